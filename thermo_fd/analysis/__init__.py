@@ -1,0 +1,1 @@
+"""Questions put to a Simulation: sensitivities, error bounds, chaos and estimates."""

@@ -1,0 +1,28 @@
+"""The two ways in which a command can fail, and the way a result casts doubt on itself."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """The case, a data file or an argument is wrong. The message names which. Exit status 2."""
+
+
+class ComputationError(RuntimeError):
+    """Valid input, but the computation failed. Exit status 1."""
+
+
+class ResultWarning(UserWarning):
+    """A result may be wrong. The message gives the remedy."""
+
+
+def nearest(name: str, known: Iterable[str]) -> str:
+    """A sentence that suggests what an unknown name was meant to be."""
+    names = list(known)
+    lowered = {candidate.lower(): candidate for candidate in names}
+    close = difflib.get_close_matches(name.lower()[:100], lowered, n=1, cutoff=0.5)
+    if close:
+        return f"Did you mean '{lowered[close[0]]}'?"
+    if not names:
+        return "There are none to choose from."
+    return f"Choose from: {', '.join(names[:25])}{', ...' if len(names) > 25 else ''}."

@@ -1,0 +1,134 @@
+"""Matrices of UFL forms without assembly in the time loop.
+
+A form is linear in its coefficient, so its matrix entries are one sparse product with that
+coefficient. Firedrake assembles the form once for each of a cell's shape functions to find that product.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import finat.ufl
+import firedrake as fd
+import numpy as np
+from scipy import sparse
+
+from thermo_fd.fem import forms
+from thermo_fd.fem.graph import UNIFORM, ZERO, Expr, Multilinear, Place, Shape, constant, is_zero, shape_of, sparse_map
+from thermo_fd.fem.space import Space
+
+# The form, its wall, and the axis of its coefficient if that is a vector.
+_Key = tuple[forms.Form, int | None, int | None]
+
+
+class Assembler:
+    """A matrix is an array of entries on one pattern. Each rank holds what its own cells contribute."""
+
+    def __init__(self, space: Space) -> None:
+        self.space = space
+        cells, size = space.local.cells.astype(np.int64), len(space.numbers)
+        pairs, slots = np.unique(cells[:, :, None] * size + cells[:, None, :], return_inverse=True)
+        self._slots = slots.reshape(len(cells), cells.shape[1] ** 2).astype(np.int32)
+        self.rows, self.columns = np.divmod(pairs, size)
+        self.entries = Place("matrix entries", len(pairs))
+        self._row_lengths = np.bincount(self.rows, minlength=size)
+        self._matrix = self.matrix(np.ones(len(pairs)))
+        self._transpose = self._matrix.T
+        self._uniform: dict[_Key, Any] = {}
+        self._varying: dict[_Key, Callable[[Expr], Expr]] = {}
+        picking = sparse.eye_array(size, format="csr")[self.columns]
+        self.at_columns = sparse_map(picking, space.vertices.place, self.entries)
+
+    def matrix(self, entries: np.ndarray) -> Any:
+        starts = np.concatenate([[0], np.cumsum(self._row_lengths)]).astype(np.int32)
+        return sparse.csr_array((entries, self.columns.astype(np.int32), starts), shape=(len(starts) - 1,) * 2)
+
+    @cached_property
+    def _broken(self) -> Any:
+        return fd.FunctionSpace(self.space.mesh, finat.ufl.BrokenElement(self.space.P1.ufl_element()))
+
+    def _cell_matrices(self, key: _Key, corner: int | None = None) -> np.ndarray:
+        """Each cell's matrix for a coefficient of one, or of one corner's shape function."""
+        form, wall, axis = key
+        mesh, nodes = self.space.mesh, self._broken.cell_node_map().values
+        coefficient: Any = 1.0
+        if axis is not None:
+            coefficient = fd.Function(fd.VectorFunctionSpace(mesh, self._broken.ufl_element()))
+            values = coefficient.dat.data.reshape(-1, self.space.local.dimension)
+            values[nodes if corner is None else nodes[:, corner], axis] = 1
+        measure = fd.dx(domain=mesh, degree=4) if wall is None else fd.ds(wall + 1, domain=mesh, degree=4)
+        arguments = fd.TrialFunction(self._broken), fd.TestFunction(self._broken)
+        matrix = fd.assemble(form(coefficient, *arguments, measure), mat_type="aij").petscmat
+        starts, columns, entries = matrix.getValuesCSR()
+        columns = columns - matrix.getOwnershipRange()[0]
+        matrix.destroy()
+        # The matrix is block diagonal, so a node's position in `nodes` gives its cell and its corner.
+        position, corners = np.argsort(nodes.ravel()), nodes.shape[1]
+        result = np.zeros(self._slots.size)
+        result[np.repeat(position, np.diff(starts)) * corners + position[columns] % corners] = entries
+        return result.reshape(self._slots.shape)
+
+    def _unit_entries(self, key: _Key) -> Any:
+        if key not in self._uniform:
+            entries = np.bincount(self._slots.ravel(), self._cell_matrices(key).ravel(), self.entries.size)
+            self._uniform[key] = constant(entries, self.entries)
+        return self._uniform[key]
+
+    def _entry_map(self, key: _Key) -> Callable[[Expr], Expr]:
+        if key not in self._varying:
+            cells = self.space.local.cells
+            source = self.space.centres.place if key[2] is None else self.space.vertices.place
+            probes = [(None, np.arange(len(cells)))] if key[2] is None else enumerate(cells.T)
+            product = sparse.csr_array((self.entries.size, source.size))
+            for corner, owners in probes:
+                where = self._slots.ravel(), np.repeat(owners.astype(np.int32), self._slots.shape[1])
+                product += sparse.csr_array((self._cell_matrices(key, corner).ravel(), where), shape=product.shape)
+            self._varying[key] = sparse_map(product, source, self.entries)
+        return self._varying[key]
+
+    def entries_of(self, form: forms.Form, coefficient: Expr | Sequence[Expr], wall: int | None) -> Expr:
+        entries = ZERO
+        for axis, value in enumerate(coefficient) if isinstance(coefficient, Sequence) else [(None, coefficient)]:
+            if shape_of(value).place is not UNIFORM:
+                entries += self._entry_map((form, wall, axis))(value)
+            elif not is_zero(value):
+                entries += value * self._unit_entries((form, wall, axis))
+        return entries
+
+    @cached_property
+    def mass(self) -> Any:
+        return self.matrix(self._unit_entries((forms.mass, None, None)).value[0])
+
+    @cached_property
+    def vertex_weights(self) -> np.ndarray:
+        return self.mass.sum(axis=0)
+
+    def _multiplication(self, matrices: int, vectors: int) -> Multilinear:
+        """leftᵀ A right, in the slots (left, A, right). There is one matrix per row, or one for all rows."""
+        fields = Shape(vectors, self.space.vertices.place)
+
+        def multiply(matrix: Any, entries: np.ndarray, field: np.ndarray) -> np.ndarray:
+            result = np.empty(field.shape)
+            for row in range(vectors):
+                matrix.data = entries[row % matrices]
+                result[row] = matrix @ field[row]
+            return result
+
+        def outer(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+            result = right.take(self.columns, axis=1)
+            result *= left.take(self.rows, axis=1)
+            return result if matrices == vectors else result.sum(axis=0, keepdims=True)
+
+        return Multilinear(
+            (fields, Shape(matrices, self.entries), fields),
+            (lambda a, x: multiply(self._matrix, a, x), outer, lambda y, a: multiply(self._transpose, a, y)),
+        )
+
+    def product(self, entries: Expr, field: Expr, transpose: bool = False) -> Expr:
+        matrices = shape_of(entries).rows
+        operation = self._multiplication(matrices, max(matrices, shape_of(field).rows))
+        return operation.transposed(2)(field, entries) if transpose else operation(entries, field)
+
+    def outer(self, left: Expr, right: Expr, rows: int) -> Expr:
+        """The derivative of leftᵀ A right by the entries of A."""
+        return self._multiplication(rows, rows).transposed(1)(left, right)

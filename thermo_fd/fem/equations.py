@@ -1,0 +1,113 @@
+"""A list of terms turned into linear systems, one per row, and their solution as a differentiable operation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from thermo_fd.fem.assembly import Assembler
+from thermo_fd.fem.derivatives import split_affine
+from thermo_fd.fem.forms import Term
+from thermo_fd.fem.graph import UNIFORM, ZERO, Expr, Shape, Symbol, ancestors, expand, is_zero, shape_of
+from thermo_fd.fem.linear_solver import LinearSolver, Options
+
+
+class SolverBank:
+    """The solvers of a family of fields, made when first needed. `fixed` marks each row's Dirichlet vertices."""
+
+    def __init__(self, assembler: Assembler, names: Sequence[str], fixed: np.ndarray, options: Options) -> None:
+        self.assembler, self.names, self.fixed, self._options = assembler, names, fixed, options
+        self._solvers: dict[tuple[int, bool], LinearSolver] = {}
+
+    def solver(self, row: int, transpose: bool) -> LinearSolver:
+        key = row, transpose
+        if key not in self._solvers:
+            name = f"the adjoint of {self.names[row]}" if transpose else self.names[row]
+            self._solvers[key] = LinearSolver(self.assembler, name, self.fixed[row], self._options, transpose)
+        return self._solvers[key]
+
+    def reset(self) -> None:
+        for solver in self._solvers.values():
+            solver.reset()
+
+
+@dataclass(frozen=True, eq=False)
+class _Solve:
+    """x = A⁻¹ b. A third input is a guess, on which the result does not depend."""
+
+    bank: SolverBank
+    constant: bool
+    transpose: bool = False
+    costly = True
+
+    def __call__(self, entries: Expr, rhs: Expr, *guess: Expr) -> Expr:
+        assembler, rows = self.bank.assembler, len(self.bank.names)
+        fields = Shape(rows, assembler.space.vertices.place)
+        inputs = [expand(entries, Shape(rows, assembler.entries)), *(expand(field, fields) for field in (rhs, *guess))]
+        return ZERO if is_zero(rhs) else Symbol(fields, self, inputs)
+
+    def function(self, entries: np.ndarray, rhs: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
+        result = np.empty(rhs.shape)
+        for row in range(len(rhs)):
+            start = None if guess is None else guess[row]
+            result[row] = self.bank.solver(row, self.transpose)(entries, row, rhs[row], start, self.constant)
+        return result
+
+    def tangent(self, result: Symbol, directions: Sequence[Expr]) -> Expr:
+        change = directions[1] - self.bank.assembler.product(directions[0], result, self.transpose)
+        return self(result.inputs[0], change)
+
+    def adjoint(self, result: Symbol, seed: Expr, index: int) -> Expr:
+        if index == 2:
+            return ZERO
+        # Both inputs need the same solve, so it is remembered on the result.
+        if seed not in result.memo:
+            result.memo[seed] = replace(self, transpose=not self.transpose)(result.inputs[0], seed)
+        multiplier = result.memo[seed]
+        if index == 1:
+            return multiplier
+        pair = (result, -multiplier) if self.transpose else (-multiplier, result)
+        return self.bank.assembler.outer(*pair, len(self.bank.names))
+
+
+class Equation:
+    """Σ terms = 0, as entries × unknown = rhs. `varying` holds the symbols that change from step to step."""
+
+    def __init__(self, terms: Sequence[Term], unknown: Symbol, bank: SolverBank, varying: Sequence[Symbol]) -> None:
+        self._bank, self._varying = bank, set(varying)
+        assembler = bank.assembler
+        self.matrices: dict[Term, Expr] = {}
+        operands: dict[tuple[Expr, Expr], Expr] = {}
+        for term in terms:
+            if is_zero(term.operand) or is_zero(term.scale):
+                continue
+            scale, coefficient = term.scale, term.coefficient
+            if shape_of(scale).place is not UNIFORM:
+                scale, coefficient = 1.0, [scale * component for component in coefficient]
+            entries = assembler.entries_of(term.form, coefficient, term.wall)
+            if not is_zero(entries):
+                self.matrices[term] = scale, entries
+                operands[scale, entries] = operands.get((scale, entries), ZERO) + term.operand
+        steady, unsteady, self.rhs = ZERO, ZERO, ZERO
+        for (scale, entries), operand in operands.items():
+            slope, offset = split_affine(operand, unknown)
+            part = scale * (slope if shape_of(slope).place is UNIFORM else assembler.at_columns(slope)) * entries
+            # Summed apart, so that the steady part is computed once per run.
+            if self._varying.isdisjoint(ancestors([part])):
+                steady += part
+            else:
+                unsteady += part
+            self.rhs += assembler.product(entries, -scale * offset)
+        self.entries, self._constant = steady + unsteady, is_zero(unsteady)
+
+    def solution(self, boundary_values: Expr, guess: Expr) -> Expr:
+        """`boundary_values` has the Dirichlet values, and zero at every free vertex."""
+        rhs = self.rhs - self._bank.assembler.product(self.entries, boundary_values)
+        guesses = [] if self._bank.assembler.space.whole.dimension == 1 else [guess]
+        return boundary_values + _Solve(self._bank, self._constant)(self.entries, rhs, *guesses)
+
+    def residual(self, solution: Expr) -> Expr:
+        """Zero at the free vertices. At a Dirichlet vertex, the flux that enters there."""
+        return self._bank.assembler.product(self.entries, solution) - self.rhs

@@ -1,0 +1,60 @@
+"""The mollified gradient ∇δf = ∇(J * f) of a P1 function, at the vertices, with its exact transpose."""
+
+from typing import Protocol
+
+import numpy as np
+from mpi4py import MPI
+
+from thermo_fd.fem.graph import Expr, Multilinear, Shape, rows_of
+from thermo_fd.fem.mollifier_direct import DirectSum
+from thermo_fd.fem.mollifier_grid import GridConvolution, grid_spacing
+from thermo_fd.fem.space import Space
+from thermo_fd.model.kernels import Mollifier
+
+
+class Convolution(Protocol):
+    """`coverage` is J * 1_Ω and `coverage_gradient` its gradient, at the vertices."""
+
+    coverage: np.ndarray
+    coverage_gradient: np.ndarray
+
+    def apply(self, field: np.ndarray) -> np.ndarray: ...
+
+    def transpose(self, share: np.ndarray) -> np.ndarray: ...
+
+
+def _direct_is_cheaper(space: Space, mollifier: Mollifier) -> bool:
+    """True where the ball spans only a few cells, or the domain fills little of its bounding box."""
+    mesh = space.whole
+    cell = float(np.median(mesh.diameters))
+    if mollifier.width < 0.75 * cell:
+        return True
+    nodes = np.prod((np.ptp(mesh.points, axis=0) + mollifier.reach) / grid_spacing(mesh, mollifier))
+    neighbours = min((3 * mollifier.reach / cell + 2) ** mesh.dimension, len(mesh.points))
+    return bool(nodes > 1e6 and 10 * nodes > len(mesh.points) * neighbours)
+
+
+class MollifiedGradient:
+    def __init__(self, space: Space, mollifier: Mollifier) -> None:
+        self._space, self._mollifier = space, mollifier
+        method = DirectSum if _direct_is_cheaper(space, mollifier) else GridConvolution
+        self.convolution: Convolution = method(space, mollifier)
+        self._vector = Shape(space.whole.dimension, space.vertices.place)
+        self._operation = Multilinear(
+            (self._vector, Shape(1, space.vertices.place)),
+            (lambda field: self.convolution.apply(field[0]), lambda share: self.convolution.transpose(share)[None]),
+            costly=True,
+        )
+
+    def __call__(self, field: Expr) -> list[Expr]:
+        gradient = self._operation(field)
+        return [rows_of(gradient, self._vector, axis) for axis in range(self._vector.rows)]
+
+    def norm_bound(self) -> float:
+        """A constant c with |∇δf(x)| ≤ c ‖f‖ in L², by Cauchy–Schwarz on the kernel."""
+        _, kernel, slope = self._mollifier.integrals(self._space.whole.dimension)
+        if self._mollifier.extension == "zero":
+            return slope
+        coverage, steepness = self.convolution.coverage, np.linalg.norm(self.convolution.coverage_gradient, axis=0)
+        worst = np.max(slope / coverage + kernel * steepness / coverage**2, initial=0)
+        return float(self._space.comm.allreduce(worst, MPI.MAX))

@@ -1,0 +1,142 @@
+"""A run as one pyadjoint block. Taping each operation would cost far more than the solve."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import firedrake as fd
+import firedrake.adjoint  # noqa: F401 (registers Firedrake's types with pyadjoint)
+import numpy as np
+import pyadjoint
+
+from thermo_fd.fem.runs import Requests, Run, Solver, Values
+from thermo_fd.fem.stepper import Arrays
+
+
+@contextmanager
+def new_tape() -> Iterator[Any]:
+    """Annotate onto a tape of its own, and leave the caller's tape and switch as they were."""
+    was_annotating = pyadjoint.annotate_tape()
+    with pyadjoint.set_working_tape() as tape:
+        if not was_annotating:
+            pyadjoint.continue_annotation()
+        try:
+            yield tape
+        finally:
+            if not was_annotating:
+                pyadjoint.pause_annotation()
+
+
+def _is_number(function: Any) -> bool:
+    return bool(function.ufl_element().family() == "Real")
+
+
+def value_of(function: Any) -> Any:
+    return float(function.dat.data_ro[0]) if _is_number(function) else function.dat.data_ro_with_halos.copy()
+
+
+def as_function(solver: Solver, value: Any, name: str | None = None) -> Any:
+    """A number in the R space, which pyadjoint tapes where it would not tape a Constant, or a P1 field."""
+    space = solver.space
+    function = fd.Function(space.P1 if np.ndim(value) else space.reals, name=name)
+    function.dat.data_wo[...] = value[: space.owned] if np.ndim(value) else value
+    return function
+
+
+class SolveBlock(pyadjoint.Block):
+    """From the control Functions to a list of outputs. Subclasses say how the readings become outputs."""
+
+    def __init__(self, solver: Solver, values: Values, controls: Mapping[str, Any], requests: Requests) -> None:
+        super().__init__()
+        self._solver, self._values, self._names, self._requests = solver, values, list(controls), requests
+        self._run: Run | None = None
+        with pyadjoint.stop_annotating():
+            self.results = self._solve(list(controls.values()))
+        for control in controls.values():
+            self.add_dependency(control)
+        pyadjoint.get_working_tape().add_block(self)
+        for result in self.results:
+            self.add_output(result.create_block_variable())
+
+    def _wrap(self, readings: Arrays) -> list[Any]:
+        raise NotImplementedError
+
+    def _seeds(self, cotangents: Sequence[Any]) -> dict[int, np.ndarray]:
+        raise NotImplementedError
+
+    @property
+    def run(self) -> Run:
+        assert self._run is not None, "the last evaluation failed"
+        return self._run
+
+    def _solve(self, inputs: Sequence[Any]) -> list[Any]:
+        self._run = None  # frees the old frames before the new ones are stored
+        values = {**self._values, **dict(zip(self._names, map(value_of, inputs), strict=True))}
+        self._run = Run(self._solver, values, self._requests, self._names)
+        return self._wrap(self._run.values)
+
+    def _directions(self) -> Values:
+        moves = zip(self._names, (variable.tlm_value for variable in self.get_dependencies()), strict=True)
+        return {name: value_of(move) if isinstance(move, fd.Function) else float(move or 0) for name, move in moves}
+
+    def _cofunctions(self, gradient: Mapping[str, Any]) -> list[Any]:
+        space = self._solver.space
+        return [
+            as_function(self._solver, space.summed(part[0]) if np.ndim(part) else part).riesz_representation("l2")
+            for part in gradient.values()
+        ]
+
+    def prepare_recompute_component(self, inputs: Any, relevant_outputs: Any) -> list[Any]:
+        return self._solve(inputs)
+
+    def prepare_evaluate_tlm(self, inputs: Any, tlm_inputs: Any, relevant_outputs: Any) -> list[Any]:
+        return self._wrap(self.run.tangent(self._directions()))
+
+    def prepare_evaluate_adj(self, inputs: Any, adj_inputs: Any, relevant_dependencies: Any) -> list[Any]:
+        return self._cofunctions(self.run.adjoint(self._seeds(adj_inputs)))
+
+    def prepare_evaluate_hessian(self, inputs: Any, hessian_inputs: Any, adj_inputs: Any, relevant: Any) -> list[Any]:
+        if all(cotangent is None for cotangent in adj_inputs):
+            raise RuntimeError("Call derivative() before hessian(): pyadjoint builds the one on the other.")
+        return self._cofunctions(self.run.hessian(self._directions(), *map(self._seeds, (adj_inputs, hessian_inputs))))
+
+    def recompute_component(self, inputs: Any, block_variable: Any, idx: int, prepared: list[Any]) -> Any:
+        return prepared[idx]
+
+    def evaluate_tlm_component(self, inputs: Any, seeds: Any, block_variable: Any, idx: int, prepared: Any) -> Any:
+        return prepared[idx]
+
+    evaluate_adj_component = evaluate_tlm_component
+
+    def evaluate_hessian_component(
+        self, inputs: Any, seeds: Any, adj_inputs: Any, block_variable: Any, idx: int, relevant: Any, prepared: Any
+    ) -> Any:
+        return prepared[idx]
+
+
+class NumbersBlock(SolveBlock):
+    """One AdjFloat for each number read."""
+
+    def _wrap(self, readings: Arrays) -> list[Any]:
+        return [pyadjoint.AdjFloat(number) for reading in readings for number in reading.flat]
+
+    def _seeds(self, cotangents: Sequence[Any]) -> dict[int, np.ndarray]:
+        flat, readings = np.array([float(cotangent or 0) for cotangent in cotangents]), self.run.values
+        parts = np.split(flat, np.cumsum([reading.size for reading in readings])[:-1])
+        return {k: part.reshape(readings[k].shape) for k, part in enumerate(parts) if part.any()}
+
+
+class StatesBlock(SolveBlock):
+    """One Function for each field of each state read."""
+
+    def _wrap(self, readings: Arrays) -> list[Any]:
+        return [as_function(self._solver, field) for state in readings for field in state]
+
+    def _seeds(self, cotangents: Sequence[Any]) -> dict[int, np.ndarray]:
+        seeds: dict[int, np.ndarray] = {}
+        shape = self.run.values[0].shape
+        for position, cotangent in enumerate(cotangents):
+            if cotangent is not None:
+                index, row = divmod(position, shape[0])
+                seeds.setdefault(index, np.zeros(shape))[row, : self._solver.space.owned] = cotangent.dat.data_ro
+        return seeds

@@ -1,0 +1,1 @@
+"""Files and the terminal: case files, data tables, results, plots and reports."""

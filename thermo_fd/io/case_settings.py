@@ -1,0 +1,186 @@
+"""The tables of a case file that steer the solver and the analyses."""
+
+import math
+from collections.abc import Collection
+
+from thermo_fd.errors import InputError, nearest
+from thermo_fd.io.schema import REQUIRED, Table, describe, formula
+from thermo_fd.model import limits
+from thermo_fd.model.settings import (
+    Distribution,
+    EstimateSettings,
+    ObservationSource,
+    OutputSettings,
+    PlanSettings,
+    SensitivitySettings,
+    Settings,
+    SolverSettings,
+    Unknown,
+    UqSettings,
+)
+
+SETTINGS_TABLES = ("solver", "output", "sensitivity", "converge", "uncertain", "uq", "plan", "estimate", "observations")
+
+# The least value that each argument must exceed, and its default.
+_ANY, _POSITIVE = (-math.inf, REQUIRED), (0, REQUIRED)
+_DISTRIBUTIONS = {
+    "uniform": {"min": _ANY, "max": _ANY},
+    "normal": {"mean": _ANY, "std": _POSITIVE},
+    "lognormal": {"median": _POSITIVE, "sigma": _POSITIVE},
+    "loguniform": {"min": _POSITIVE, "max": _POSITIVE},
+    "beta": {"alpha": _POSITIVE, "beta": _POSITIVE, "min": (-math.inf, 0), "max": (-math.inf, 1)},
+    "truncnormal": {"mean": _ANY, "std": _POSITIVE, "min": (-math.inf, None), "max": (-math.inf, None)},
+}
+_SPELLINGS = {"truncatednormal": "truncnormal", "truncnorm": "truncnormal", "gaussian": "normal"}
+_LARGEST_SEED = 2**32 - 1
+
+
+def _require_ordered(table: Table, lower: float, upper: float) -> None:
+    if not lower < upper:
+        table.fail("min", f"it must be below max, but they are {lower:g} and {upper:g}.")
+
+
+def _distribution(uncertain: Table, name: str) -> Distribution:
+    keys = {key for arguments in _DISTRIBUTIONS.values() for key in arguments}
+    written = uncertain.table(name, ["distribution", *sorted(keys)]).text("distribution")
+    kind = written.lower().replace("-", "").replace("_", "").replace(" ", "")
+    kind = _SPELLINGS.get(kind, kind)
+    if kind not in _DISTRIBUTIONS:
+        uncertain.fail(f"{name}.distribution", f"{describe(written)} is unknown. {nearest(written, _DISTRIBUTIONS)}")
+    table = uncertain.table(name, ["distribution", *_DISTRIBUTIONS[kind]])
+    table.text("distribution")
+    numbers = {key: table.number(key, default, above) for key, (above, default) in _DISTRIBUTIONS[kind].items()}
+    arguments = {key: number for key, number in numbers.items() if number is not None}
+    _require_ordered(table, arguments.get("min", -math.inf), arguments.get("max", math.inf))
+    return Distribution(kind, arguments)
+
+
+def _correlations(table: Table, uncertain: dict[str, Distribution]) -> tuple[tuple[str, str, float], ...]:
+    entries, found = table.raw("correlations", []), []
+    for entry in entries if isinstance(entries, list) else [None]:
+        if not (isinstance(entry, list) and len(entry) == 3 and all(isinstance(name, str) for name in entry[:2])):
+            table.fail("correlations", 'expected a list such as [["A1", "B1", 0.8]].')
+        for name in entry[:2]:
+            if name not in uncertain:
+                table.fail("correlations", f"'{name}' is not in [uncertain]. {nearest(name, uncertain)}")
+            if uncertain[name].kind not in ("normal", "lognormal"):
+                table.fail("correlations", f"'{name}' is {uncertain[name].kind}, not normal or lognormal.")
+        coefficient = table.scope.number(entry[2], "uq.correlations")
+        if entry[0] == entry[1] or not -1 < coefficient < 1:
+            table.fail("correlations", "give two different names and a coefficient between -1 and 1.")
+        found.append((entry[0], entry[1], coefficient))
+    return tuple(found)
+
+
+def read_uq(root: Table) -> UqSettings:
+    inputs = root.table("uncertain", None)
+    uncertain = {name: _distribution(inputs, name) for name in inputs}
+    table = root.table("uq", [name for name in UqSettings.__dataclass_fields__ if name != "uncertain"])
+    thresholds = table.table("thresholds", None)
+    return UqSettings(
+        uncertain=uncertain,
+        correlations=_correlations(table, uncertain),
+        fit=table.text("fit", None),
+        order=table.integer("order", None, 1, 20),
+        method=table.text("method", "auto", ("auto", "regression", "sparse", "quadrature")),
+        gradients=table.flag("gradients", False),
+        samples=table.integer("samples", None, 4, limits.SAMPLES),
+        max_samples=table.integer("max_samples", 500, 4, limits.SAMPLES),
+        tolerance=table.number("tolerance", 0.01, above=0),
+        seed=table.integer("seed", 0, 0, _LARGEST_SEED),
+        error_bound=table.flag("error_bound", True),
+        ranks_per_sample=table.integer("ranks_per_sample", 1, 1, 10**6),
+        thresholds={name: thresholds.number(name) for name in thresholds},
+    )
+
+
+def _estimate(root: Table, dimension: int | None) -> EstimateSettings:
+    table = root.table("estimate", ("parameters", "fields", "starts", "seed", "max_evaluations", "refine", "weight"))
+    unknowns = {}
+    for group, keys in (("parameters", ("min", "max")), ("fields", ("min", "max", "nodes"))):
+        entries = table.table(group, None)
+        for name in entries:
+            entry, nodes = entries.table(name, keys), None
+            lower, upper = entry.number("min", None), entry.number("max", None)
+            lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
+            _require_ordered(entry, lower, upper)
+            if name in unknowns:
+                entries.fail(name, "it is also in [estimate.parameters].")
+            if group == "fields" and dimension:
+                counts = entry.per_axis("nodes", dimension, [(21, 7, 4)[dimension - 1]] * dimension)
+                nodes = tuple(entry.whole("nodes", count, 1, limits.FIELD_NODES) for count in counts)
+                limits.require_at_most(math.prod(nodes), limits.FIELD_NODES, entry.key("nodes"), "nodes")
+            unknowns[name] = Unknown(lower, upper, nodes)
+    return EstimateSettings(
+        unknowns=unknowns,
+        starts=table.integer("starts", 1, 1, 1000),
+        seed=table.integer("seed", 0, 0, _LARGEST_SEED),
+        max_evaluations=table.integer("max_evaluations", 100, 1, 10**5),
+        refine=table.flag("refine", True),
+        regularisation=table.number("weight", None, above=0),
+    )
+
+
+def _observations(
+    table: Table, dimension: int | None, names: Collection[str], experiments: Collection[str]
+) -> ObservationSource:
+    def column_formula(name: str, value: object) -> str:
+        return value if isinstance(value, str) else repr(formula(value, table.key(name), ()).head)
+
+    def optional(name: str) -> str | None:
+        return column_formula(name, table.raw(name)) if name in table else None
+
+    if "std" in table and "weight" in table:
+        table.fail("weight", "give either std or weight, not both.")
+    return ObservationSource(
+        key=table.path,
+        file=table.text("file"),
+        time=column_formula("time", table.raw("time")),
+        measured=column_formula("measured", table.raw("measured")),
+        value=formula(table.raw("value"), table.key("value"), names),
+        at=tuple(column_formula("at", entry) for entry in (table.per_axis("at", dimension) if dimension else ())),
+        std=optional("std"),
+        weight=optional("weight"),
+        log=table.text("residual", "linear", ("linear", "log")) == "log",
+        detection_limit=table.number("detection_limit", None, above=0),
+        experiment=table.text("experiment", None, experiments),
+        sheet=table.text("sheet", None),
+        decimal=table.text("decimal", None, (".", ",")),
+        encoding=table.text("encoding", None),
+    )
+
+
+def _solver(root: Table) -> SolverSettings:
+    table = root.table("solver", ("petsc", "memory_mib"))
+    options = table.table("petsc", None)
+    for name in options:
+        if not isinstance(options.raw(name), str | int | float):
+            options.fail(name, f"expected text, a number, true or false, but got {describe(options.raw(name))}.")
+    petsc = {name.lstrip("-"): value for name, value in options.resolved.items()}
+    return SolverSettings(petsc, table.number("memory_mib", None, above=0))
+
+
+def read_settings(root: Table, dimension: int | None, names: Collection[str], experiments: Collection[str]) -> Settings:
+    """With no `dimension`, whatever has one entry per axis is passed over."""
+    entries = root.raw("observations", None) or []
+    if not isinstance(entries, list):
+        raise InputError("observations: write each as [[observations]], with double brackets.")
+    keys = {*ObservationSource.__dataclass_fields__, "residual"} - {"key", "log"}
+    sources = [Table(entry, f"observations.{k}", sorted(keys), root.scope) for k, entry in enumerate(entries)]
+    output = root.table("output", ("paraview_every", "checkpoint_seconds"))
+    sensitivity = root.table("sensitivity", ("parameters", "quantities"))
+    table, plan = root.table("plan", ("tolerance", "confidence")), None
+    if "plan" in root:
+        plan = PlanSettings(table.number("tolerance", above=0), table.number("confidence", 0.95, 0, 1))
+    return Settings(
+        solver=_solver(root),
+        output=OutputSettings(
+            output.integer("paraview_every", 0, 0, limits.STEPS), output.number("checkpoint_seconds", 5, above=0)
+        ),
+        sensitivity=SensitivitySettings(sensitivity.names("parameters"), sensitivity.names("quantities")),
+        safety_factor=root.table("converge", ("safety_factor",)).number("safety_factor", 1.25, above=1),
+        uq=read_uq(root),
+        plan=plan,
+        estimate=_estimate(root, dimension),
+        observations=tuple(_observations(source, dimension, names, experiments) for source in sources),
+    )

@@ -1,0 +1,215 @@
+"""Loading a case: the TOML file, the overrides, and the tables that state the problem."""
+
+import copy
+import math
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from thermo_fd.errors import InputError
+from thermo_fd.io.case_model import ModelReader, read_mollifier
+from thermo_fd.io.case_settings import SETTINGS_TABLES, read_settings
+from thermo_fd.io.schema import REQUIRED, Scope, Table, describe
+from thermo_fd.io.text import read_text
+from thermo_fd.model import limits, meshing
+from thermo_fd.model.case import Case, Time
+from thermo_fd.model.checks import check_quantities, check_values
+from thermo_fd.model.mesh import Mesh
+
+CaseSource = str | os.PathLike[str] | Mapping[str, Any] | Case
+
+_TABLES = (
+    *("format", "parameters", "mesh", "time", "model", "mollifier", "aggregation", "initial", "source"),
+    *("boundary", "quantities", "data_error", "experiments", *SETTINGS_TABLES),
+)
+_FORMAT = 1
+_RESERVED = re.compile(r"[xyzti]|pi|theta|[uv][1-9][0-9]*")
+
+
+def load_case(source: CaseSource, overrides: Mapping[str, Any] | None = None) -> Case:
+    """Read and check a case from a TOML file, from a dict of its tables, or from another case.
+
+    `overrides` maps dotted keys to values, as `--set` does. Raises InputError, which names the key.
+    """
+    if isinstance(source, Case):
+        if not overrides:
+            return source
+        data, folder = source.written, source.folder
+    elif isinstance(source, Mapping):
+        data, folder = source, Path.cwd()
+    else:
+        data, folder = parse_toml(read_text(Path(source), limits.CASE_BYTES, "case file"), str(source)), Path(source).parent
+    tables = _plain(data, 0)
+    for key, value in (overrides or {}).items():
+        _override(tables, key, _plain(value, 0))
+    return _build(tables, folder.absolute())
+
+
+def experiment(case: Case, name: str) -> Case:
+    """The case with the tables of [experiments.NAME] merged over its own."""
+
+    def merged(base: Any, changes: Any, path: tuple[str, ...] = ()) -> Any:
+        # A boundary condition or a quantity is one value, although it is written as a table.
+        whole = (len(path), *path[:1]) in ((3, "boundary"), (2, "quantities"))
+        if whole or not (isinstance(base, Mapping) and isinstance(changes, Mapping)):
+            return changes
+        return {**base, **{key: merged(base.get(key), value, (*path, key)) for key, value in changes.items()}}
+
+    try:
+        return _build(merged(case.written, case.written["experiments"][name]), case.folder)
+    except InputError as error:
+        raise InputError(f"experiments.{name}: {error}") from None
+
+
+def parse_toml(text: str, where: str) -> dict[str, Any]:
+    # tomllib takes time and memory quadratic in the depth of a dotted key.
+    if re.search(r"^[ \t\[]*(?:[\w\"' -]++\.){40}", text, re.MULTILINE):
+        raise InputError(f"{where}: a dotted key is nested too deeply.")
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{where}: the lists or tables are nested too deeply.") from None
+    except ValueError as error:
+        lines, place = text.split("\n"), re.search(r"line (\d+)", str(error))
+        shown = f" The line is: {lines[int(place[1]) - 1].strip()[:80]!r}" if place else ""
+        raise InputError(f"{where}: this is not valid TOML: {error}.{shown}") from None
+
+
+def _plain(value: Any, depth: int) -> Any:
+    """A copy made of TOML's types, so that Python callers may pass tuples, paths and NumPy values."""
+    if depth > 12:
+        raise InputError("case file: the lists or tables are nested too deeply.")
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item, depth + 1) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(item, depth + 1) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else copy.copy(value)
+
+
+def _override(tables: dict[str, Any], key: str, value: Any) -> None:
+    parts = [quoted or bare.strip() for quoted, bare in re.findall(r'\s*"([^"]*)"\s*|([^.]+)', key)]
+    if not 0 < len(parts) < 12:
+        raise InputError(f"--set: {key[:60]!r} is not a key.")
+    target: Any = tables
+    for depth, part in enumerate(parts):
+        index: Any = part
+        if isinstance(target, list) and re.fullmatch("[0-9]{1,6}", part) and int(part) < len(target):
+            index = int(part)
+        elif not isinstance(target, dict):
+            raise InputError(f"{key}: {'.'.join(parts[:depth])} is {describe(target)}, and has no entry '{part}'.")
+        if depth == len(parts) - 1:
+            target[index] = value
+        else:
+            target = target.setdefault(index, {}) if isinstance(target, dict) else target[index]
+
+
+def _read_parameters(root: Table) -> None:
+    table = root.table("parameters", None)
+    for name in table:
+        if not re.fullmatch(r"[^\W\d]\w*", name):
+            table.fail(name, "a name is made of letters, digits and underscores, and starts with a letter.")
+        if _RESERVED.fullmatch(name):
+            table.fail(name, "expressions already use this name for something else.")
+        try:
+            root.scope.values[name] = Scope().number(table.raw(name), table.key(name))
+        except InputError as error:
+            raise InputError(f"{error} (A parameter is a number, and cannot use other names.)") from None
+
+
+def _read_time(root: Table) -> Time:
+    table = root.table("time", ("end", "step", "scheme"), required=True)
+    time = Time(table.number("end", above=0), table.number("step", above=0), table.text("scheme", "euler", ("euler", "bdf2")))
+    limits.require_at_most(time.end / time.step, limits.STEPS, "time.step", "steps")
+    return time
+
+
+def _read_mesh(table: Table, folder: Path, species: int) -> Mesh:
+    levels = table.integer("refine", 0, 0, 30)
+
+    def require_small(cells: float, dimension: int, key: str) -> None:
+        key = "mesh.refine" if levels and cells <= limits.CELLS else key
+        cells *= 2.0 ** (dimension * levels)
+        limits.require_at_most(cells, limits.CELLS, key, "cells")
+        unknowns = cells / math.factorial(dimension) * (2 * species + 1)
+        limits.require_at_most(unknowns, limits.UNKNOWNS, f"{key} and model.species", "unknowns")
+
+    if "file" in table:
+        if clash := [name for name in ("shape", "size", "cells") if name in table]:
+            table.fail(clash[0], "give either mesh.file or a shape, not both.")
+        from thermo_fd.io.gmsh import read_gmsh
+
+        mesh = read_gmsh(folder / table.text("file"))
+        require_small(len(mesh.cells), mesh.dimension, "mesh.file")
+    else:
+        dimension = meshing.SHAPES[table.text("shape", choices=meshing.SHAPES)]
+        size = [table.scope.number(length, "mesh.size") for length in table.per_axis("size", dimension)]
+        if not all(1e-30 < length < 1e30 for length in size):
+            table.fail("size", f"every length must be positive, between 1e-30 and 1e30, but they are {size}.")
+        divisions = [table.whole("cells", count, 1, limits.CELLS) for count in table.per_axis("cells", dimension)]
+        require_small(math.prod(divisions) * math.factorial(dimension), dimension, "mesh.cells")
+        return meshing.structured(size, [count * 2**levels for count in divisions])
+    for _ in range(levels):
+        mesh = meshing.refined(mesh)
+    return mesh
+
+
+def _build(tables: dict[str, Any], folder: Path) -> Case:
+    """Reads all that it can before the mesh, which may be slow to make, so that a typo is answered at once."""
+    scope = Scope()
+    root = Table(tables, "", _TABLES, scope)
+    if root.raw("format", _FORMAT) != _FORMAT:
+        root.fail("format", f"this release reads case files of format {_FORMAT}. Upgrade thermo_fd.")
+    _read_parameters(root)
+    mesh_table = root.table("mesh", ("shape", "size", "cells", "file", "refine"), required=True)
+    time, mollifier = _read_time(root), read_mollifier(root)
+    experiments = root.table("experiments", None)
+    for name in experiments:
+        Table(experiments.raw(name), experiments.key(name), _TABLES, scope)
+    mesh = None
+    reader = ModelReader(root)
+    if "file" in mesh_table:
+        # The dimension is in the file, so the keys are first checked as far as they can be without it.
+        reader.check_keys()
+        read_settings(root, None, reader.field_scope(3), list(experiments))
+        mesh = _read_mesh(mesh_table, folder, reader.species)
+    dimension = mesh.dimension if mesh else meshing.SHAPES[mesh_table.text("shape", REQUIRED, meshing.SHAPES)]
+    problem = reader.read(dimension)
+    settings = read_settings(root, dimension, reader.field_scope(dimension), list(experiments))
+    quantities = reader.quantities(dimension, settings.observations)
+    case = Case(
+        parameters=reader.parameters,
+        mesh=mesh or _read_mesh(mesh_table, folder, reader.species),
+        structural=scope.structural,
+        time=time,
+        species=reader.species,
+        mollifier=mollifier,
+        quantities=quantities,
+        settings=settings,
+        written=tables,
+        resolved=root.resolved,
+        folder=folder,
+        **problem,
+    )
+    _check(case)
+    return case
+
+
+def _check(case: Case) -> None:
+    if case.mollifier is None and (coupled := case.live_terms(case.parameters) & {"T", "F"}):
+        raise InputError(f"mollifier.radius: it is required, because model.{min(coupled)} is not zero.")
+    if case.mollifier and not 1e-9 < case.mollifier.width / (extent := np.ptp(case.mesh.points, axis=0).max()) < 100:
+        raise InputError(f"mollifier.radius: {case.mollifier.radius:g} is out of scale with a domain {extent:g} long.")
+    settings = case.settings
+    case.require_variable(settings.sensitivity.parameters or (), "sensitivity.parameters")
+    case.require_quantities(settings.sensitivity.quantities or (), "sensitivity.quantities")
+    case.require_variable(settings.uq.uncertain, "uncertain")
+    case.require_variable(settings.estimate.unknowns, "estimate")
+    check_values(case, case.parameters)
+    check_quantities(case)

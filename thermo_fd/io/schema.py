@@ -1,0 +1,136 @@
+"""Typed access to one table of a case file. Every error names the dotted key."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any, NoReturn
+
+from thermo_fd.errors import InputError, nearest
+from thermo_fd.model.expressions import Expression
+from thermo_fd.model.parser import parse
+
+REQUIRED: Any = object()
+
+
+def describe(value: Any) -> str:
+    if isinstance(value, Mapping | list):
+        return "a table" if isinstance(value, Mapping) else f"a list of {len(value)}"
+    return "a huge number" if isinstance(value, int) and abs(value) > 1e300 else repr(value)[:60]
+
+
+def formula(value: Any, key: str, names: Collection[str]) -> Expression:
+    """A number or an expression."""
+    if isinstance(value, str):
+        return parse(value, names, key)
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise InputError(f"{key}: expected a number or an expression in quotes, but got {describe(value)}.")
+    if not abs(value) < 1.7e308:
+        raise InputError(f"{key}: expected a finite number, but got {describe(value)}.")
+    return Expression(float(value), key=key)
+
+
+class Scope:
+    """The parameters that a fixed number may use, and the key that each one was used for."""
+
+    def __init__(self) -> None:
+        self.values: dict[str, float] = {}
+        self.structural: dict[str, str] = {}
+
+    def number(self, value: Any, key: str) -> float:
+        expression = formula(value, key, self.values)
+        self.structural |= dict.fromkeys(expression.names, key)
+        result = float(expression.evaluate(self.values))
+        if not math.isfinite(result):
+            raise InputError(f"{key}: {describe(value)} is undefined or infinite.")
+        return result
+
+
+class Table:
+    """`resolved` collects what was read, defaults included. With `keys`, any other key is refused at once."""
+
+    def __init__(self, data: Any, path: str, keys: Collection[str] | None, scope: Scope) -> None:
+        if not isinstance(data, Mapping):
+            raise InputError(f"{path}: expected a table, but got {describe(data)}.")
+        self._data, self.path, self.scope = data, path, scope
+        self.resolved: dict[str, Any] = {}
+        for name in data:
+            if keys is not None and name not in keys:
+                self.fail(name, f"unknown key. {nearest(name, keys)}")
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._data
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._data)
+
+    def key(self, name: str) -> str:
+        return f"{self.path}.{name}" if self.path else name
+
+    def fail(self, name: str, cause: str) -> NoReturn:
+        raise InputError(f"{self.key(name)}: {cause}")
+
+    def raw(self, name: str, default: Any = REQUIRED) -> Any:
+        value = self._data.get(name, default)
+        if value is REQUIRED:
+            self.fail(name, "it is required, but missing.")
+        if value is not None:
+            self.resolved[name] = value
+        return value
+
+    def table(self, name: str, keys: Collection[str] | None, required: bool = False) -> Table:
+        child = Table(self.raw(name, REQUIRED if required else {}), self.key(name), keys, self.scope)
+        self.resolved.pop(name)
+        if name in self:
+            self.resolved[name] = child.resolved
+        return child
+
+    def number(self, name: str, default: Any = REQUIRED, above: float = -math.inf, below: float = math.inf) -> Any:
+        value = self.raw(name, default)
+        if value is None:
+            return None
+        number = self.scope.number(value, self.key(name))
+        if not above < number < below:
+            wanted = f"above {above:g}" if below == math.inf else f"between {above:g} and {below:g}"
+            self.fail(name, f"it must be {'positive' if wanted == 'above 0' else wanted}, but it is {number:g}.")
+        return number
+
+    def whole(self, name: str, value: Any, least: int, most: int) -> int:
+        number = self.scope.number(value, self.key(name))
+        if not number.is_integer() or number < least:
+            self.fail(name, f"expected a whole number of at least {least}, but got {describe(value)}.")
+        if number > most:
+            self.fail(name, f"{number:,.0f} is above the limit of {most:,}.")
+        return int(number)
+
+    def integer(self, name: str, default: Any, least: int, most: int) -> Any:
+        value = self.raw(name, default)
+        return None if value is None else self.whole(name, value, least, most)
+
+    def flag(self, name: str, default: bool) -> bool:
+        value = self.raw(name, default)
+        if not isinstance(value, bool):
+            self.fail(name, f"expected true or false, but got {describe(value)}.")
+        return value
+
+    def text(self, name: str, default: Any = REQUIRED, choices: Collection[str] | None = None) -> Any:
+        value = self.raw(name, default)
+        if value is not None and not isinstance(value, str):
+            self.fail(name, f"expected text in quotes, but got {describe(value)}.")
+        if value is not None and choices is not None and value not in choices:
+            self.fail(name, f"{describe(value)} is unknown. {nearest(value, choices)}")
+        return value
+
+    def names(self, name: str) -> tuple[str, ...] | None:
+        value = self.raw(name, None)
+        value = [value] if isinstance(value, str) else value
+        if value is not None and not (value and isinstance(value, list) and all(isinstance(n, str) for n in value)):
+            self.fail(name, f"expected a list of names in quotes, but got {describe(value)}.")
+        return None if value is None else tuple(dict.fromkeys(value))
+
+    def per_axis(self, name: str, dimension: int, default: Any = REQUIRED) -> Sequence[Any]:
+        value = self.raw(name, default)
+        values = value if isinstance(value, list) else [value]
+        if len(values) != dimension:
+            self.fail(name, f"expected a list of length {dimension}, one per axis, but got {describe(value)}.")
+        return values

@@ -1,0 +1,1 @@
+"""What the problem is: plain frozen data, with no Firedrake."""

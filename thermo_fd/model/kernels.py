@@ -1,0 +1,66 @@
+"""The aggregation kernels β_ij and the mollifier's profile J_δ."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+KERNELS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
+    "constant": lambda i, j: np.ones_like(i * j),
+    "additive": lambda i, j: i + j,
+    "multiplicative": lambda i, j: i * j,
+    "brownian": lambda i, j: (np.cbrt(i) + np.cbrt(j)) * (1 / np.cbrt(i) + 1 / np.cbrt(j)),
+    "shear": lambda i, j: (np.cbrt(i) + np.cbrt(j)) ** 3,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Aggregation:
+    """β_ij = rate × kernel[i-1, j-1]. The kernel is zero for the collisions that the truncation forbids."""
+
+    kernel: np.ndarray
+    closed: bool
+
+
+def truncated(kernel: str | np.ndarray, species: int, closed: bool) -> np.ndarray:
+    i, j = np.mgrid[1 : species + 1, 1 : species + 1].astype(float)
+    matrix = KERNELS[kernel](i, j) if isinstance(kernel, str) else kernel
+    return matrix * (i + j <= species) if closed else matrix
+
+
+@dataclass(frozen=True)
+class Mollifier:
+    """J(s) ∝ exp(-a s² / (δ² - s²)): both shapes, divided by their peak so that neither underflows."""
+
+    radius: float
+    shape: str = "scaled"
+    extension: str = "normalized"
+
+    @property
+    def steepness(self) -> float:
+        return 1.0 if self.shape == "scaled" else self.radius**-2
+
+    @property
+    def reach(self) -> float:
+        """The distance beyond which J is under 1e-13 of its peak."""
+        return self.radius * float(np.sqrt(30 / (30 + self.steepness)))
+
+    @property
+    def width(self) -> float:
+        """The length that a mesh must resolve: the radius, unless the peak or the rim is narrower."""
+        a = self.steepness
+        return self.radius * (min(1.0, 2.5 / a**0.5) if a >= 1 else max(a**0.5, 0.25))
+
+    def profile(self, distance_squared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """J / J(0), and the factor g with ∇J / J(0) = g × offset."""
+        gap = np.maximum(1 - distance_squared / self.radius**2, 1e-30)
+        value = np.exp(self.steepness * (1 - 1 / gap))
+        return value, -2 * self.steepness / self.radius**2 * value / gap**2
+
+    def integrals(self, dimension: int) -> tuple[float, float, float]:
+        """∫ J / J(0), and the L² norms of J and ∇J when J has integral one."""
+        distance = (np.arange(4000) + 0.5) * self.reach / 4000
+        weights = (2, 2 * np.pi, 4 * np.pi)[dimension - 1] * distance ** (dimension - 1) * self.reach / 4000
+        value, slope = self.profile(distance**2)
+        mass = float(weights @ value)
+        return mass, float(weights @ value**2) ** 0.5 / mass, float(weights @ (slope * distance) ** 2) ** 0.5 / mass

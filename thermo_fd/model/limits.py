@@ -1,0 +1,24 @@
+"""Sizes above real use, refused before time or memory is spent on them."""
+
+from thermo_fd.errors import InputError
+
+CELLS = 20_000_000
+STEPS = 10_000_000
+SPECIES = 1_000
+UNKNOWNS = 200_000_000
+SAMPLES = 100_000
+CHAOS_TERMS = 10_000
+ROWS = 1_000_000
+FIELD_NODES = 2_500
+CASE_BYTES = 2**20
+TABLE_BYTES = 50 * 2**20
+MESH_BYTES = 2 * 2**30
+EXPRESSION_CHARACTERS = 50_000
+EXPRESSION_CHARACTERS_OVER_SPECIES = 500_000
+EXPRESSION_DEPTH = 60
+
+
+def require_at_most(count: float, limit: int, key: str, what: str) -> None:
+    if not count <= limit:
+        shown = f"{count:,.0f}" if count < 1e15 else "over 1e15"
+        raise InputError(f"{key}: {shown} {what} is above the limit of {limit:,}.")

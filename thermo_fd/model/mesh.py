@@ -1,0 +1,151 @@
+"""A mesh as plain arrays, and the geometry that can be read from it without a solver."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+# In reference coordinates, so that a point on a wall is inside despite rounding.
+_INSIDE_TOLERANCE = 1e-6
+_QUADRILATERAL_SIDES = [(0, 1), (2, 3), (0, 2), (1, 3)]
+
+
+def unique_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows in order, and where each row went. Many times faster than `np.unique(axis=0)`."""
+    order = np.lexsort(rows.T[::-1])
+    ordered = rows[order]
+    first = np.ones(len(rows), dtype=bool)
+    first[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    inverse = np.empty(len(rows), dtype=np.int64)
+    inverse[order] = np.cumsum(first) - 1
+    return ordered[first], inverse
+
+
+def find_rows(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The position of each row in `table`, or -1."""
+    distinct, inverse = unique_rows(np.concatenate([table, rows]))
+    position = np.full(len(distinct), -1)
+    position[inverse[: len(table)]] = np.arange(len(table))
+    return position[inverse[len(table) :]]
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Simplices, or quadrilaterals with corners in the order 00, 01, 10, 11.
+
+    `boundaries` gives the vertices of each named facet. `divisions` is set for a built-in shape.
+    """
+
+    points: np.ndarray
+    cells: np.ndarray
+    boundaries: Mapping[str, np.ndarray] = field(default_factory=dict)
+    divisions: tuple[int, ...] | None = None
+
+    @property
+    def dimension(self) -> int:
+        return int(self.points.shape[1])
+
+    @property
+    def is_simplicial(self) -> bool:
+        return bool(self.cells.shape[1] == self.dimension + 1)
+
+    @property
+    def cells_anticlockwise(self) -> np.ndarray:
+        """The cells as other programs want them: a quadrilateral's corners go round it."""
+        return self.cells if self.is_simplicial else self.cells[:, [0, 2, 3, 1]]
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        return self.points[self.cells].mean(axis=1)
+
+    @cached_property
+    def diameters(self) -> np.ndarray:
+        pairs = itertools.combinations(self.cells.T, 2)
+        return np.max([np.linalg.norm(self.points[a] - self.points[b], axis=1) for a, b in pairs], axis=0)
+
+    @property
+    def h(self) -> float:
+        return float(self.diameters.max())
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        middle = np.full((1, self.dimension), 0.5)
+        jacobians = np.einsum("cad,ar->cdr", self.points[self.cells], self.shape_gradients(middle)[0])
+        return np.abs(np.linalg.det(jacobians)) / ((1, 2, 6)[self.dimension - 1] if self.is_simplicial else 1)
+
+    @cached_property
+    def exterior(self) -> tuple[np.ndarray, np.ndarray]:
+        """The boundary facets, as sorted vertices, and the cell of each."""
+        corners = range(self.dimension + 1)
+        sides = list(itertools.combinations(corners, self.dimension)) if self.is_simplicial else _QUADRILATERAL_SIDES
+        facets = np.sort(self.cells[:, sides].reshape(-1, self.dimension), axis=1)
+        _, inverse = unique_rows(facets)
+        alone = np.flatnonzero(np.bincount(inverse)[inverse] == 1)
+        return facets[alone], alone // len(sides)
+
+    @cached_property
+    def normals(self) -> np.ndarray:
+        """The outward unit normal of each boundary facet."""
+        facets, cells = self.exterior
+        corners = self.points[facets]
+        normals = corners[:, 0] - self.centres[cells]
+        tangents = np.linalg.qr((corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1))[0]
+        normals -= np.einsum("fdk,fek,fe->fd", tangents, tangents, normals)
+        return normals / np.linalg.norm(normals, axis=1, keepdims=True)
+
+    def shape_values(self, reference: np.ndarray) -> np.ndarray:
+        """The shape functions at reference points, along a new last axis."""
+        if self.is_simplicial:
+            return np.concatenate([1 - reference.sum(axis=-1, keepdims=True), reference], axis=-1)
+        a, b = reference[..., 0], reference[..., 1]
+        return np.stack([(1 - a) * (1 - b), (1 - a) * b, a * (1 - b), a * b], axis=-1)
+
+    def shape_gradients(self, reference: np.ndarray) -> np.ndarray:
+        # A unit difference is exact, since a shape function is linear in each coordinate.
+        base = self.shape_values(reference)
+        return np.stack([self.shape_values(reference + unit) - base for unit in np.eye(self.dimension)], axis=-1)
+
+    def _weights_in(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        corners = self.points[self.cells[cells]]
+        reference = np.full(points.shape, 0.5)
+        for _ in range(1 if self.is_simplicial else 8):
+            reference = np.clip(reference, -0.01, 1.01)
+            miss = points - np.einsum("pa,pad->pd", self.shape_values(reference), corners)
+            jacobians = np.einsum("pad,par->pdr", corners, self.shape_gradients(reference))
+            reference = reference + np.linalg.solve(jacobians, miss[..., None])[..., 0]
+        return self.shape_values(reference)
+
+    def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cell that holds each point, or -1, and the weights of that cell's vertices."""
+        from scipy.spatial import KDTree
+
+        found = np.full(len(points), -1)
+        weights = np.zeros((len(points), self.cells.shape[1]))
+        if not len(self.cells):
+            return found, weights
+        tree = KDTree(self.centres)
+
+        def attempt(which: np.ndarray, cells: np.ndarray) -> None:
+            trial = self._weights_in(cells, points[which])
+            inside = trial.min(axis=1) >= -_INSIDE_TOLERANCE
+            found[which[inside]], weights[which[inside]] = cells[inside], trial[inside]
+
+        for rank in range(1, min(24, len(self.cells)) + 1):
+            missing = np.flatnonzero(found < 0)
+            attempt(missing, np.minimum(tree.query(points[missing], k=[rank])[1][:, 0], len(self.cells) - 1))
+        for index in np.flatnonzero(found < 0):
+            near = np.array(tree.query_ball_point(points[index], self.h), dtype=int)
+            attempt(np.full(len(near), index), near)
+        return found, weights
+
+    def sampling(self, cells: np.ndarray, weights: np.ndarray) -> Any:
+        """The sparse matrix from vertex values to points, given each point's cell and weights."""
+        from scipy.sparse import csr_array
+
+        starts = np.arange(len(cells) + 1) * self.cells.shape[1]
+        return csr_array((weights.ravel(), self.cells[cells].ravel(), starts), shape=(len(cells), len(self.points)))

@@ -1,0 +1,81 @@
+"""Built-in meshes and uniform refinement."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from thermo_fd.model.mesh import Mesh, unique_rows
+
+SHAPES = {"interval": 1, "rectangle": 2, "box": 3}
+SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
+
+# Each child of a cell, with each of its corners as the mean of the parent's corners named.
+_SIMPLEX_CHILDREN = {
+    1: ["0"],
+    2: ["0 01", "01 1"],
+    3: ["0 01 02", "01 1 12", "02 12 2", "01 02 12"],
+    4: [
+        *("0 01 02 03", "01 1 12 13", "02 12 2 23", "03 13 23 3"),
+        *("01 02 03 13", "01 02 12 13", "02 03 13 23", "02 12 13 23"),
+    ],
+}
+_QUADRILATERAL_CHILDREN = ["0 01 02 0123", "01 1 0123 13", "02 0123 2 23", "0123 13 23 3"]
+
+
+def structured(size: Sequence[float], divisions: Sequence[int]) -> Mesh:
+    """An interval, rectangle or box from the origin, with each block cut into simplices."""
+    dimension = len(size)
+    axes = [np.linspace(0, length, count + 1) for length, count in zip(size, divisions, strict=True)]
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, dimension)
+    numbers = np.arange(len(points)).reshape([count + 1 for count in divisions])
+    if dimension == 2:
+        numbers = numbers[::-1]  # the diagonals lean as in Firedrake's RectangleMesh
+    simplices = []
+    for order in itertools.permutations(range(dimension)):
+        path = [[slice(1, None) if axis in order[:k] else slice(-1) for axis in range(dimension)] for k in range(4)]
+        simplices.append(np.stack([numbers[tuple(corner)].ravel() for corner in path[: dimension + 1]], axis=1))
+    boundaries: dict[str, np.ndarray] = {}
+    mesh = Mesh(points, np.stack(simplices, axis=1).reshape(-1, dimension + 1), boundaries, tuple(divisions))
+    facets = mesh.exterior[0]
+    for axis in range(dimension):
+        for name, position in zip(SIDES[axis], (0, size[axis]), strict=True):
+            boundaries[name] = facets[(points[facets, axis] == position).all(axis=1)]
+    return mesh
+
+
+def coarsened(mesh: Mesh) -> Mesh | None:
+    """The mesh of which this one is the refinement, if it is known."""
+    if mesh.divisions is None or any(count % 2 for count in mesh.divisions):
+        return None
+    return structured(mesh.points.max(axis=0), [count // 2 for count in mesh.divisions])
+
+
+def _shortest_diagonal_first(mesh: Mesh) -> np.ndarray:
+    """Tetrahedra ordered so that their inner octahedra are cut the short way, which keeps their shape."""
+    orders = np.array([(0, 1, 2, 3), (0, 2, 1, 3), (0, 1, 3, 2)])
+    corners = mesh.points[mesh.cells]
+    lengths = [np.linalg.norm(np.einsum("a,cad->cd", [1, -1, 1, -1], corners[:, order]), axis=1) for order in orders]
+    return np.take_along_axis(mesh.cells, orders[np.argmin(lengths, axis=0)], axis=1)
+
+
+def refined(mesh: Mesh) -> Mesh:
+    """Halve every edge. New boundary vertices stay on the old facets, so the meshes are nested."""
+    if mesh.divisions is not None:
+        return structured(mesh.points.max(axis=0), [2 * count for count in mesh.divisions])
+
+    def parents_of_corners(cells: np.ndarray, children: list[str]) -> np.ndarray:
+        corners = [[int(digit) for digit in (corner * 4)[:4]] for child in children for corner in child.split()]
+        return np.sort(cells[:, corners], axis=-1).reshape(-1, 4)
+
+    cells = _shortest_diagonal_first(mesh) if mesh.dimension == 3 else mesh.cells
+    children = _SIMPLEX_CHILDREN[mesh.dimension + 1] if mesh.is_simplicial else _QUADRILATERAL_CHILDREN
+    groups = [parents_of_corners(cells, children)]
+    groups += [parents_of_corners(facets, _SIMPLEX_CHILDREN[mesh.dimension]) for facets in mesh.boundaries.values()]
+    parents, numbers = unique_rows(np.concatenate(groups))
+    new_cells, *new_facets = np.split(numbers, np.cumsum([len(group) for group in groups])[:-1])
+    boundaries = {
+        name: np.sort(facets.reshape(-1, mesh.dimension), axis=1)
+        for name, facets in zip(mesh.boundaries, new_facets, strict=True)
+    }
+    return Mesh(mesh.points[parents].mean(axis=1), new_cells.reshape(-1, cells.shape[1]), boundaries)

@@ -1,0 +1,124 @@
+"""What a case asks of the solver and of each analysis, as opposed to the problem itself."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from thermo_fd.model.expressions import Expression
+
+
+@dataclass(frozen=True)
+class SolverSettings:
+    petsc: Mapping[str, str | float | bool]
+    memory_mib: float | None
+
+
+@dataclass(frozen=True)
+class OutputSettings:
+    paraview_every: int
+    checkpoint_seconds: float
+
+
+@dataclass(frozen=True)
+class SensitivitySettings:
+    parameters: tuple[str, ...] | None
+    quantities: tuple[str, ...] | None
+
+
+@dataclass(frozen=True)
+class Distribution:
+    kind: str
+    arguments: Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class UqSettings:
+    """`correlations` holds (name, name, coefficient). `fit` is the folder of an estimate."""
+
+    uncertain: Mapping[str, Distribution]
+    correlations: tuple[tuple[str, str, float], ...] = ()
+    fit: str | None = None
+    order: int | None = None
+    method: str = "auto"
+    gradients: bool = False
+    samples: int | None = None
+    max_samples: int = 500
+    tolerance: float = 0.01
+    seed: int = 0
+    error_bound: bool = True
+    ranks_per_sample: int = 1
+    thresholds: Mapping[str, float] | None = None
+
+
+@dataclass(frozen=True)
+class PlanSettings:
+    tolerance: float
+    confidence: float
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """A parameter to estimate. With `nodes`, it is a field on a grid with that many nodes along each axis."""
+
+    lower: float
+    upper: float
+    nodes: tuple[int, ...] | None = None
+
+
+@dataclass(frozen=True)
+class EstimateSettings:
+    unknowns: Mapping[str, Unknown]
+    starts: int
+    seed: int
+    max_evaluations: int
+    refine: bool
+    regularisation: float | None
+
+
+@dataclass(frozen=True)
+class ObservationSource:
+    """An [[observations]] table. Its formulas stay text until the file's columns are known."""
+
+    key: str
+    file: str
+    time: str
+    measured: str
+    value: Expression
+    at: tuple[str, ...]
+    std: str | None
+    weight: str | None
+    log: bool
+    detection_limit: float | None
+    experiment: str | None
+    sheet: str | None
+    decimal: str | None
+    encoding: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """The rows of one data file. `censored` rows lay below the limit that `measured` then holds."""
+
+    label: str
+    value: Expression
+    times: np.ndarray
+    points: np.ndarray
+    measured: np.ndarray
+    weights: np.ndarray
+    has_std: bool
+    log: bool
+    censored: np.ndarray
+    skipped_lines: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Settings:
+    solver: SolverSettings
+    output: OutputSettings
+    sensitivity: SensitivitySettings
+    safety_factor: float
+    uq: UqSettings
+    plan: PlanSettings | None
+    estimate: EstimateSettings
+    observations: tuple[ObservationSource, ...]
