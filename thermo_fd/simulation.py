@@ -16,7 +16,7 @@ from scipy import sparse
 
 from thermo_fd.errors import InputError
 from thermo_fd.fem.discretisation import Discretisation
-from thermo_fd.fem.monitor import BALANCE, Level, Monitor
+from thermo_fd.fem.monitor import Level, Monitor
 from thermo_fd.fem.readings import PointValues, Quantities, State
 from thermo_fd.fem.runs import Requests, Run, Solver, Values
 from thermo_fd.fem.scheme import PERTURBATION, Scheme
@@ -25,7 +25,20 @@ from thermo_fd.fem.views import Linearisation, Recording, on_whole_mesh
 from thermo_fd.model.case import Case
 from thermo_fd.model.timegrid import TimeGrid
 
-__all__ = ["BALANCE", "Fields", "Level", "Linearisation", "PointValues", "Quantities", "Simulation", "Solution"]
+# What the analyses may use. The public part is in the package's own __all__.
+__all__ = [
+    "WORLD", "Fields", "Level", "Linearisation", "PointValues", "Quantities", "Recording", "Simulation",
+    "Solution", "State", "split_ranks",
+]
+
+WORLD = fd.COMM_WORLD
+
+
+def split_ranks(comm: Any, ranks_per_member: int) -> Any:
+    """A Firedrake Ensemble. Each member solves on its own `comm`."""
+    if comm.size % ranks_per_member:
+        raise InputError(f"uq.ranks_per_sample: {ranks_per_member} does not divide the {comm.size} ranks in use.")
+    return fd.Ensemble(comm, ranks_per_member)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +72,7 @@ class Simulation:
     """
 
     def __init__(self, case: Case, comm: Any = None) -> None:
-        self.case, self.comm = case, fd.COMM_WORLD if comm is None else comm
+        self.case, self.comm = case, WORLD if comm is None else comm
         with pyadjoint.stop_annotating():
             self._solver = Solver(Discretisation(case, self.comm))
         self._space = self._solver.space
@@ -93,7 +106,7 @@ class Simulation:
                 if len(instants) != 1:
                     raise InputError("times: a quantity is read at one time. Pass a function to combine several.")
                 requests = self._checked([(Quantities((functional,)), instants[0])])
-                (result,) = NumbersBlock(self._solver, local, controls, requests).results
+                (result,) = NumbersBlock(self._solver, local, controls, requests, [0]).results
             else:
                 requests = self._checked([(State(), instant) for instant in instants])
                 fields = iter(StatesBlock(self._solver, local, controls, requests).results)
@@ -153,11 +166,11 @@ class Simulation:
         """An array over (time, field, vertex)."""
         return np.array(self.read(values, [(State(), time) for time in times]))
 
-    def record(self, values: Values | None, parameters: Sequence[str], requests: Requests) -> Recording:
-        """Tape the readings, none of which may be a state."""
+    def record(self, values: Values | None, parameters: Sequence[str], requests: Requests, picks: Any) -> Recording:
+        """Tape the `picks` among the numbers read. No reading may be a state."""
         local, controls = self._controls(values, parameters)
         with new_tape() as tape:
-            block = NumbersBlock(self._solver, local, controls, self._checked(requests))
+            block = NumbersBlock(self._solver, local, controls, self._checked(requests), picks)
         return Recording(self._solver, tape, controls, block.results)
 
     def linearise(self, values: Values | None, times: Sequence[float], shift: np.ndarray | None = None) -> Linearisation:

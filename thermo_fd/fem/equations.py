@@ -35,33 +35,30 @@ class SolverBank:
 
 @dataclass(frozen=True, eq=False)
 class _Solve:
-    """x = A⁻¹ b. A third input is a guess, on which the result does not depend."""
+    """x = A⁻¹ b. Each use in a step is an object of its own, so that its solutions form a smooth sequence."""
 
     bank: SolverBank
     constant: bool
     transpose: bool = False
     costly = True
 
-    def __call__(self, entries: Expr, rhs: Expr, *guess: Expr) -> Expr:
+    def __call__(self, entries: Expr, rhs: Expr) -> Expr:
         assembler, rows = self.bank.assembler, len(self.bank.names)
         fields = Shape(rows, assembler.space.vertices.place)
-        inputs = [expand(entries, Shape(rows, assembler.entries)), *(expand(field, fields) for field in (rhs, *guess))]
+        inputs = [expand(entries, Shape(rows, assembler.entries)), expand(rhs, fields)]
         return ZERO if is_zero(rhs) else Symbol(fields, self, inputs)
 
-    def function(self, entries: np.ndarray, rhs: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
+    def function(self, entries: np.ndarray, rhs: np.ndarray) -> np.ndarray:
         result = np.empty(rhs.shape)
         for row in range(len(rhs)):
-            start = None if guess is None else guess[row]
-            result[row] = self.bank.solver(row, self.transpose)(entries, row, rhs[row], start, self.constant)
+            result[row] = self.bank.solver(row, self.transpose)(entries, row, rhs[row], self.constant, self)
         return result
 
     def tangent(self, result: Symbol, directions: Sequence[Expr]) -> Expr:
         change = directions[1] - self.bank.assembler.product(directions[0], result, self.transpose)
-        return self(result.inputs[0], change)
+        return replace(self)(result.inputs[0], change)
 
     def adjoint(self, result: Symbol, seed: Expr, index: int) -> Expr:
-        if index == 2:
-            return ZERO
         # Both inputs need the same solve, so it is remembered on the result.
         if seed not in result.memo:
             result.memo[seed] = replace(self, transpose=not self.transpose)(result.inputs[0], seed)
@@ -102,11 +99,10 @@ class Equation:
             self.rhs += assembler.product(entries, -scale * offset)
         self.entries, self._constant = steady + unsteady, is_zero(unsteady)
 
-    def solution(self, boundary_values: Expr, guess: Expr) -> Expr:
+    def solution(self, boundary_values: Expr) -> Expr:
         """`boundary_values` has the Dirichlet values, and zero at every free vertex."""
         rhs = self.rhs - self._bank.assembler.product(self.entries, boundary_values)
-        guesses = [] if self._bank.assembler.space.whole.dimension == 1 else [guess]
-        return boundary_values + _Solve(self._bank, self._constant)(self.entries, rhs, *guesses)
+        return boundary_values + _Solve(self._bank, self._constant)(self.entries, rhs)
 
     def residual(self, solution: Expr) -> Expr:
         """Zero at the free vertices. At a Dirichlet vertex, the flux that enters there."""

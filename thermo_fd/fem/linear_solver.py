@@ -1,7 +1,9 @@
 """PETSc solves of one field's linear system, step after step."""
 
 import itertools
-from collections.abc import Mapping
+import math
+from collections import deque
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,13 +13,13 @@ from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.fem.assembly import Assembler
 from thermo_fd.fem.parallel import total
 
-# Relative to the first residual. An extrapolated guess has already gained about four digits.
-_TOLERANCE, _TOLERANCE_WITH_GUESS = 1e-10, 1e-8
+# Relative to the right-hand side. Tight, so that mass balances close and differences give derivatives.
+_TOLERANCE = 1e-11
+_EXTRAPOLATED_FROM = 6
 _FACTORISE_UP_TO = {1: np.inf, 2: 40_000, 3: 0}
 _RESCUE_UP_TO = {1: 0, 2: 300_000, 3: 30_000}
 # Diagonal over row sum, about 1 + 4 D τ / h². ILU's iteration count grows as its square root.
-_MULTIGRID_ABOVE = 20.0
-_STALE_AFTER_ITERATIONS = 30
+_MULTIGRID_ABOVE = 150.0
 _prefixes = (f"thermo_fd_{number}_" for number in itertools.count())
 
 Options = Mapping[str, str | float | bool]
@@ -27,22 +29,28 @@ def _direct(parallel: bool) -> Options:
     return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps" if parallel else "petsc"}
 
 
-_KRYLOV: Options = {"ksp_type": "bcgs", "ksp_pc_side": "right", "ksp_max_it": 500}
-_MULTIGRID: Options = {
-    "ksp_type": "gmres",
-    "pc_type": "gamg",
-    "pc_gamg_aggressive_coarsening": 0,
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
-}
+def _incomplete(parallel: bool, fill: int, prefix: str = "") -> Options:
+    if parallel:
+        return {f"{prefix}pc_type": "bjacobi", **_incomplete(False, fill, f"{prefix}sub_")}
+    return {f"{prefix}pc_type": "ilu", f"{prefix}pc_factor_levels": fill}
+
+
+def _default_options(method: str, parallel: bool, dimension: int) -> Options:
+    if method == "direct":
+        return _direct(parallel)
+    krylov: Options = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_max_it": 600}
+    if method == "ilu":
+        return {**krylov, **_incomplete(parallel, int(dimension < 3))}
+    # One pass from coarse to fine: with a mass term in the matrix, that beats a V-cycle.
+    cycle: Options = {"pc_type": "gamg", "pc_mg_type": "kaskade", "pc_gamg_reuse_interpolation": False}
+    return {**krylov, **cycle, "mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1, **_incomplete(parallel, int(dimension < 3), "mg_levels_")}
 
 
 class LinearSolver:
     """Solves on the free vertices and gives zero on the `fixed` ones.
 
     The right-hand side comes as the ranks' shares. A factorisation is kept while the matrix is
-    unchanged, and a multigrid hierarchy until it goes stale or `reset` is called.
+    unchanged, and a preconditioner until the iteration count has grown by a third.
     """
 
     def __init__(self, assembler: Assembler, name: str, fixed: np.ndarray, options: Options, transpose: bool) -> None:
@@ -58,7 +66,7 @@ class LinearSolver:
         dropped = (fixed[rows] | fixed[columns]) & (rows != columns)
         indices = (np.where(dropped, -1, self._space.rows[k]).astype(PETSc.IntType) for k in (rows, columns))
         self._matrix.setPreallocationCOO(*indices)
-        self._rhs, self._solution, self._work = (self._space.new_vector() for _ in range(3))
+        self._rhs, self._solution, self._residual = (self._space.new_vector() for _ in range(3))
         self._rhs_values, self._solution_values = self._rhs.array, self._solution.array
         self._solvers: dict[str, Any] = {}
         self.reset()
@@ -67,7 +75,8 @@ class LinearSolver:
         """Forget earlier runs, so that a result does not depend on what was solved before it."""
         self._entries: np.ndarray | None = None
         self._method = ""
-        self._stale = True
+        self._histories: dict[Hashable, deque[np.ndarray]] = {}
+        self._stale_after = 0.0
 
     def _choose(self, entries: np.ndarray, constant: bool) -> None:
         whole = self._space.whole
@@ -81,14 +90,14 @@ class LinearSolver:
 
     def _ksp(self) -> Any:
         if self._method not in self._solvers:
-            ilu: Options = {"pc_type": "bjacobi" if self._parallel else "ilu"}
-            defaults = {"direct": _direct(self._parallel), "ilu": {**_KRYLOV, **ilu}}.get(
-                self._method, {**_KRYLOV, **_MULTIGRID}
-            )
-            if {"ksp_type", "pc_type"} & set(self._options):
-                chosen = str(self._options.get("pc_type"))
-                exact = self._options.get("ksp_type") == "preonly" or chosen in ("lu", "cholesky")
-                defaults = _direct(self._parallel) if exact else {"ksp_type": "gmres", **ilu}
+            method = self._method
+            if self._options.get("ksp_type") == "preonly" or self._options.get("pc_type") in ("lu", "cholesky"):
+                method = "direct"
+            elif "pc_type" in self._options or ("ksp_type" in self._options and method == "direct"):
+                method = "ilu"
+            defaults = dict(_default_options(method, self._parallel, self._space.whole.dimension))
+            if "ksp_type" in self._options:
+                defaults.pop("ksp_pc_side", None)
             ksp = PETSc.KSP().create(self._space.comm)
             ksp.setOptionsPrefix(next(_prefixes))
             database = PETSc.Options(ksp.getOptionsPrefix())
@@ -110,10 +119,11 @@ class LinearSolver:
             self._choose(entries, constant)
         self._matrix.setValuesCOO(entries * self._scale, PETSc.InsertMode.INSERT)
 
-    def __call__(
-        self, entries: np.ndarray, row: int, rhs: np.ndarray, guess: np.ndarray | None, constant: bool
-    ) -> np.ndarray:
-        """Solve with `entries[row]`. `constant` says that the matrix is not expected to change."""
+    def __call__(self, entries: np.ndarray, row: int, rhs: np.ndarray, constant: bool, sequence: Hashable) -> np.ndarray:
+        """Solve with `entries[row]`. `constant` says that the matrix is not expected to change.
+
+        The solves of one `sequence` follow each other in time, so the earlier ones give a first guess.
+        """
         if entries is not self._entries:
             if not (constant and self._entries is not None and np.array_equal(entries[row], self._entries[row])):
                 self._load(entries[row], constant)
@@ -126,34 +136,36 @@ class LinearSolver:
         if self._method == "direct" and not self._options:
             self._solve()
         else:
-            self._iterate(guess)
+            self._iterate(self._histories.setdefault(sequence, deque(maxlen=_EXTRAPOLATED_FROM)))
         return self._space.ghosts.fetch(self._solution) if self._parallel else self._solution_values.copy()
 
-    def _iterate(self, guess: np.ndarray | None) -> None:
-        """Solve for the correction to the guess, scaled to one so that neither units nor offsets matter."""
-        if guess is not None:
-            with self._work as start:
-                start[:] = guess[: self._space.owned]
-                start[self._fixed] = 0
-            self._matrix.mult(self._work, self._solution)
-            self._rhs.axpy(-1, self._solution)
+    def _iterate(self, history: deque[np.ndarray]) -> None:
+        """Solve for the correction to an extrapolated guess, scaled to one so that units do not matter."""
         self._rhs.stateIncrease()
         size = self._rhs.norm(PETSc.NormType.INFINITY)
-        if 1e-290 < size < np.inf:
-            self._rhs.scale(1 / size)
-            if "ksp_rtol" not in self._options:
-                self._ksp().setTolerances(rtol=_TOLERANCE if guess is None else _TOLERANCE_WITH_GUESS)
-            self._solve()
-            self._solution.scale(size)
-        else:
+        if not 1e-290 < size < np.inf:
             self._solution.set(0.0 if size < 1 else np.nan)
-        if guess is not None:
-            self._solution.axpy(1, self._work)
+            return
+        self._rhs.scale(1 / size)
+        whole, guess = self._rhs.norm(), np.zeros(self._space.owned)
+        if history:
+            weights = [(-1) ** k * math.comb(len(history), k + 1) / size for k in range(len(history))]
+            self._solution_values[:] = np.dot(weights, history)
+            self._solution.stateIncrease()
+            self._matrix.mult(self._solution, self._residual)
+            self._residual.aypx(-1, self._rhs)
+            if self._residual.norm() < whole:
+                guess = self._solution_values.copy()
+                self._residual.copy(self._rhs)
+        self._ksp().setTolerances(rtol=0.0, atol=float(self._options.get("ksp_rtol", _TOLERANCE)) * whole)
+        self._solve()
+        history.appendleft((guess + self._solution_values) * size)
+        self._solution_values[:] = history[0]
 
     def _solve(self) -> None:
         ksp, whole = self._ksp(), self._space.whole
-        reusing = self._method == "multigrid" and not self._stale and "pc_type" not in self._options
-        if self._method == "multigrid":
+        reusing = self._method != "direct" and self._stale_after > 0 and not self._options
+        if self._method != "direct":
             ksp.getPC().setReusePreconditioner(reusing)
         self._rhs.stateIncrease()
         try:
@@ -161,7 +173,11 @@ class LinearSolver:
             reason = ksp.getConvergedReason()
         except PETSc.Error as error:
             raise ComputationError(f"The linear solve for {self._name} failed in PETSc: {error}") from None
-        self._stale = reason < 0 or ksp.getIterationNumber() > _STALE_AFTER_ITERATIONS
+        iterations = ksp.getIterationNumber()
+        if reason < 0 or (reusing and iterations > self._stale_after):
+            self._stale_after = 0.0
+        elif not reusing:
+            self._stale_after = 1.3 * iterations + 1
         if reason > 0:
             return
         if not np.isfinite(self._matrix.norm() + self._rhs.norm()):

@@ -14,10 +14,10 @@ from thermo_fd.fem.program import Program
 from thermo_fd.fem.readings import quantity_shares
 from thermo_fd.fem.scheme import Scheme
 from thermo_fd.fem.stepper import Arrays, Stepper
+from thermo_fd.model.case import BALANCE
 
 # A term's total is a loss from the system. These signs turn it into the entry that users read.
 _ACCOUNTS = {"decayed": 1, "lost_past_n": 1, "coupling": -1, "source": -1}
-BALANCE = ("mobile", "deposited", "in", "out", *_ACCOUNTS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ class Monitor:
     def _rates(self) -> list[Expr]:
         """The rate of each account, then the net inflow through each wall."""
         scheme, setter = self._scheme, self._scheme.discretisation.dirichlet[1:]
-        accounts = dict.fromkeys(_ACCOUNTS, ZERO)
+        accounts = dict.fromkeys(BALANCE[4:], ZERO)
         inflows = [ZERO] * len(scheme.case.walls)
         ones = expand(1.0, scheme.scalar)
         weights = dict.fromkeys(scheme.deposit_terms, self._weights)

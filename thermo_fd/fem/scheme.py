@@ -58,7 +58,6 @@ class Scheme:
         self._varying = [self.clock.tick, *self.carry]
         self._known = [self.clock.known(*pair) for pair in self.time_levels]
         self._history = [self.clock.history(*pair) for pair in self.time_levels]
-        self._guesses = [2 * current - previous for current, previous in self.time_levels]
         self.coefficients = self._coefficients()
         self.new_state = [self._new_temperature(), *self._new_colloids()]
         self.step = Stage(self.carry, self.clock.tick, [*self.new_state, *self.carry[:3]], self.shapes * 2)
@@ -139,7 +138,7 @@ class Scheme:
             {wall: self._wall_data(wall, on_wall, "flux") for wall, on_wall in enumerate(conditions)},
         )
         equation = Equation(terms, theta, self.discretisation.heat_solvers, self._varying)
-        return equation.solution(self._dirichlet_values(conditions, self.discretisation.dirichlet[:1]), self._guesses[0])
+        return equation.solution(self._dirichlet_values(conditions, self.discretisation.dirichlet[:1]))
 
     def _reaction(self) -> Expr:
         if self.case.aggregation is None or "rate" not in self.live:
@@ -163,7 +162,7 @@ class Scheme:
         terms = forms.mobile_equation(u, v_of_u, change, self._reaction(), sources[0], self.coefficients, carried)
         self.mobile = Equation(terms, u, self.discretisation.mobile_solvers, self._varying)
         new_u = self.mobile.solution(
-            self._dirichlet_values(conditions, self.discretisation.dirichlet[1:]), self._guesses[1]
+            self._dirichlet_values(conditions, self.discretisation.dirichlet[1:])
         )
         new_v = ufl.replace(v_of_u, {u: ufl.as_ufl(new_u)})
         self.deposit_terms, self.solved = deposit_terms, {u: ufl.as_ufl(new_u), v: new_v}

@@ -77,7 +77,7 @@ class SolveBlock(pyadjoint.Block):
 
     def _directions(self) -> Values:
         moves = zip(self._names, (variable.tlm_value for variable in self.get_dependencies()), strict=True)
-        return {name: value_of(move) if isinstance(move, fd.Function) else float(move or 0) for name, move in moves}
+        return {name: value_of(m) if isinstance(m, fd.Function) else float(m) for name, m in moves if m is not None}
 
     def _cofunctions(self, gradient: Mapping[str, Any]) -> list[Any]:
         space = self._solver.space
@@ -115,14 +115,20 @@ class SolveBlock(pyadjoint.Block):
 
 
 class NumbersBlock(SolveBlock):
-    """One AdjFloat for each number read."""
+    """One AdjFloat for each of the `picks` among all the numbers read, taken in order."""
+
+    def __init__(self, solver: Solver, values: Values, controls: Mapping[str, Any], requests: Requests, picks: Any):
+        self._picks = np.asarray(picks)
+        super().__init__(solver, values, controls, requests)
 
     def _wrap(self, readings: Arrays) -> list[Any]:
-        return [pyadjoint.AdjFloat(number) for reading in readings for number in reading.flat]
+        return [pyadjoint.AdjFloat(number) for number in np.concatenate(readings, axis=None)[self._picks]]
 
     def _seeds(self, cotangents: Sequence[Any]) -> dict[int, np.ndarray]:
-        flat, readings = np.array([float(cotangent or 0) for cotangent in cotangents]), self.run.values
-        parts = np.split(flat, np.cumsum([reading.size for reading in readings])[:-1])
+        readings = self.run.values
+        ends = np.cumsum([reading.size for reading in readings])
+        flat = np.bincount(self._picks, [0.0 if seed is None else float(seed) for seed in cotangents], ends[-1])
+        parts = np.split(flat, ends[:-1])
         return {k: part.reshape(readings[k].shape) for k, part in enumerate(parts) if part.any()}
 
 

@@ -13,6 +13,7 @@ from mpi4py import MPI
 
 from thermo_fd.fem.stage import Active, Parameter, Stage
 from thermo_fd.fem.stepper import Arrays, Stepper
+from thermo_fd.progress import track
 
 _DEFAULT_BUDGET = 400 * 2**20
 _LEAST_STEPS_IN_DEFAULT_BUDGET = 24
@@ -103,7 +104,7 @@ class Trajectory:
         self._pending = self._replay.there_and_back() if record and not self._replay.fits else None
         self.values: list[Arrays] = [[] for _ in readings]
         frames = self._pending or self._replay.frames(0, self._steps, self._initial)
-        for _, frame in zip(range(self._steps), frames, strict=False):
+        for _, frame in zip(track(range(self._steps), "Solving"), frames, strict=False):
             if self._stored is not None:
                 self._stored.append(frame)
             for index, stage, instant in self._readings_after(frame):
@@ -131,7 +132,8 @@ class Trajectory:
         program = self._step.tangent(active)
         moves = stepper.call(self._start.tangent(active), 0, [])
         results: list[Arrays] = [[] for _ in self._readings]
-        for frame in self._stored or self._replay.frames(0, self._steps, self._initial):
+        frames = self._stored or self._replay.frames(0, self._steps, self._initial)
+        for frame in track(frames, "Tangent", self._steps):
             moves = stepper.call(program, frame.step, [*frame.before, *frame.kept, *moves])
             for index, stage, instant in self._readings_after(frame):
                 results[index] = stepper.call(stage.tangent(active), frame.step, [*frame.after, *moves], instant)
@@ -148,7 +150,7 @@ class Trajectory:
             for whole, part in zip(gradient, parts, strict=True):
                 whole += part
 
-        for frame in self._backwards():
+        for frame in track(self._backwards(), "Adjoint", self._steps):
             for index, stage, instant in self._readings_after(frame):
                 if index in seeds:
                     results = call(stage.adjoint(active), frame.step, [*frame.after, *seeds[index]], instant)

@@ -138,6 +138,7 @@ def _observations(
         time=column_formula("time", table.raw("time")),
         measured=column_formula("measured", table.raw("measured")),
         value=formula(table.raw("value"), table.key("value"), names),
+        value_text=str(table.raw("value")),
         at=tuple(column_formula("at", entry) for entry in (table.per_axis("at", dimension) if dimension else ())),
         std=optional("std"),
         weight=optional("weight"),
@@ -165,7 +166,7 @@ def read_settings(root: Table, dimension: int | None, names: Collection[str], ex
     entries = root.raw("observations", None) or []
     if not isinstance(entries, list):
         raise InputError("observations: write each as [[observations]], with double brackets.")
-    keys = {*ObservationSource.__dataclass_fields__, "residual"} - {"key", "log"}
+    keys = {*ObservationSource.__dataclass_fields__, "residual"} - {"key", "log", "value_text"}
     sources = [Table(entry, f"observations.{k}", sorted(keys), root.scope) for k, entry in enumerate(entries)]
     output = root.table("output", ("paraview_every", "checkpoint_seconds"))
     sensitivity = root.table("sensitivity", ("parameters", "quantities"))

@@ -18,6 +18,9 @@ from thermo_fd.model.settings import Settings
 
 PerSpecies = tuple[Expression, ...]
 
+# The columns of a mass balance: what is there, then the totals since the start.
+BALANCE = ("mobile", "deposited", "in", "out", "decayed", "lost_past_n", "coupling", "source")
+
 
 def field_names(species: int) -> list[str]:
     """The name of each row of a state."""

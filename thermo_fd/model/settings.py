@@ -85,6 +85,7 @@ class ObservationSource:
     time: str
     measured: str
     value: Expression
+    value_text: str
     at: tuple[str, ...]
     std: str | None
     weight: str | None
@@ -102,6 +103,7 @@ class Observations:
 
     label: str
     value: Expression
+    value_text: str
     times: np.ndarray
     points: np.ndarray
     measured: np.ndarray
@@ -109,7 +111,8 @@ class Observations:
     has_std: bool
     log: bool
     censored: np.ndarray
-    skipped_lines: tuple[int, ...]
+    missing_lines: tuple[int, ...]
+    note_lines: tuple[int, ...]
 
 
 @dataclass(frozen=True)

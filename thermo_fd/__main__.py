@@ -1,0 +1,3 @@
+from thermo_fd.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,87 @@
+"""The sharp constants C4 and C5: how much an error in the initial data can grow.
+
+For a change in one field, σ is the largest singular value, in L², of the linearised map to all the
+fields at time t. The bound sums 2N + 1 norms, which is at most √(2N + 1) times their root sum of
+squares. So C4 = √(2N + 1) σ_θ, and C5 is the same with the largest σ of any u_i or v_i.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import cg
+
+from thermo_fd.progress import track
+from thermo_fd.simulation import Linearisation, Simulation
+
+_MOST_DIRECTIONS = 30
+_TOLERANCE_BEFORE_THE_END = 2e-2
+
+
+@dataclass(frozen=True, eq=False)
+class Growth:
+    """`constants` is over (time, [C4, C5]). `worst` has the two initial changes, of norm one, that set the last."""
+
+    constants: np.ndarray
+    worst: np.ndarray
+    converged: bool
+
+
+class _Search:
+    """Lanczos iteration for one field. The directions found for one time are kept for the others."""
+
+    def __init__(self, simulation: Simulation, linearisation: Linearisation, row: int) -> None:
+        self._mass, self._linearisation, self._row = simulation.mass_matrix, linearisation, row
+        self._directions: list[np.ndarray] = []
+        self._responses: list[np.ndarray] = []
+        # Mostly flat, like the slowest mode of a diffusion, with noise so that no mode is missed.
+        self._add(1 + 0.2 * np.random.default_rng(0).standard_normal(self._mass.shape[0]))
+
+    def _norm(self, field: np.ndarray) -> float:
+        return float(np.sqrt(field @ (self._mass @ field)))
+
+    def as_state(self, field: np.ndarray) -> np.ndarray:
+        state = np.zeros(self._linearisation.states.shape[1:])
+        state[self._row] = field
+        return state
+
+    def _add(self, direction: np.ndarray) -> None:
+        for known in self._directions * 2:
+            direction = direction - known * (known @ (self._mass @ direction))
+        self._directions.append(direction / self._norm(direction))
+        self._responses.append(self._linearisation.tangent(self.as_state(self._directions[-1])))
+
+    def largest(self, time: int, tolerance: float, rival: float) -> tuple[float, np.ndarray, bool]:
+        """σ², its direction, and whether it converged. Gives up early on a field that cannot beat the `rival` σ²."""
+        while True:
+            responses = np.array([response[time] for response in self._responses])
+            weighted = np.array([(self._mass @ response.T).T for response in responses])
+            values, vectors = np.linalg.eigh(np.einsum("afn,bfn->ab", responses, weighted))
+            value, direction = float(values[-1]), vectors[:, -1] @ np.array(self._directions)
+            dual = self._linearisation.adjoint(time, np.tensordot(vectors[:, -1], weighted, 1))[self._row]
+            image = cg(self._mass, dual, rtol=1e-10, M=sparse.diags_array(1 / self._mass.diagonal()))[0]
+            error = self._norm(image - value * direction)
+            if error <= tolerance * value or (len(self._directions) > 1 and value + 3 * error < rival):
+                return value, direction, True
+            if len(self._directions) == _MOST_DIRECTIONS:
+                return value + error, direction, False
+            self._add(image - value * direction)
+
+
+def sharp_growth(simulation: Simulation, linearisation: Linearisation, tolerance: float) -> Growth:
+    """`tolerance` is on the relative residual at the last time. The error in σ is of the order of its square."""
+    times, fields, vertices = linearisation.states.shape
+    squares, worst, converged = np.zeros((times, 2)), np.zeros((2, fields, vertices)), True
+    # Deposits do not diffuse, so they usually win, and the mobile fields can then be dismissed early.
+    for row in track(range(fields - 1, -1, -1), "Growth constants"):
+        search, group = _Search(simulation, linearisation, row), int(row > 0)
+        for time in reversed(range(times)):
+            last = time == times - 1
+            wanted = tolerance if last else _TOLERANCE_BEFORE_THE_END
+            value, direction, settled = search.largest(time, wanted, squares[time, group])
+            converged &= settled
+            if value > squares[time, group]:
+                squares[time, group] = value
+                if last:
+                    worst[group] = search.as_state(direction)
+    return Growth(np.sqrt(fields * squares), worst, converged)

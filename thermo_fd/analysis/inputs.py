@@ -1,0 +1,113 @@
+"""Uncertain parameters as functions of independent standard variables, the germs.
+
+Chaos is expanded in the germs, because moments of badly scaled or lognormal variables overflow.
+"""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import chaospy
+import numpy as np
+from scipy.stats import qmc
+
+from thermo_fd.errors import InputError
+from thermo_fd.model.case import Case
+from thermo_fd.model.checks import check_values
+from thermo_fd.model.settings import Distribution, UqSettings
+
+_REFUSED_SHARE, _WARNED_SHARE = 1e-2, 1e-7
+_FAR_TAIL = 9.0
+
+
+@dataclass(frozen=True)
+class _Marginal:
+    """The parameter, or its logarithm, is centre + spread × germ."""
+
+    germ: Any
+    centre: float
+    spread: float
+    logarithmic: bool = False
+
+    @classmethod
+    def of(cls, name: str, distribution: Distribution) -> _Marginal:
+        kind, given = distribution.kind, distribution.arguments
+        if kind == "normal":
+            return cls(chaospy.Normal(0, 1), given["mean"], given["std"])
+        if kind == "lognormal":
+            return cls(chaospy.Normal(0, 1), np.log(given["median"]), given["sigma"], True)
+        if kind == "truncnormal":
+            lower, upper = ((given.get(end, far) - given["mean"]) / given["std"] for end, far in (("min", -np.inf), ("max", np.inf)))
+            if lower > 6 or upper < -6:
+                raise InputError(f"uncertain.{name}: min and max keep only a far tail of the normal distribution.")
+            germ = chaospy.TruncNormal(max(lower, -_FAR_TAIL), min(upper, _FAR_TAIL))
+            return cls(germ, given["mean"], given["std"])
+        lower, upper = np.log([given["min"], given["max"]]) if kind == "loguniform" else (given["min"], given["max"])
+        germ = chaospy.Beta(given["alpha"], given["beta"], -1, 1) if kind == "beta" else chaospy.Uniform(-1, 1)
+        return cls(germ, (lower + upper) / 2, (upper - lower) / 2, kind == "loguniform")
+
+    def value(self, germ: Any) -> Any:
+        with np.errstate(over="ignore"):
+            return np.exp(self.centre + self.spread * germ) if self.logarithmic else self.centre + self.spread * germ
+
+
+class Inputs:
+    def __init__(self, settings: UqSettings) -> None:
+        self.names, self._seed = list(settings.uncertain), settings.seed
+        self._marginals = [_Marginal.of(*item) for item in settings.uncertain.items()]
+        self.germs = [marginal.germ for marginal in self._marginals]
+        correlation = np.eye(len(self.names))
+        for first, second, coefficient in settings.correlations:
+            a, b = self.names.index(first), self.names.index(second)
+            correlation[a, b] = correlation[b, a] = coefficient
+        self.correlated = bool(np.count_nonzero(correlation) > len(correlation))
+        try:
+            self._mixing = np.linalg.cholesky(correlation)
+        except np.linalg.LinAlgError:
+            raise InputError("uq.correlations: no variables can have all these correlations at once.") from None
+
+    def draws(self, count: int, stream: int = 0) -> np.ndarray:
+        """The first points of a scrambled Sobol sequence, so a longer design keeps a shorter one's samples."""
+        with warnings.catch_warnings(action="ignore"):  # about counts that are not powers of two
+            uniform = qmc.Sobol(len(self.names), rng=np.random.default_rng([self._seed, stream])).random(count)
+        return np.column_stack([germ.inv(np.clip(q, 1e-10, 1 - 1e-10)) for germ, q in zip(self.germs, uniform.T, strict=True)])
+
+    def gauss_rule(self, order: int) -> tuple[np.ndarray, np.ndarray]:
+        nodes, weights = chaospy.generate_quadrature(order, chaospy.J(*self.germs), rule="gaussian")
+        return nodes.T, weights
+
+    def values(self, point: np.ndarray) -> dict[str, float]:
+        mixed = self._mixing @ point
+        return {name: float(m.value(germ)) for name, m, germ in zip(self.names, self._marginals, mixed, strict=True)}
+
+    def jacobian(self, point: np.ndarray) -> np.ndarray:
+        """∂ parameter / ∂ germ."""
+        pairs = zip(self._marginals, self.values(point).values(), strict=True)
+        return np.array([m.spread * (value if m.logarithmic else 1) for m, value in pairs])[:, None] * self._mixing
+
+    def medians(self) -> dict[str, float]:
+        return {name: float(m.value(m.germ.inv(0.5))) for name, m in zip(self.names, self._marginals, strict=True)}
+
+    def check_physical(self, case: Case) -> list[str]:
+        """Refuse a distribution with 1% beyond what is physical, and return a warning for a thinner tail."""
+        found, medians = [], {**case.parameters, **self.medians()}
+        try:
+            check_values(case, medians)
+        except InputError as error:
+            raise InputError(f"uncertain: the medians of {', '.join(self.names)} are not physical. {error}") from None
+        for share in (_REFUSED_SHARE, _WARNED_SHARE):
+            for name, marginal in zip(self.names, self._marginals, strict=True):
+                for value in marginal.value(marginal.germ.inv([share, 1 - share])):
+                    try:
+                        check_values(case, {**medians, name: value})
+                    except InputError as error:
+                        message = (
+                            f"uncertain.{name}: its distribution reaches non-physical values, such as {value:.4g} ({error}) "
+                            "A lognormal or a truncnormal distribution avoids that."
+                        )
+                        if share == _REFUSED_SHARE:
+                            raise InputError(message) from None
+                        found.append(f"{message} Under 1% of the samples will fail for this reason.")
+        return found

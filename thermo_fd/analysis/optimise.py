@@ -1,0 +1,121 @@
+"""Bounded least squares from several starts, and the rule for a field's regularisation weight."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import least_squares
+from scipy.stats import qmc
+
+from thermo_fd.analysis.misfit import Misfit
+from thermo_fd.errors import ComputationError
+from thermo_fd.model.settings import EstimateSettings
+from thermo_fd.progress import track
+
+_WEIGHT_UPDATES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """`cost` is the sum of squares plus `weight` times the roughness."""
+
+    z: np.ndarray
+    cost: float
+    weight: float
+    converged: bool = False
+
+
+def likeliest_weight(misfit: Misfit, z: np.ndarray) -> float:
+    """The weight that maximises the marginal likelihood of the linearised problem, with the noise level profiled out."""
+    residual, jacobian, roughness = misfit.residuals(z), misfit.jacobian(z), misfit.roughness
+    rank = np.linalg.matrix_rank(roughness)
+    freedom = max(1, len(residual) - (len(z) - rank))
+    balance = max(float(np.sum(jacobian**2)), 1e-300) / np.sum(roughness**2)
+
+    def deviance(weight: float) -> float:
+        matrix = np.vstack([jacobian, math.sqrt(weight) * roughness])
+        target = np.concatenate([residual, math.sqrt(weight) * roughness @ z])
+        step, _, found, singular = np.linalg.lstsq(matrix, target)
+        squares = max(float(np.sum((target - matrix @ step) ** 2)), 1e-300)
+        return freedom * math.log(squares) + 2 * np.log(singular[:found]).sum() - rank * math.log(weight)
+
+    return float(min(balance * np.geomspace(1e-8, 1e8, 49), key=deviance))
+
+
+class Optimiser:
+    """`best` is the best point of the search in hand, which is what survives Ctrl-C."""
+
+    def __init__(self, misfit: Misfit, settings: EstimateSettings) -> None:
+        self._misfit, self._settings = misfit, settings
+        self._count = sum(len(rows.times) for rows in misfit.data)
+        self._evaluations = iter(track(itertools.count(), "Fit evaluations"))
+        self.best: Fit | None = None
+        self.fits: list[Fit] = []
+        self.failures: list[str] = []
+
+    def _starts(self) -> np.ndarray:
+        """The case's own values, then points spread over the bounds. A field starts flat."""
+        lower, upper = self._misfit.bounds
+        lower, upper = np.where(np.isfinite(lower), lower, -2), np.where(np.isfinite(upper), upper, 4)
+        sizes = [variable.size for variable in self._misfit.variables]
+        shares = qmc.Halton(len(sizes), rng=self._settings.seed).random(self._settings.starts - 1)
+        return np.vstack([np.ones(len(lower)), lower + (upper - lower) * np.repeat(shares, sizes, axis=1)])
+
+    def _descend(self, start: np.ndarray, weight: float) -> Fit:
+        misfit, penalty = self._misfit, math.sqrt(weight) * self._misfit.roughness
+        # The optimiser's tolerances are absolute, so the residuals must not carry the data's units.
+        unit = float(np.linalg.norm(misfit.residuals(start))) or 1.0
+
+        def residuals(z: np.ndarray) -> np.ndarray:
+            next(self._evaluations)
+            try:
+                found = np.concatenate([misfit.residuals(z), penalty @ z])
+            except ComputationError as error:
+                self.failures.append(str(error))
+                return np.full(self._count + len(penalty), np.inf)  # the trust region then shrinks
+            if self.best is None or weight != self.best.weight or found @ found < self.best.cost:
+                self.best = Fit(z.copy(), float(found @ found), weight)
+            return found / unit
+
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            found = least_squares(
+                residuals,
+                start,
+                lambda z: np.vstack([misfit.jacobian(z), penalty]) / unit,
+                misfit.bounds,
+                ftol=1e-7,
+                xtol=1e-7,
+                gtol=1e-13,
+                max_nfev=self._settings.max_evaluations,
+            )
+        return Fit(found.x, 2 * found.cost * unit**2, weight, found.status > 0)
+
+    def _from(self, start: np.ndarray) -> Fit:
+        weight = self.fits[0].weight if self.fits else self._settings.regularisation
+        if weight is not None or not len(self._misfit.roughness):
+            return self._descend(start, weight or 0.0)
+        fit = self._descend(start, likeliest_weight(self._misfit, start))
+        for _ in range(_WEIGHT_UPDATES):
+            weight = likeliest_weight(self._misfit, fit.z)
+            if 0.4 < weight / fit.weight < 2.5:
+                break
+            fit = self._descend(fit.z, weight)
+        return fit
+
+    def run(self) -> Fit:
+        starts = self._starts()
+        for start in track(starts, "Starts"):
+            try:
+                self.fits.append(self._from(start))
+            except ComputationError as error:
+                self.failures.append(str(error))
+        if not self.fits:
+            raise ComputationError(
+                f"The model could not be solved at any of the {len(starts)} starting points. {self.failures[0]} "
+                "Change the starting values, or raise estimate.starts."
+            )
+        return min(self.fits, key=lambda fit: fit.cost)

@@ -1,0 +1,126 @@
+"""Evaluating the model at many parameter values: over MPI ranks or processes, each sample stored as it ends."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from thermo_fd.analysis.growth import sharp_growth
+from thermo_fd.analysis.refinement import Gaps, Ladder
+from thermo_fd.analysis.sensitivity import require_defined
+from thermo_fd.analysis.workers import WorkerPool
+from thermo_fd.errors import ComputationError, InputError
+from thermo_fd.model.case import Case
+from thermo_fd.model.checks import check_values
+from thermo_fd.progress import track
+from thermo_fd.simulation import Quantities, Simulation, State, split_ranks
+
+# Arrays by name. A failed sample has only "failure", the message.
+Sample = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Task:
+    """A sample at these values or, with `orders`, the refinement study that calibrates every sample's bound."""
+
+    values: dict[str, float]
+    orders: bool = False
+
+
+class Store(Protocol):
+    def load(self, task: Task) -> Sample | None: ...
+
+    def save(self, task: Task, sample: Sample) -> None: ...
+
+
+def band_times(case: Case) -> np.ndarray:
+    """More of them for a case with many steps, whose curves can hold more detail."""
+    return np.linspace(0, case.time.end, int(np.clip(case.time.end / case.time.step / 10, 20, 200)) + 1)
+
+
+class Evaluator:
+    """Runs tasks on one communicator, and stores each."""
+
+    def __init__(self, case: Case, store: Store | None, comm: Any = None) -> None:
+        self._case, self._store, self._comm = case, store, comm
+
+    @cached_property
+    def _ladder(self) -> Ladder:
+        return Ladder(Simulation(self._case, self._comm))
+
+    def __call__(self, task: Task) -> Sample:
+        simulation = self._ladder.base
+        try:
+            check_values(self._case, {**self._case.parameters, **task.values})
+        except InputError as error:
+            sample = {"failure": np.array(str(error))}
+        else:
+            try:
+                sample = self._orders(task.values) if task.orders else self._sample(task.values)
+            except ComputationError as error:
+                sample = {"failure": np.array(str(error))}
+        if self._store and simulation.comm.rank == 0:
+            self._store.save(task, sample)
+        return sample
+
+    def _orders(self, values: dict[str, float]) -> Sample:
+        end = [self._case.time.end]
+        gaps = Gaps(self._ladder, values, end, self._ladder.base.states(values, end))
+        space, time = gaps.sequences()
+        tau = self._ladder.base.time_grid(values).longest_step
+        return {"space": space, "time": time, "noise": gaps.noise, "tau": np.array(tau)}
+
+    def _sample(self, values: dict[str, float]) -> Sample:
+        case, simulation, end = self._case, self._ladder.base, self._case.time.end
+        quantities = Quantities(tuple(case.quantities))
+        state, *series = simulation.read(values, [(State(), end), *((quantities, time) for time in band_times(case))])
+        sample = {"state": state, "series": np.array(series)[..., 0]}
+        require_defined(case.quantities, sample["series"][-1])
+        if case.settings.uq.gradients:
+            count = len(case.quantities)
+            recording = simulation.record(values, list(values), [(quantities, end)], range(count))
+            sample["gradient"] = np.array([list(recording.gradient(row).values()) for row in np.eye(count)])
+        if case.settings.uq.error_bound:
+            gaps = Gaps(self._ladder, values, [end], state[None])
+            growth = sharp_growth(simulation, simulation.linearise(values, [end]), tolerance=1e-2)
+            sample["gaps"] = np.array([gaps.space.sum(), gaps.time.sum()])
+            sample["growth"], sample["growth_converged"] = growth.constants[-1], np.array(growth.converged)
+        return sample
+
+
+class Sampler:
+    """Answers tasks from the store where it can. Every rank gets every sample."""
+
+    def __init__(self, case: Case, store: Store | None, comm: Any, jobs: int) -> None:
+        if jobs > 1 and comm.size > 1:
+            raise InputError("--jobs: use either --jobs or mpiexec, not both.")
+        self._store, self._comm = store, comm
+        self._ensemble = split_ranks(comm, case.settings.uq.ranks_per_sample)
+        self._evaluate = Evaluator(case, store, self._ensemble.comm)
+        self._pool = WorkerPool(Evaluator(case, store), jobs) if jobs > 1 else None
+        self.reused = 0
+
+    def close(self) -> None:
+        if self._pool:
+            self._pool.close()
+
+    def _compute(self, tasks: Sequence[Task]) -> Iterator[tuple[int, Sample]]:
+        members = self._ensemble.ensemble_comm
+        if self._pool:
+            yield from track(self._pool.map(tasks), "Samples", len(tasks))
+        else:
+            mine = [(k, self._evaluate(tasks[k])) for k in track(range(members.rank, len(tasks), members.size), "Samples")]
+            yield from (pair for share in members.allgather(mine) for pair in share)
+
+    def __call__(self, tasks: Sequence[Task]) -> list[Sample]:
+        stored = [self._store.load(task) if self._store else None for task in tasks] if self._comm.rank == 0 else None
+        samples = self._comm.bcast(stored)
+        missing = [k for k, sample in enumerate(samples) if sample is None]
+        self.reused += sum(sample is not None and not task.orders for task, sample in zip(tasks, samples, strict=True))
+        for k, sample in self._compute([tasks[k] for k in missing]):
+            samples[missing[k]] = sample
+        return samples

@@ -1,0 +1,86 @@
+"""Worker processes for `--jobs`.
+
+They are plain subprocesses with the environment that Python started with. multiprocessing would hand
+them the variables that MPI has set since, and would need a main guard in every user's script.
+"""
+
+import contextlib
+import os
+import pickle
+import selectors
+import signal
+import subprocess
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from thermo_fd.errors import ComputationError, InputError
+
+
+class WorkerPool:
+    """Applies a picklable function to tasks. A worker ends when its input closes, so none outlives its parent long."""
+
+    def __init__(self, function: Callable[[Any], Any], jobs: int) -> None:
+        self._function, self._jobs = function, jobs
+        self._workers: list[Any] = []
+
+    def _send(self, worker: Any, message: Any) -> None:
+        with contextlib.suppress(BrokenPipeError):  # reading from the worker reports its death
+            pickle.dump(message, worker.stdin)
+            worker.stdin.flush()
+
+    def _start(self, count: int) -> None:
+        environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
+        command = [sys.executable, "-m", __name__]
+        new = [
+            subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment)
+            for _ in range(count - len(self._workers))
+        ]
+        self._workers += new
+        for worker in new:
+            self._send(worker, self._function)
+
+    def map(self, tasks: Sequence[Any]) -> Iterator[tuple[int, Any]]:
+        """Each task's position and answer, as they finish."""
+        self._start(min(self._jobs, len(tasks)))
+        waiting, idle = list(enumerate(tasks))[::-1], list(self._workers)
+        with selectors.DefaultSelector() as busy:
+            while waiting or busy.get_map():
+                while waiting and idle:
+                    worker, (position, task) = idle.pop(), waiting.pop()
+                    self._send(worker, task)
+                    busy.register(worker.stdout, selectors.EVENT_READ, (worker, position))
+                for key, _ in busy.select():
+                    worker, position = busy.unregister(key.fileobj).data
+                    try:
+                        answer = pickle.load(worker.stdout)
+                    except (EOFError, pickle.UnpicklingError):
+                        raise ComputationError(f"A worker died on {tasks[position]}. Was memory short?") from None
+                    if isinstance(answer, Exception):
+                        raise answer
+                    idle.append(worker)
+                    yield position, answer
+
+    def close(self) -> None:
+        for worker in self._workers:
+            worker.kill()
+            worker.communicate()
+
+
+def _serve() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent handles Ctrl-C
+    answers = os.fdopen(os.dup(1), "wb", buffering=2**20)
+    os.dup2(2, 1)  # whatever a library prints must not land among the answers
+    with contextlib.suppress(EOFError, BrokenPipeError):
+        function = pickle.load(sys.stdin.buffer)
+        while True:
+            try:
+                answer = function(pickle.load(sys.stdin.buffer))
+            except InputError as error:
+                answer = error
+            pickle.dump(answer, answers)
+            answers.flush()
+
+
+if __name__ == "__main__":
+    _serve()

@@ -1,0 +1,82 @@
+"""The pieces that the plots share."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import cycler
+from matplotlib.figure import Figure
+
+from thermo_fd.io.digest import printable
+
+BLUE, ORANGE, GREEN = "#0072b2", "#d55e00", "#009e73"
+STYLE = {
+    "axes.prop_cycle": cycler(color=[BLUE, ORANGE, GREEN, "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#8c564b"]),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.limits": (-3, 4),
+    "axes.titlesize": 10,
+    "font.size": 9,
+    "legend.frameon": False,
+    "text.usetex": False,
+}
+MOST_PANELS = 12
+_MOST_TRIANGLES, _RASTER = 40_000, 100
+
+
+def label(name: str) -> str:
+    """A user's name as literal text: matplotlib reads $...$ as a formula."""
+    text = printable(name if len(name) <= 40 else f"{name[:37]}...")
+    return text.replace("$", r"\$")
+
+
+def panels(count: int, columns: int = 3, height: float = 2.7) -> tuple[Any, list[Any]]:
+    """A figure with fixed margins. An automatic layout would take longer than the drawing."""
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    width, tall = 3.5 * columns if columns > 2 else 4.6 * columns + 1, rows * height + 0.2
+    figure = Figure((width, tall), dpi=100)
+    margins = {"left": 0.85 / width, "right": 1 - 0.4 / width, "bottom": 0.55 / tall, "top": 1 - 0.45 / tall}
+    grid = figure.add_gridspec(rows, columns, wspace=0.42 if columns > 2 else 0.28, hspace=0.95 / (height - 0.95), **margins)
+    axes = [figure.add_subplot(grid[k]) for k in range(count)]
+    for panel in axes:
+        panel.locator_params(nbins=5)
+    return figure, axes
+
+
+def bars(axes: Any, names: Sequence[str], values: Sequence[float], offset: float = 0, **style: Any) -> None:
+    axes.barh(np.arange(len(names)) + offset, values, **style)
+    axes.set_yticks(range(len(names)), [label(name[:12]) for name in names])
+    axes.set_ylim(len(names) - 0.4, -0.6)
+
+
+def field(axes: Any, points: np.ndarray, cells: np.ndarray, values: np.ndarray, name: str) -> None:
+    """A curve in 1D, a map in 2D, and in 3D a map of the vertices nearest the middle plane."""
+    if points.shape[1] == 1:
+        order = np.argsort(points[:, 0])
+        axes.plot(points[order, 0], values[order])
+        axes.set(xlabel="x", ylabel=name)
+        return
+    low, high = points.min(axis=0), points.max(axis=0)
+    if points.shape[1] == 3:
+        distance = np.abs(points[:, 2] - (low[2] + high[2]) / 2)
+        near = distance <= np.quantile(distance, min(1, 0.5 * len(points) ** (-1 / 3) + 8 / len(points)))
+        size = 25_000 / max(near.sum(), 100)
+        image = axes.scatter(*points[near, :2].T, c=values[near], s=size, marker="s", linewidths=0)
+        name += f" near z = {(low[2] + high[2]) / 2:.3g}"
+    elif len(cells) > _MOST_TRIANGLES:
+        sums, counts = (np.histogram2d(*points.T, _RASTER, weights=w)[0] for w in (values, None))
+        image = axes.imshow((sums / counts).T, origin="lower", extent=(low[0], high[0], low[1], high[1]))
+    else:
+        triangles = cells if cells.shape[1] == 3 else np.vstack([cells[:, :3], cells[:, [0, 2, 3]]])
+        image = axes.tripcolor(*points.T, triangles, values, shading="gouraud")
+    aspect = "equal" if 0.25 < (high[0] - low[0]) / (high[1] - low[1]) < 4 else "auto"
+    axes.set(xlabel="x", ylabel="y", title=name, aspect=aspect, xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    axes.figure.colorbar(image, ax=axes)
+
+
+def fields_shown(species: int) -> list[int]:
+    """The rows of a state to draw: θ, and u and v of the smallest and the largest size."""
+    sizes = sorted({1, species})
+    return [0, *sizes, *(species + size for size in sizes)]

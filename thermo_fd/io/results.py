@@ -1,0 +1,122 @@
+"""A result's folder: claiming it, writing it and reading it back."""
+
+import json
+import os
+import platform
+import re
+import tempfile
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from thermo_fd.errors import InputError
+from thermo_fd.io import files
+from thermo_fd.model.case import BALANCE, Case
+from thermo_fd.model.result import Result
+from thermo_fd.model.settings import Distribution
+from thermo_fd.version import VERSION
+
+FORMAT = 1
+_PACKAGES = ("firedrake", "pyadjoint-ad", "petsc4py", "fenics-ufl", "chaospy", "numpy", "scipy")
+_OWN_FILE = re.compile(r"[a-z_0-9]+\.(png|csv|npz|html)")
+
+
+def new_result(command: str, case: Case) -> Result:
+    versions = {"thermo_fd": VERSION, "python": platform.python_version()}
+    versions |= {package: metadata.version(package) for package in _PACKAGES}
+    start = {"format": FORMAT, "command": command, "status": "done", "warnings": []}
+    about = {"case": case.resolved, "parameters": dict(case.parameters), "quantity_names": list(case.quantities)}
+    return Result({**start, **about, "versions": versions})
+
+
+def _earlier(folder: Path) -> dict[str, Any]:
+    """The summary that is in the folder now. One that cannot be read counts as finished, and so is kept."""
+    if not (folder / "summary.json").exists():
+        return {}
+    try:
+        return {"status": "done", **json.loads((folder / "summary.json").read_bytes())}
+    except (*files.DAMAGE, TypeError):
+        return {"status": "done"}
+
+
+def claim(folder: Path, overwrite: bool) -> None:
+    """Find out now, not after the computation, whether the result can be written."""
+    try:
+        if not overwrite and _earlier(folder).get("status") == "done":
+            raise InputError(f"--out: {folder} already holds a result. Choose another folder, or pass --overwrite.")
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(f"--out: cannot write to {folder}: {error.strerror}.") from None
+
+
+def _spreadsheets(result: Result) -> dict[str, tuple[list[str], Any]]:
+    arrays, sheets = result.arrays, {}
+    if "series" in arrays:
+        for name, columns in (("series", result["quantity_names"]), ("balance", BALANCE)):
+            sheets[f"{name}.csv"] = ["time", *columns], np.column_stack([arrays["times"], arrays[name]]).tolist()
+    if "sample_inputs" in arrays:
+        table = np.hstack([arrays["sample_inputs"], arrays["sample_outputs"]])
+        sheets["samples.csv"] = [*result["inputs"], *result["statistics"]], table.tolist()
+    for k in range(len(result.summary.get("observations", ()))):
+        if f"data{k}_model" in arrays:
+            columns = [arrays[f"data{k}_{name}"] for name in ("times", "points", "measured", "model", "residuals")]
+            header = ["time", *"xyz"[: columns[1].shape[1]], "measured", "model", "residual"]
+            sheets[f"fit_{k + 1}.csv"] = header, np.column_stack(columns).tolist()
+    return sheets
+
+
+def save(result: Result, folder: Path) -> None:
+    """The numbers first, so that they are safe whatever becomes of the plots."""
+    stale = [name for name in _earlier(folder).get("files", ()) if _OWN_FILE.fullmatch(str(name))]
+    archives = {"arrays.npz": result.arrays}
+    if "theta" in result.arrays:
+        final = {name: result.arrays[name] for name in ("points", "cells", "theta", "u", "v")}
+        archives = {"final.npz": final, "arrays.npz": {k: a for k, a in result.arrays.items() if k not in final}}
+    sheets = _spreadsheets(result)
+    for name, arrays in archives.items():
+        files.write_arrays(folder / name, arrays)
+    for name, sheet in sheets.items():
+        files.write_csv(folder / name, *sheet)
+    written = result.summary["files"] = [*archives, *sheets]
+    files.write_json(folder / "summary.json", result.summary)
+
+    from thermo_fd.io.report import write_report  # matplotlib is slow to import
+
+    written += write_report(result, folder)
+    files.write_json(folder / "summary.json", result.summary)
+    for name in set(stale) - set(written):
+        (folder / name).unlink(missing_ok=True)
+
+
+def load_result(folder: str | os.PathLike[str]) -> Result:
+    """Read back what a command wrote to its --out folder."""
+    path = Path(folder) / "summary.json"
+    try:
+        summary, arrays = json.loads(path.read_bytes()), {}
+        if (found := summary["format"]) == FORMAT:
+            for path in (Path(folder) / name for name in ("arrays.npz", "final.npz") if name in summary["files"]):
+                arrays |= files.read_arrays(path)
+    except (*files.DAMAGE, TypeError) as error:
+        raise InputError(f"{path} is missing or damaged ({error}).") from None
+    if found != FORMAT:
+        raise InputError(f"{path} has format {found}, and this release reads format {FORMAT}. Upgrade thermo_fd.")
+    return Result(summary, arrays)
+
+
+def fitted_inputs(folder: Path) -> tuple[dict[str, Distribution], list[tuple[str, str, float]]]:
+    """An estimate's values and covariance, as correlated normal inputs."""
+    try:
+        fit = load_result(folder)
+    except InputError as error:
+        raise InputError(f"uq.fit: {error}") from None
+    if "correlation" not in fit.summary or "fields" in fit.summary:
+        raise InputError(f"uq.fit: {folder} does not hold a finished estimate of numbers alone, with no field.")
+    inputs = {}
+    for name, found in fit["estimates"].items():
+        if not found["std"]:
+            raise InputError(f"uq.fit: the fit in {folder} gives no standard error for {name}. Fix it, and fit again.")
+        inputs[name] = Distribution("normal", {"mean": found["value"], "std": found["std"]})
+    return inputs, [(a, b, fit["correlation"][a][b]) for a in inputs for b in inputs if a < b]
