@@ -37,7 +37,11 @@ def _parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=purpose, description=purpose.capitalize() + ".")
         command.add_argument("case", metavar="CASE.toml")
         command.add_argument(
-            "--set", action="append", default=[], metavar="KEY=VALUE", help="a dotted key and a TOML value: 'mesh.cells=[32,32]'"
+            "--set",
+            action="append",
+            default=[],
+            metavar="KEY=VALUE",
+            help="a dotted key and a TOML value: 'mesh.cells=[32,32]'",
         )
         if name != "check":
             command.add_argument("--out", required=True, metavar="DIR", help="the folder for the result")
@@ -76,7 +80,8 @@ def _execute(arguments: argparse.Namespace) -> str:
 
         if arguments.name:
             return f"Wrote {example(arguments.name, arguments.out, overwrite=arguments.overwrite)}"
-        return "\n".join([*(f"{name:18}{about}" for name, about in examples().items()), "", "Write one out: thermo-fd example NAME"])
+        listing = "".join(f"{name:12}{about}\n" for name, about in examples().items())
+        return f"{listing}\nWrite one out with: thermo-fd example NAME"
 
     from thermo_fd import commands
     from thermo_fd.io.casefile import load_case

@@ -1,6 +1,8 @@
 """The commands, as Python functions. Each checks its input before it imports the solver."""
 
 import os
+import sys
+import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -22,6 +24,12 @@ from thermo_fd.progress import launched_as
 Folder = str | os.PathLike[str] | None
 
 
+def _callers_level() -> int:
+    """The stack level of the user's own line, which is where a warning should point."""
+    callers = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(sys._getframe(1)))
+    return next((level for level, name in enumerate(callers, 1) if name not in (__name__, "contextlib")), 1)
+
+
 class _Job:
     """What the commands share: the folder, the warnings, and saving whatever is done however the work ends."""
 
@@ -33,13 +41,15 @@ class _Job:
         self._announced: set[str] = set()
 
     def warn_of_resolution(self, case: Case, varied: Sequence[str] = ()) -> None:
-        self.result.warnings.extend(resolution_warnings(case, case.parameters, case.live_terms(case.parameters, varied)))
+        self.result.warnings.extend(
+            resolution_warnings(case, case.parameters, case.live_terms(case.parameters, varied))
+        )
 
     def announce(self) -> None:
         self.result.warnings[:] = dict.fromkeys(self.result.warnings)
         for message in self.result.warnings:
             if message not in self._announced and launched_as()[0] == 0:
-                warnings.warn(message, ResultWarning, stacklevel=5)
+                warnings.warn(message, ResultWarning, stacklevel=_callers_level())
         self._announced.update(self.result.warnings)
 
     @property
@@ -67,7 +77,10 @@ class _Job:
                 yield self.result
         except (ComputationError, KeyboardInterrupt) as error:
             failed = isinstance(error, ComputationError)
-            self.result.summary |= {"status": "failed" if failed else "interrupted", "error": str(error) or "Interrupted."}
+            self.result.summary |= {
+                "status": "failed" if failed else "interrupted",
+                "error": str(error) or "Interrupted.",
+            }
             self._finish()
             raise
         self._finish()
@@ -81,7 +94,10 @@ def check(case: CaseSource) -> Result:
     steps = TimeGrid(case.time, pulse_edges(case.driving_expressions()), case.parameters).steps
     size = {"dimension": mesh.dimension, "cells": len(mesh.cells), "vertices": len(mesh.points), "h": mesh.h}
     size |= {"species": case.species, "unknowns": len(mesh.points) * (2 * case.species + 1), "steps": steps}
-    job.result.summary |= {"size": {**size, "boundaries": ", ".join(mesh.boundaries)}, "dimensionless": dimensionless_numbers(case)}
+    job.result.summary |= {
+        "size": {**size, "boundaries": ", ".join(mesh.boundaries)},
+        "dimensionless": dimensionless_numbers(case),
+    }
     job.warn_of_resolution(case)
     _describe_data(job.result, read_experiments(case))
     if case.settings.uq.uncertain:
@@ -147,7 +163,9 @@ def _with_fit(case: Case) -> Case:
     case.require_variable(fitted, "uq.fit")
     if twice := set(fitted) & set(settings.uncertain):
         raise InputError(f"uncertain.{min(twice)}: uq.fit gives its distribution too. Keep one of them.")
-    settings = replace(settings, uncertain={**fitted, **settings.uncertain}, correlations=(*correlations, *settings.correlations))
+    settings = replace(
+        settings, uncertain={**fitted, **settings.uncertain}, correlations=(*correlations, *settings.correlations)
+    )
     return replace(case, settings=replace(case.settings, uq=settings))
 
 
@@ -176,7 +194,9 @@ def _describe_data(result: Result, experiments: Sequence[tuple[Case, Sequence[Ob
     result.summary["observations"] = []
     for data in (data for _, files_read in experiments for data in files_read):
         counts = {"rows": len(data.times), "missing": len(data.missing_lines), "censored": int(data.censored.sum())}
-        result["observations"].append({"file": data.label, "value": data.value_text, "residual": "log" if data.log else "linear", **counts})
+        result["observations"].append(
+            {"file": data.label, "value": data.value_text, "residual": "log" if data.log else "linear", **counts}
+        )
         for lines, what in ((data.missing_lines, "a missing cell"), (data.note_lines, "text and no numbers")):
             if lines:
                 listed = ", ".join(map(str, lines[:10])) + ", ..." * (len(lines) > 10)

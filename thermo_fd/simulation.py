@@ -23,12 +23,22 @@ from thermo_fd.fem.scheme import PERTURBATION, Scheme
 from thermo_fd.fem.tape import NumbersBlock, StatesBlock, as_function, new_tape
 from thermo_fd.fem.views import Linearisation, Recording, on_whole_mesh
 from thermo_fd.model.case import Case
+from thermo_fd.model.checks import POSITIVE
 from thermo_fd.model.timegrid import TimeGrid
 
 # What the analyses may use. The public part is in the package's own __all__.
 __all__ = [
-    "WORLD", "Fields", "Level", "Linearisation", "PointValues", "Quantities", "Recording", "Simulation",
-    "Solution", "State", "split_ranks",
+    "WORLD",
+    "Fields",
+    "Level",
+    "Linearisation",
+    "PointValues",
+    "Quantities",
+    "Recording",
+    "Simulation",
+    "Solution",
+    "State",
+    "split_ranks",
 ]
 
 WORLD = fd.COMM_WORLD
@@ -76,6 +86,7 @@ class Simulation:
         with pyadjoint.stop_annotating():
             self._solver = Solver(Discretisation(case, self.comm))
         self._space = self._solver.space
+        self._positive = {entry.head for family in POSITIVE for entry in case.coefficients.get(family, ())}
         self._monitors: dict[Scheme, Monitor] = {}
 
     def solve(self, values: Values | None = None, time: float | None = None) -> Solution:
@@ -135,6 +146,8 @@ class Simulation:
             array = np.asarray(value, dtype=float)
             if array.shape not in ((), (len(self.case.mesh.points),)) or not np.isfinite(array).all():
                 raise InputError(f"values: {name} must be a finite number, or one for each vertex of the mesh.")
+            if name in self._positive and array.min() <= 0:
+                raise InputError(f"values: {name} must be positive, but it is {array.min():g}.")
             local[name] = array[self._space.numbers] if array.ndim else float(array)
         return local
 
@@ -173,10 +186,14 @@ class Simulation:
             block = NumbersBlock(self._solver, local, controls, self._checked(requests), picks)
         return Recording(self._solver, tape, controls, block.results)
 
-    def linearise(self, values: Values | None, times: Sequence[float], shift: np.ndarray | None = None) -> Linearisation:
+    def linearise(
+        self, values: Values | None, times: Sequence[float], shift: np.ndarray | None = None
+    ) -> Linearisation:
         """The states at these times as a function of the initial state, about the case's plus `shift`."""
         shape = 1 + 2 * self.case.species, len(self._space.numbers)
-        local = self._local(values) | {PERTURBATION: np.zeros(shape) if shift is None else shift[:, self._space.numbers]}
+        local = self._local(values) | {
+            PERTURBATION: np.zeros(shape) if shift is None else shift[:, self._space.numbers]
+        }
         return Linearisation(self._space, Run(self._solver, local, [(State(), t) for t in times], [PERTURBATION]))
 
     def march(self, values: Values | None = None, resume: Level | None = None) -> Iterator[Level]:

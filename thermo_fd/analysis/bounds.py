@@ -17,7 +17,9 @@ from thermo_fd.model.case import Case, field_names
 from thermo_fd.model.result import Result
 from thermo_fd.simulation import Simulation
 
-CAVEAT = "The bound is calibrated from refined runs, not proved. Its data part is linearised, so it is for small errors."
+CAVEAT = (
+    "The bound is calibrated from refined runs, not proved. Its data part is linearised, so it is for small errors."
+)
 GROWTH_UNCONVERGED = "The iteration for C4 and C5 did not converge, so they are rough estimates."
 _GRONWALL_TIMES, _BOUND_EVERY = 30, 5
 
@@ -68,11 +70,19 @@ def converge(simulation: Simulation, result: Result) -> None:
     space, time = calibration.space_part(gaps.space.sum(axis=1)), calibration.time_part(gaps.time.sum(axis=1))
     bound = result.summary["error_bound"] = {
         **calibration.constants(gaps.space[-1].sum(), gaps.time[-1].sum()),
-        **{"order_h": calibration.order_h, "order_tau": calibration.order_tau, "h": calibration.h, "tau": calibration.tau},
+        **{
+            "order_h": calibration.order_h,
+            "order_tau": calibration.order_tau,
+            "h": calibration.h,
+            "tau": calibration.tau,
+        },
         **{"space_part": space[-1], "time_part": time[-1], "safety_factor": case.settings.safety_factor},
     }
     result.summary["orders"] = {
-        name: {step: observed_order(pair[:, row], gaps.noise[row]) for step, pair in zip(("h", "tau"), sequences, strict=True)}
+        name: {
+            step: observed_order(pair[:, row], gaps.noise[row])
+            for step, pair in zip(("h", "tau"), sequences, strict=True)
+        }
         for row, name in enumerate(field_names(case.species))
     }
     result.arrays |= {

@@ -51,7 +51,9 @@ class Basis:
         result = np.ones((len(terms), len(points)))
         for axis, degrees in enumerate(terms.T):
             used = np.flatnonzero((degrees > 0) | (axis == derivative))
-            result[used] *= self._polynomials(axis, points[:, axis], degrees.max())[int(axis == derivative), degrees[used]]
+            result[used] *= self._polynomials(axis, points[:, axis], degrees.max())[
+                int(axis == derivative), degrees[used]
+            ]
         return result.T
 
 
@@ -130,7 +132,9 @@ class Regression:
         centred = (values - values.mean(axis=0))[:, None]
         return centred if slopes is None else np.concatenate([centred, slopes], axis=1)
 
-    def _expansion(self, terms: np.ndarray, solution: np.ndarray, values: np.ndarray, error: float, method: str) -> Expansion:
+    def _expansion(
+        self, terms: np.ndarray, solution: np.ndarray, values: np.ndarray, error: float, method: str
+    ) -> Expansion:
         solution[0] += values.mean(axis=0)
         return Expansion(self._basis, terms, solution, error, method + self._suffix)
 
@@ -162,7 +166,9 @@ class Regression:
 
     @cached_property
     def _candidates(self) -> tuple[np.ndarray, np.ndarray]:
-        terms = self._basis.terms(self._basis.order if self._fixed_order else max(self._orders(_MOST_CANDIDATES), default=1))
+        terms = self._basis.terms(
+            self._basis.order if self._fixed_order else max(self._orders(_MOST_CANDIDATES), default=1)
+        )
         return terms, self._design(terms)
 
     def sparse(self, values: np.ndarray, slopes: np.ndarray | None = None) -> Expansion:
@@ -174,7 +180,9 @@ class Regression:
             chosen, path = _pursuit(design[~held].reshape(-1, len(terms)), data[~held].ravel(), length)
             squares = squares + ((design[held, 0][:, chosen] @ path - data[held, :1]) ** 2).sum(axis=0)
         chosen, path = _pursuit(design.reshape(-1, len(terms)), data.ravel(), int(squares.argmin()) + 1)
-        return self._expansion(terms[chosen], path[:, -1], values, math.sqrt(squares.min() / len(data)), "sparse regression")
+        return self._expansion(
+            terms[chosen], path[:, -1], values, math.sqrt(squares.min() / len(data)), "sparse regression"
+        )
 
 
 def _pursuit(matrix: np.ndarray, data: np.ndarray, length: int) -> tuple[list[int], np.ndarray]:

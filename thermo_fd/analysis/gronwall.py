@@ -40,13 +40,17 @@ def growth_rates(simulation: Simulation, states: np.ndarray) -> np.ndarray:
         slopes = _gradient_norms(case.mesh, state[: 1 + species])
         filled = per_capacity @ peaks[species:]
         blocking = np.linalg.norm(A * peaks[:species]) * np.linalg.norm(per_capacity)
-        heat = (sum(t * drift(u, t) for t, u in zip(T, mobile, strict=True)) + speed * case.advect_heat) ** 2 / (4 * K[0])
+        heat = (sum(t * drift(u, t) for t, u in zip(T, mobile, strict=True)) + speed * case.advect_heat) ** 2 / (
+            4 * K[0]
+        )
         colloids = ((F * drift(state[0], F.max()) + speed) ** 2 / (4 * D)).max() + A.max() * max(0, filled - 1)
         if case.aggregation:
             colloids += rate * _aggregation_lipschitz(case.aggregation.kernel, peaks[:species])
         thermal = smoothing * (np.linalg.norm(T) * slopes[0] + np.linalg.norm(F * slopes[1:])) / 2
         exchange = ((A * max(1, filled - 1) + B).max() + blocking) / 2
-        rates.append(np.linalg.eigvalsh([[heat, thermal, 0], [thermal, colloids, exchange], [0, exchange, blocking]])[-1])
+        rates.append(
+            np.linalg.eigvalsh([[heat, thermal, 0], [thermal, colloids, exchange], [0, exchange, blocking]])[-1]
+        )
     return np.array(rates)
 
 

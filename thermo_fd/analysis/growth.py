@@ -34,8 +34,11 @@ class _Search:
         self._mass, self._linearisation, self._row = simulation.mass_matrix, linearisation, row
         self._directions: list[np.ndarray] = []
         self._responses: list[np.ndarray] = []
-        # Mostly flat, like the slowest mode of a diffusion, with noise so that no mode is missed.
-        self._add(1 + 0.2 * np.random.default_rng(0).standard_normal(self._mass.shape[0]))
+        # Flat like the slowest mode of a diffusion, but lopsided and noisy, so that symmetry hides no mode.
+        points = simulation.case.mesh.points
+        across = np.pi * (points - points.min(axis=0)) / np.ptp(points, axis=0)
+        waves = sum(np.cos(k * across + 1).sum(axis=1) / k for k in (1, 2, 3)) / points.shape[1]
+        self._add(1 + 0.7 * waves + 0.05 * np.random.default_rng(0).standard_normal(len(points)))
 
     def _norm(self, field: np.ndarray) -> float:
         return float(np.sqrt(field @ (self._mass @ field)))
@@ -61,7 +64,7 @@ class _Search:
             dual = self._linearisation.adjoint(time, np.tensordot(vectors[:, -1], weighted, 1))[self._row]
             image = cg(self._mass, dual, rtol=1e-10, M=sparse.diags_array(1 / self._mass.diagonal()))[0]
             error = self._norm(image - value * direction)
-            if error <= tolerance * value or (len(self._directions) > 1 and value + 3 * error < rival):
+            if error <= tolerance * value or value + 4 * error < rival:
                 return value, direction, True
             if len(self._directions) == _MOST_DIRECTIONS:
                 return value + error, direction, False

@@ -26,14 +26,23 @@ def _misfits(case: Case, wall: Wall) -> Iterator[str]:
     """The fields whose initial data break this wall's condition."""
     mesh, values = case.mesh, case.parameters
     corners, normals = mesh.points[mesh.exterior[0][wall.facets]], mesh.normals[wall.facets]
-    vertices, middles, length = corners.reshape(-1, mesh.dimension), corners.mean(axis=1), np.ptp(mesh.points, axis=0).max()
+    vertices, middles, length = (
+        corners.reshape(-1, mesh.dimension),
+        corners.mean(axis=1),
+        np.ptp(mesh.points, axis=0).max(),
+    )
 
     def at(expression: Expression, points: np.ndarray = middles) -> np.ndarray:
         return evaluate_at(expression, points, values, 0.0)
 
     outward = sum(at(entry) * normal for entry, normal in zip(case.coefficients["velocity"], normals.T, strict=True))
-    conditions, diffusivities = (wall.conditions.theta, *wall.conditions.u), (*case.coefficients["K"], *case.coefficients["D"])
-    for name, initial, condition, diffusivity in zip(field_names(case.species), case.initial, conditions, diffusivities, strict=False):
+    conditions, diffusivities = (
+        (wall.conditions.theta, *wall.conditions.u),
+        (*case.coefficients["K"], *case.coefficients["D"]),
+    )
+    for name, initial, condition, diffusivity in zip(
+        field_names(case.species), case.initial, conditions, diffusivities, strict=False
+    ):
         everywhere = at(initial, mesh.points)
         floor = 1e-9 * np.abs(everywhere).max()
         if condition.kind == "value":
@@ -102,8 +111,11 @@ def check_hypotheses(case: Case, order_h: float | None, order_tau: float | None)
     least = [coefficient_range(case, family, case.parameters)[0].min() for family in "KD"]
     misfits = [misfit for wall in case.walls for misfit in _misfits(case, wall)]
     angle, extensions = reentrant_angle(case.mesh), _extensions(case)
-    unfit = f"The initial data do not fit the boundary conditions: {', '.join(misfits[:6])}. The solution is rough at first"
-    corner = f"The domain is not convex: it has a re-entrant corner of {angle:.0f}°. The order in h can fall to {360 / angle:.2f}"
+    unfit = (
+        f"The initial data do not fit the boundary conditions: {', '.join(misfits[:6])}. The solution is rough at first"
+    )
+    corner = f"The domain is not convex: it has a re-entrant corner of {angle:.0f}°. "
+    corner += f"The order in h can fall to {360 / angle:.2f}"
     beyond = f"The case goes beyond the paper's model ({', '.join(extensions)}), so its theorems do not cover it"
 
     def verdict(name: str, failed: object, failure: str, success: str) -> Hypothesis:

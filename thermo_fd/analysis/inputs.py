@@ -39,7 +39,9 @@ class _Marginal:
         if kind == "lognormal":
             return cls(chaospy.Normal(0, 1), np.log(given["median"]), given["sigma"], True)
         if kind == "truncnormal":
-            lower, upper = ((given.get(end, far) - given["mean"]) / given["std"] for end, far in (("min", -np.inf), ("max", np.inf)))
+            lower, upper = (
+                (given.get(end, far) - given["mean"]) / given["std"] for end, far in (("min", -np.inf), ("max", np.inf))
+            )
             if lower > 6 or upper < -6:
                 raise InputError(f"uncertain.{name}: min and max keep only a far tail of the normal distribution.")
             germ = chaospy.TruncNormal(max(lower, -_FAR_TAIL), min(upper, _FAR_TAIL))
@@ -72,7 +74,9 @@ class Inputs:
         """The first points of a scrambled Sobol sequence, so a longer design keeps a shorter one's samples."""
         with warnings.catch_warnings(action="ignore"):  # about counts that are not powers of two
             uniform = qmc.Sobol(len(self.names), rng=np.random.default_rng([self._seed, stream])).random(count)
-        return np.column_stack([germ.inv(np.clip(q, 1e-10, 1 - 1e-10)) for germ, q in zip(self.germs, uniform.T, strict=True)])
+        return np.column_stack(
+            [germ.inv(np.clip(q, 1e-10, 1 - 1e-10)) for germ, q in zip(self.germs, uniform.T, strict=True)]
+        )
 
     def gauss_rule(self, order: int) -> tuple[np.ndarray, np.ndarray]:
         nodes, weights = chaospy.generate_quadrature(order, chaospy.J(*self.germs), rule="gaussian")
@@ -104,7 +108,8 @@ class Inputs:
                         check_values(case, {**medians, name: value})
                     except InputError as error:
                         message = (
-                            f"uncertain.{name}: its distribution reaches non-physical values, such as {value:.4g} ({error}) "
+                            f"uncertain.{name}: its distribution reaches non-physical values, such as {value:.4g}. "
+                            f"{error} "
                             "A lognormal or a truncnormal distribution avoids that."
                         )
                         if share == _REFUSED_SHARE:

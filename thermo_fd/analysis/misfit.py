@@ -52,7 +52,9 @@ class Variable:
             sparse.csr_array(np.array([np.interp(x, axis, unit) for unit in np.eye(len(axis))]))
             for axis, x in zip(self.axes, points.T, strict=True)
         ]
-        return functools.reduce(lambda a, b: sparse.vstack([b * a[[k]] for k in range(a.shape[0])], "csr"), hats).T.tocsr()
+        return functools.reduce(
+            lambda a, b: sparse.vstack([b * a[[k]] for k in range(a.shape[0])], "csr"), hats
+        ).T.tocsr()
 
     def roughness(self) -> np.ndarray:
         """L with |L z|² ≈ ∫ curvature² + slope² of the scaled field, over the grid taken as a unit box."""
@@ -103,10 +105,10 @@ class Experiment:
     def values(self, z: np.ndarray) -> Mapping[str, Any]:
         return {variable.name: self._spread(variable, variable.value(z)) for variable in self.variables}
 
-    def predict(self, z: np.ndarray, taped: bool) -> list[np.ndarray]:
+    def predict(self, z: np.ndarray) -> list[np.ndarray]:
         """The model's value for each row of each file."""
         self._recording = None
-        if taped and self.variables:
+        if self.variables:
             self._recording = self.simulation.record(self.values(z), list(self._shapes), self._requests, self._picks)
             model = self._recording.values
         else:
@@ -116,7 +118,7 @@ class Experiment:
         return np.split(model, np.cumsum([len(rows.times) for rows in self.data])[:-1])
 
     def jacobian(self, z: np.ndarray) -> np.ndarray:
-        """Of the last taped prediction: by tangent sweeps, or by adjoint ones if there are fewer rows than unknowns."""
+        """Of the last prediction: by tangent sweeps, or by adjoint ones if there are fewer rows than unknowns."""
         result, recording = np.zeros((len(self._picks), len(z))), self._recording
         if recording is None:
             return result
@@ -136,12 +138,13 @@ class Experiment:
 class Misfit:
     """Remembers its last point, since an optimiser asks for the Jacobian where it just asked for the residuals."""
 
-    def __init__(self, experiments: Sequence[Experiment], variables: Sequence[Variable], taped: bool = True) -> None:
-        self.experiments, self.variables, self._taped = experiments, variables, taped
+    def __init__(self, experiments: Sequence[Experiment], variables: Sequence[Variable]) -> None:
+        self.experiments, self.variables = experiments, variables
         self.data = [rows for experiment in experiments for rows in experiment.data]
         self.roughness = linalg.block_diag(*(variable.roughness() for variable in variables))
         self.bounds = tuple(
-            np.concatenate([np.full(v.size, v.scaled(getattr(v.unknown, end))) for v in variables]) for end in ("lower", "upper")
+            np.concatenate([np.full(v.size, v.scaled(getattr(v.unknown, end))) for v in variables])
+            for end in ("lower", "upper")
         )
         self._point: np.ndarray | None = None
         self._jacobian: np.ndarray | None = None
@@ -151,7 +154,7 @@ class Misfit:
         if self._point is None or not np.array_equal(z, self._point):
             self._point = self._jacobian = None
             self.solves += 1
-            self.predictions = [model for e in self.experiments for model in e.predict(z, self._taped)]
+            self.predictions = [model for e in self.experiments for model in e.predict(z)]
             pairs = [residuals(*pair) for pair in zip(self.data, self.predictions, strict=True)]
             self._residuals, self._slopes = (np.concatenate(part) for part in zip(*pairs, strict=True))
             self._point = z.copy()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 import warnings
@@ -12,7 +13,7 @@ from scipy.optimize import least_squares
 from scipy.stats import qmc
 
 from thermo_fd.analysis.misfit import Misfit
-from thermo_fd.errors import ComputationError
+from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model.settings import EstimateSettings
 from thermo_fd.progress import track
 
@@ -30,7 +31,7 @@ class Fit:
 
 
 def likeliest_weight(misfit: Misfit, z: np.ndarray) -> float:
-    """The weight that maximises the marginal likelihood of the linearised problem, with the noise level profiled out."""
+    """The weight of greatest marginal likelihood for the linearised problem, with the noise level profiled out."""
     residual, jacobian, roughness = misfit.residuals(z), misfit.jacobian(z), misfit.roughness
     rank = np.linalg.matrix_rank(roughness)
     freedom = max(1, len(residual) - (len(z) - rank))
@@ -47,13 +48,13 @@ def likeliest_weight(misfit: Misfit, z: np.ndarray) -> float:
 
 
 class Optimiser:
-    """`best` is the best point of the search in hand, which is what survives Ctrl-C."""
-
-    def __init__(self, misfit: Misfit, settings: EstimateSettings) -> None:
+    def __init__(self, misfit: Misfit, settings: EstimateSettings, draft: Misfit | None = None) -> None:
+        """`draft` is a cheaper version of the misfit, on which each search gets near its minimum first."""
         self._misfit, self._settings = misfit, settings
+        self._draft = draft and Optimiser(draft, settings)
         self._count = sum(len(rows.times) for rows in misfit.data)
         self._evaluations = iter(track(itertools.count(), "Fit evaluations"))
-        self.best: Fit | None = None
+        self._best: Fit | None = None
         self.fits: list[Fit] = []
         self.failures: list[str] = []
 
@@ -65,7 +66,7 @@ class Optimiser:
         shares = qmc.Halton(len(sizes), rng=self._settings.seed).random(self._settings.starts - 1)
         return np.vstack([np.ones(len(lower)), lower + (upper - lower) * np.repeat(shares, sizes, axis=1)])
 
-    def _descend(self, start: np.ndarray, weight: float) -> Fit:
+    def descend(self, start: np.ndarray, weight: float) -> Fit:
         misfit, penalty = self._misfit, math.sqrt(weight) * self._misfit.roughness
         # The optimiser's tolerances are absolute, so the residuals must not carry the data's units.
         unit = float(np.linalg.norm(misfit.residuals(start))) or 1.0
@@ -74,11 +75,11 @@ class Optimiser:
             next(self._evaluations)
             try:
                 found = np.concatenate([misfit.residuals(z), penalty @ z])
-            except ComputationError as error:
+            except (ComputationError, InputError) as error:  # loose bounds let a trial be non-physical
                 self.failures.append(str(error))
                 return np.full(self._count + len(penalty), np.inf)  # the trust region then shrinks
-            if self.best is None or weight != self.best.weight or found @ found < self.best.cost:
-                self.best = Fit(z.copy(), float(found @ found), weight)
+            if self._best is None or weight != self._best.weight or found @ found < self._best.cost:
+                self._best = Fit(z.copy(), float(found @ found), weight)
             return found / unit
 
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
@@ -87,7 +88,7 @@ class Optimiser:
                 start,
                 lambda z: np.vstack([misfit.jacobian(z), penalty]) / unit,
                 misfit.bounds,
-                ftol=1e-7,
+                ftol=1e-6,
                 xtol=1e-7,
                 gtol=1e-13,
                 max_nfev=self._settings.max_evaluations,
@@ -95,23 +96,32 @@ class Optimiser:
         return Fit(found.x, 2 * found.cost * unit**2, weight, found.status > 0)
 
     def _from(self, start: np.ndarray) -> Fit:
+        if self._draft:
+            with contextlib.suppress(ComputationError, InputError):
+                return self.descend(self._draft.descend(start, 0.0).z, 0.0)
         weight = self.fits[0].weight if self.fits else self._settings.regularisation
         if weight is not None or not len(self._misfit.roughness):
-            return self._descend(start, weight or 0.0)
-        fit = self._descend(start, likeliest_weight(self._misfit, start))
+            return self.descend(start, weight or 0.0)
+        fit = self.descend(start, likeliest_weight(self._misfit, start))
         for _ in range(_WEIGHT_UPDATES):
             weight = likeliest_weight(self._misfit, fit.z)
             if 0.4 < weight / fit.weight < 2.5:
                 break
-            fit = self._descend(fit.z, weight)
+            fit = self.descend(fit.z, weight)
         return fit
+
+    def best_so_far(self) -> Fit | None:
+        found = min(filter(None, [*self.fits, self._best]), key=lambda fit: fit.cost, default=None)
+        return found or (self._draft.best_so_far() if self._draft else None)
 
     def run(self) -> Fit:
         starts = self._starts()
         for start in track(starts, "Starts"):
             try:
                 self.fits.append(self._from(start))
-            except ComputationError as error:
+            except (ComputationError, InputError) as error:
+                if isinstance(error, InputError) and not self.fits and not self.failures:
+                    raise  # the case's own values are physical, so something else is wrong with it
                 self.failures.append(str(error))
         if not self.fits:
             raise ComputationError(

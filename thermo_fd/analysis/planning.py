@@ -29,11 +29,15 @@ def _meshes(calibration: Calibration) -> list[tuple[float, int, dict[str, Any]]]
     size, offers = np.ptp(mesh.points, axis=0), []
     for cells in {tuple(math.ceil(n * f) for n in mesh.divisions) for f in np.geomspace(1 / coarsest, 1e4, 400)}:
         ratio = float(np.linalg.norm(size / cells)) / mesh.h
-        offers.append((ratio, math.prod(cells) * math.factorial(mesh.dimension), {"mesh.cells": list(cells), "mesh.refine": 0}))
+        offers.append(
+            (ratio, math.prod(cells) * math.factorial(mesh.dimension), {"mesh.cells": list(cells), "mesh.refine": 0})
+        )
     return sorted(offers, key=lambda offer: offer[1])
 
 
-def plan(settings: PlanSettings, calibration: Calibration, data: np.ndarray, space: np.ndarray, time: np.ndarray) -> dict[str, Any]:
+def plan(
+    settings: PlanSettings, calibration: Calibration, data: np.ndarray, space: np.ndarray, time: np.ndarray
+) -> dict[str, Any]:
     """`data`, `space` and `time` are joint draws of the bound's parts at the case's own h and τ."""
     case, tolerance, confidence = calibration.case, settings.tolerance, settings.confidence
     from_data = float(np.quantile(data, confidence))
@@ -56,7 +60,9 @@ def plan(settings: PlanSettings, calibration: Calibration, data: np.ndarray, spa
     if best is None:
         return answer | {"advice": "No mesh and time step within the size limits meet the tolerance."}
     cost, ratio, keys = best
-    wanted = ", ".join(f"{key} = {value:.6g}" if isinstance(value, float) else f"{key} = {value}" for key, value in keys.items())
+    wanted = ", ".join(
+        f"{key} = {value:.6g}" if isinstance(value, float) else f"{key} = {value}" for key, value in keys.items()
+    )
     return answer | {
         "feasible": True,
         "h": ratio * calibration.h,

@@ -26,7 +26,7 @@ class Ladder:
     def __init__(self, simulation: Simulation) -> None:
         self.base = simulation
         self._rungs = {(0, 0): simulation}
-        self._meshes = {0: simulation.case.mesh}
+        self._meshes: dict[int, Any] = {0: simulation.case.mesh}
         self._prolongations: dict[int, Any] = {}
 
     def _mesh(self, space: int) -> Any:
@@ -34,7 +34,9 @@ class Ladder:
             if space > 0:
                 cells = len(self._meshes[0].cells) * 2 ** (space * self._meshes[0].dimension)
                 limits.require_at_most(cells, limits.CELLS, "mesh (refined to measure its error)", "cells")
-            self._meshes[space] = meshing.refined(self._mesh(space - 1)) if space > 0 else meshing.coarsened(self._mesh(0))
+            self._meshes[space] = (
+                meshing.refined(self._mesh(space - 1)) if space > 0 else meshing.coarsened(self._mesh(0))
+            )
         return self._meshes[space]
 
     def rung(self, space: int, time: int) -> Simulation:
@@ -80,7 +82,9 @@ class Gaps:
             space = [ladder.space_gap(-1, third, self._states[-1]), self.space[-1]]
         else:
             space = [self.space[-1], ladder.space_gap(1, self._finer_mesh[-1], third)]
-        return np.array(space), np.array([self.time[-1], ladder.base.norms((self._shorter_step - self._solve(0, 2))[-1])])
+        return np.array(space), np.array(
+            [self.time[-1], ladder.base.norms((self._shorter_step - self._solve(0, 2))[-1])]
+        )
 
     def semidiscrete_space(self) -> np.ndarray:
         """The gap between the two meshes at the end time, with τ extrapolated to zero."""

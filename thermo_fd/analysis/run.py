@@ -102,9 +102,13 @@ def _report(simulation: Simulation, result: Result, history: History, level: Lev
             )
     least, row, step, greatest = _combined(simulation.comm.allgather(history.extremes))
     if least < -_CLEARLY_NEGATIVE * greatest:
-        remedy = "Check [initial]." if step == 0 else (
-            "Reduce time.step if aggregation or blocking is fast. If a front is sharp, or the initial data "
-            "do not fit the boundary values, refine the mesh."
+        remedy = (
+            "Check [initial]."
+            if step == 0
+            else (
+                "Reduce time.step if aggregation or blocking is fast. If a front is sharp, or the initial data "
+                "do not fit the boundary values, refine the mesh."
+            )
         )
         name = field_names(case.species)[1 + int(row)]
         result.warnings.append(f"{name} goes clearly negative: {least:.3g} at t = {times[int(step)]:.6g}. {remedy}")

@@ -113,7 +113,9 @@ class Sampler:
         if self._pool:
             yield from track(self._pool.map(tasks), "Samples", len(tasks))
         else:
-            mine = [(k, self._evaluate(tasks[k])) for k in track(range(members.rank, len(tasks), members.size), "Samples")]
+            mine = [
+                (k, self._evaluate(tasks[k])) for k in track(range(members.rank, len(tasks), members.size), "Samples")
+            ]
             yield from (pair for share in members.allgather(mine) for pair in share)
 
     def __call__(self, tasks: Sequence[Task]) -> list[Sample]:

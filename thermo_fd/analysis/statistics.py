@@ -13,7 +13,9 @@ LEVELS = (0.05, 0.5, 0.95)
 _POOR_BAND = 0.1
 
 
-def describe(fit: Expansion, draws: np.ndarray, inputs: Sequence[str] | None, threshold: float | None) -> dict[str, Any]:
+def describe(
+    fit: Expansion, draws: np.ndarray, inputs: Sequence[str] | None, threshold: float | None
+) -> dict[str, Any]:
     """`inputs` is None where they are correlated. An output that does not vary has no Sobol indices either."""
     found: dict[str, Any] = {
         "mean": fit.mean,
@@ -31,7 +33,12 @@ def describe(fit: Expansion, draws: np.ndarray, inputs: Sequence[str] | None, th
 
 
 def add_bands_and_fields(
-    result: Result, case: Case, fit: Callable[[np.ndarray], Expansion], series: np.ndarray, states: np.ndarray, germs: np.ndarray
+    result: Result,
+    case: Case,
+    fit: Callable[[np.ndarray], Expansion],
+    series: np.ndarray,
+    states: np.ndarray,
+    germs: np.ndarray,
 ) -> None:
     """`series` is over (sample, time, quantity) and `states` over (sample, field, vertex)."""
     defined = np.isfinite(series).all(axis=0)
@@ -51,4 +58,6 @@ def add_bands_and_fields(
     }
     for kind, by_name in errors.items():
         if poor := [f"{name} ({error:.2g})" for name, error in by_name.items() if error > _POOR_BAND]:
-            result.warnings.append(f"The {kind} are rough, with these validation errors: {', '.join(poor[:8])}. Raise uq.samples.")
+            result.warnings.append(
+                f"The {kind} are rough, with these validation errors: {', '.join(poor[:8])}. Raise uq.samples."
+            )

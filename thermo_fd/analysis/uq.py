@@ -72,7 +72,9 @@ class Sweep:
         self._method, self._inputs = _method(self._settings), Inputs(self._settings)
         self._names = [*case.quantities, *(BOUND_OUTPUTS if self._settings.error_bound else ())]
         if len(set(self._names)) < len(self._names):
-            raise InputError(f"quantities.{min(set(case.quantities) & set(BOUND_OUTPUTS))}: uq needs this name for the bound.")
+            raise InputError(
+                f"quantities.{min(set(case.quantities) & set(BOUND_OUTPUTS))}: uq needs this name for the bound."
+            )
         case.require_quantities(set(self._settings.thresholds or ()) - set(self._names), "uq.thresholds")
         if case.settings.plan and not self._settings.error_bound:
             raise InputError("plan: it needs the bound, so leave uq.error_bound on.")
@@ -83,7 +85,7 @@ class Sweep:
         self._weights: np.ndarray | None = None
 
     def run(self, store: Store | None, comm: Any, jobs: int) -> None:
-        sampler, samples = Sampler(self._case, store, comm, jobs), []
+        sampler, samples = Sampler(self._case, store, comm, jobs), list[Sample]()
         try:
             for design in self._designs():
                 samples += self._evaluate(sampler, design[len(samples) :])
@@ -115,14 +117,17 @@ class Sweep:
                 f"The bound cannot be calibrated at the median inputs {medians}: {orders['failure']} "
                 "Set uq.error_bound = false to go on without it."
             )
-        self._calibration = Calibration.observed(self._case, float(orders["tau"]), orders["space"], orders["time"], orders["noise"])
+        self._calibration = Calibration.observed(
+            self._case, float(orders["tau"]), orders["space"], orders["time"], orders["noise"]
+        )
         self._calibration.report(self._result)
         return samples
 
     def _keep_successes(self, design: np.ndarray, samples: list[Sample]) -> None:
         failed = np.array(["failure" in sample for sample in samples])
         failures = [
-            {"inputs": self._inputs.values(design[k]), "error": str(samples[k]["failure"])} for k in np.flatnonzero(failed)
+            {"inputs": self._inputs.values(design[k]), "error": str(samples[k]["failure"])}
+            for k in np.flatnonzero(failed)
         ]
         self._result.summary["samples"] = {"count": len(samples), "failed": failures}
         if (~failed).sum() < max(4, len(samples) / 4):
@@ -162,7 +167,10 @@ class Sweep:
             return self._fit_many(values)
         if self._settings.gradients and name in self._case.quantities:
             pairs = zip(self._points, self._samples, strict=True)
-            regression, slopes = self._enhanced, np.array([s["gradient"][column] @ self._inputs.jacobian(p) for p, s in pairs])
+            regression, slopes = (
+                self._enhanced,
+                np.array([s["gradient"][column] @ self._inputs.jacobian(p) for p, s in pairs]),
+            )
         dense = None if self._method == "sparse" else regression.dense(values, slopes)
         if dense and (self._method != "auto" or self._is_good(name, dense)):
             return dense
@@ -180,7 +188,9 @@ class Sweep:
         thresholds = self._settings.thresholds or {}
         result.summary["inputs"] = inputs.names
         result.summary["statistics"] = {
-            name: statistics.describe(fit, draws[name], None if inputs.correlated else inputs.names, thresholds.get(name))
+            name: statistics.describe(
+                fit, draws[name], None if inputs.correlated else inputs.names, thresholds.get(name)
+            )
             for name, fit in fits.items()
         }
         result.arrays |= {
@@ -203,10 +213,13 @@ class Sweep:
         warnings, samples = self._result.warnings, self._result["samples"]
         if failed := samples["failed"]:
             warnings.append(
-                f"{len(failed)} of {samples['count']} samples failed, so the statistics extrapolate over their inputs and "
+                f"{len(failed)} of {samples['count']} samples failed, so the statistics extrapolate "
+                "over their inputs and "
                 f"may be biased. summary.json lists them. The first, at {failed[0]['inputs']}: {failed[0]['error']}"
             )
-        if poor := [f"{name} ({fit.validation_error:.2g})" for name, fit in fits.items() if not self._is_good(name, fit)]:
+        if poor := [
+            f"{name} ({fit.validation_error:.2g})" for name, fit in fits.items() if not self._is_good(name, fit)
+        ]:
             remedy = "Raise uq.order, or leave it out" if self._settings.order else "Raise uq.max_samples or uq.samples"
             warnings.append(
                 f"Poor surrogate: the validation error is above uq.tolerance = {self._settings.tolerance:g} "

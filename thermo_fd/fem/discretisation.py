@@ -28,7 +28,7 @@ class Discretisation:
         # Where two walls meet, the later one sets the value.
         for number, (wall, vertices) in enumerate(zip(case.walls, self._wall_vertices, strict=True)):
             rows = [condition.kind == "value" for condition in (wall.conditions.theta, *wall.conditions.u)]
-            self.dirichlet[np.ix_(rows, np.isin(self.space.numbers, vertices))] = number
+            self.dirichlet[np.outer(rows, np.isin(self.space.numbers, vertices))] = number
         names, options = field_names(case.species), case.settings.solver.petsc
         self.heat_solvers = SolverBank(self.assembler, names[:1], self.dirichlet[:1] >= 0, options)
         self.mobile_solvers = SolverBank(self.assembler, names[1 : 1 + case.species], self.dirichlet[1:] >= 0, options)

@@ -65,8 +65,8 @@ class _Solve:
         multiplier = result.memo[seed]
         if index == 1:
             return multiplier
-        pair = (result, -multiplier) if self.transpose else (-multiplier, result)
-        return self.bank.assembler.outer(*pair, len(self.bank.names))
+        left, right = (result, -multiplier) if self.transpose else (-multiplier, result)
+        return self.bank.assembler.outer(left, right, len(self.bank.names))
 
 
 class Equation:

@@ -22,6 +22,11 @@ _RESCUE_UP_TO = {1: 0, 2: 300_000, 3: 30_000}
 _MULTIGRID_ABOVE = 150.0
 _prefixes = (f"thermo_fd_{number}_" for number in itertools.count())
 
+# PETSc takes a script's own --flags for its options, and would list them as unused at exit.
+for _option in PETSc.Options().getAll():
+    if _option.startswith("-"):
+        PETSc.Options().hasName(f"-{_option}")
+
 Options = Mapping[str, str | float | bool]
 
 
@@ -43,7 +48,13 @@ def _default_options(method: str, parallel: bool, dimension: int) -> Options:
         return {**krylov, **_incomplete(parallel, int(dimension < 3))}
     # One pass from coarse to fine: with a mass term in the matrix, that beats a V-cycle.
     cycle: Options = {"pc_type": "gamg", "pc_mg_type": "kaskade", "pc_gamg_reuse_interpolation": False}
-    return {**krylov, **cycle, "mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1, **_incomplete(parallel, int(dimension < 3), "mg_levels_")}
+    return {
+        **krylov,
+        **cycle,
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": 1,
+        **_incomplete(parallel, int(dimension < 3), "mg_levels_"),
+    }
 
 
 class LinearSolver:
@@ -86,7 +97,9 @@ class LinearSolver:
         if whole.dimension == 1 or (constant and len(whole.points) <= _FACTORISE_UP_TO[whole.dimension]):
             self._method = "direct"
         else:
-            self._method = "multigrid" if diagonal > _MULTIGRID_ABOVE * everything and len(whole.points) > 2000 else "ilu"
+            self._method = (
+                "multigrid" if diagonal > _MULTIGRID_ABOVE * everything and len(whole.points) > 2000 else "ilu"
+            )
 
     def _ksp(self) -> Any:
         if self._method not in self._solvers:
@@ -119,7 +132,9 @@ class LinearSolver:
             self._choose(entries, constant)
         self._matrix.setValuesCOO(entries * self._scale, PETSc.InsertMode.INSERT)
 
-    def __call__(self, entries: np.ndarray, row: int, rhs: np.ndarray, constant: bool, sequence: Hashable) -> np.ndarray:
+    def __call__(
+        self, entries: np.ndarray, row: int, rhs: np.ndarray, constant: bool, sequence: Hashable
+    ) -> np.ndarray:
         """Solve with `entries[row]`. `constant` says that the matrix is not expected to change.
 
         The solves of one `sequence` follow each other in time, so the earlier ones give a first guess.

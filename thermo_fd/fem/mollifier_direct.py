@@ -51,8 +51,11 @@ class DirectSum:
         self._dimension = dimension = whole.dimension
         cells, targets = _near_pairs(mesh, whole.points, mollifier.reach)
         touched, rows = np.unique(targets, return_inverse=True)
-        coarse = np.median(whole.diameters) > mollifier.width / 4
-        degree = {1: (20, 120), 2: (8, 25), 3: (4, 12)}[dimension][int(coarse)]
+        coarse = float(np.median(whole.diameters)) > mollifier.width / 4
+        # Cells as wide as the ball need a rich rule, and a small mesh can afford a richer one.
+        degree = {1: (20, 120, 120), 2: (8, 20, 44), 3: (4, 8, 14)}[dimension][
+            coarse * (1 + (len(whole.cells) < 10_000))
+        ]
         chunks = max(1, len(cells) * len(reference_rule(mesh, degree)[1]) // _POINTS_PER_CHUNK)
         pieces = zip(np.array_split(cells, chunks), np.array_split(targets, chunks), strict=True)
         moments = np.concatenate([_moments(mesh, c, whole.points[t], mollifier, degree) for c, t in pieces], axis=1)

@@ -4,6 +4,8 @@ The cost is near-linear on any mesh. Each rank convolves only the box around its
 """
 
 import math
+from functools import reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -48,7 +50,7 @@ def _splines(position: np.ndarray, box: np.ndarray, derivative: int | None = Non
 def _stencil(mollifier: Mollifier, spacing: float, half: int, dimension: int) -> np.ndarray:
     """J on the grid, sharpened to undo the smoothing of the two splines."""
     offsets = np.meshgrid(*[np.arange(-half, half + 1) * spacing] * dimension, indexing="ij", sparse=True)
-    spectrum = fft.fftn(mollifier.profile(sum(offset**2 for offset in offsets))[0])
+    spectrum = fft.fftn(mollifier.profile(reduce(np.add, map(np.square, offsets)))[0])
     angle = 2 * np.pi * fft.fftfreq(2 * half + 1)
     spline_squared = (2416 + 2382 * np.cos(angle) + 240 * np.cos(2 * angle) + 2 * np.cos(3 * angle)) / 5040
     for factor in np.meshgrid(*[spline_squared] * dimension, indexing="ij", sparse=True):
@@ -118,7 +120,7 @@ class GridConvolution:
         """The matrix of ∫ spline × shape function over this rank's cells."""
         mesh = space.local
         coarseness = space.comm.allreduce(mesh.diameters.max(initial=0), MPI.MAX) / mollifier.width
-        degree = min(24, math.ceil(1 + 8 * coarseness if self._dimension == 3 else 3 + 20 * coarseness))
+        degree = min(24, math.ceil((24, 3 + 20 * coarseness, 1 + 8 * coarseness)[self._dimension - 1]))
         chunk = max(1, _ENTRIES_PER_CHUNK // (len(reference_rule(mesh, degree)[1]) * 4**self._dimension))
         parts = []
         for first in range(0, max(1, len(mesh.cells)), chunk):
@@ -129,7 +131,7 @@ class GridConvolution:
             while len(parts) > 1 and parts[-1][0] == parts[-2][0]:
                 (count, left), (_, right) = parts.pop(), parts.pop()
                 parts.append((2 * count, left + right))
-        return sum(part for _, part in reversed(parts)).T.tocsr()
+        return reduce(add, (part for _, part in reversed(parts))).T.tocsr()
 
     def _convolve(self, share: np.ndarray) -> np.ndarray:
         """From shares on the box to values on the box. The kernel is even, so this is its own transpose."""

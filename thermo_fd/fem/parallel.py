@@ -7,7 +7,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 
-def total(comm: Any, share: np.ndarray, operation: Any = MPI.SUM) -> np.ndarray:
+def total(comm: Any, share: Any, operation: Any = MPI.SUM) -> np.ndarray:
     if comm.size == 1:
         return share
     result = np.array(share, dtype=float, order="C")

@@ -34,7 +34,9 @@ Reading = State | Quantities | PointValues
 
 
 def _formulas(scheme: Scheme, state: Sequence[Expr], time: Expr) -> Formulas:
-    rows = [(family, shape, row) for family, shape in zip(state, scheme.shapes, strict=True) for row in range(shape.rows)]
+    rows = [
+        (family, shape, row) for family, shape in zip(state, scheme.shapes, strict=True) for row in range(shape.rows)
+    ]
     return Formulas(scheme.parameters, time, fields=dict(zip(field_names(scheme.case.species), rows, strict=True)))
 
 
@@ -64,7 +66,10 @@ def reading_stage(scheme: Scheme, reading: Reading) -> Stage:
     if isinstance(reading, State):
         output, shape = join(state, scheme.shapes), Shape(1 + 2 * scheme.case.species, scheme.scalar.place)
     elif isinstance(reading, Quantities):
-        output, shape = quantity_shares(scheme, reading.names, state, scheme.clock.instant), Shape(len(reading.names), UNIFORM)
+        output, shape = (
+            quantity_shares(scheme, reading.names, state, scheme.clock.instant),
+            Shape(len(reading.names), UNIFORM),
+        )
     else:
         site, mine = scheme.space.probes(reading.points)
         shape = Shape(1, Place("points", len(reading.points)))

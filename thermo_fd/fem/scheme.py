@@ -161,9 +161,7 @@ class Scheme:
         change = (u - self._history[1]) * rate
         terms = forms.mobile_equation(u, v_of_u, change, self._reaction(), sources[0], self.coefficients, carried)
         self.mobile = Equation(terms, u, self.discretisation.mobile_solvers, self._varying)
-        new_u = self.mobile.solution(
-            self._dirichlet_values(conditions, self.discretisation.dirichlet[1:])
-        )
+        new_u = self.mobile.solution(self._dirichlet_values(conditions, self.discretisation.dirichlet[1:]))
         new_v = ufl.replace(v_of_u, {u: ufl.as_ufl(new_u)})
         self.deposit_terms, self.solved = deposit_terms, {u: ufl.as_ufl(new_u), v: new_v}
         inert = is_zero(sources[1]) and self.live.isdisjoint({"A", "B", "deposit_decay"})

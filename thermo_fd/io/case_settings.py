@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from typing import Any
 
 from thermo_fd.errors import InputError, nearest
 from thermo_fd.io.schema import REQUIRED, Table, describe, formula
@@ -23,7 +24,7 @@ SETTINGS_TABLES = ("solver", "output", "sensitivity", "converge", "uncertain", "
 
 # The least value that each argument must exceed, and its default.
 _ANY, _POSITIVE = (-math.inf, REQUIRED), (0, REQUIRED)
-_DISTRIBUTIONS = {
+_DISTRIBUTIONS: dict[str, dict[str, tuple[float, Any]]] = {
     "uniform": {"min": _ANY, "max": _ANY},
     "normal": {"mean": _ANY, "std": _POSITIVE},
     "lognormal": {"median": _POSITIVE, "sigma": _POSITIVE},

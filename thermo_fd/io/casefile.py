@@ -43,7 +43,10 @@ def load_case(source: CaseSource, overrides: Mapping[str, Any] | None = None) ->
     elif isinstance(source, Mapping):
         data, folder = source, Path.cwd()
     else:
-        data, folder = parse_toml(read_text(Path(source), limits.CASE_BYTES, "case file"), str(source)), Path(source).parent
+        data, folder = (
+            parse_toml(read_text(Path(source), limits.CASE_BYTES, "case file"), str(source)),
+            Path(source).parent,
+        )
     tables = _plain(data, 0)
     for key, value in (overrides or {}).items():
         _override(tables, key, _plain(value, 0))
@@ -125,7 +128,9 @@ def _read_parameters(root: Table) -> None:
 
 def _read_time(root: Table) -> Time:
     table = root.table("time", ("end", "step", "scheme"), required=True)
-    time = Time(table.number("end", above=0), table.number("step", above=0), table.text("scheme", "euler", ("euler", "bdf2")))
+    time = Time(
+        table.number("end", above=0), table.number("step", above=0), table.text("scheme", "euler", ("euler", "bdf2"))
+    )
     limits.require_at_most(time.end / time.step, limits.STEPS, "time.step", "steps")
     return time
 
@@ -206,10 +211,10 @@ def _check(case: Case) -> None:
         raise InputError(f"mollifier.radius: it is required, because model.{min(coupled)} is not zero.")
     if case.mollifier and not 1e-9 < case.mollifier.width / (extent := np.ptp(case.mesh.points, axis=0).max()) < 100:
         raise InputError(f"mollifier.radius: {case.mollifier.radius:g} is out of scale with a domain {extent:g} long.")
+    check_values(case, case.parameters)
+    check_quantities(case)
     settings = case.settings
     case.require_variable(settings.sensitivity.parameters or (), "sensitivity.parameters")
     case.require_quantities(settings.sensitivity.quantities or (), "sensitivity.quantities")
     case.require_variable(settings.uq.uncertain, "uncertain")
     case.require_variable(settings.estimate.unknowns, "estimate")
-    check_values(case, case.parameters)
-    check_quantities(case)

@@ -30,7 +30,9 @@ def is_undetected(cell: Cell) -> bool:
 
 
 def looks_numeric(cell: Cell) -> bool:
-    return isinstance(cell, float) or bool(_NUMBER.match(_cleaned(cell)) and not re.search(r"[^\W\deEdD]|/", _cleaned(cell)))
+    return isinstance(cell, float) or bool(
+        _NUMBER.match(_cleaned(cell)) and not re.search(r"[^\W\deEdD]|/", _cleaned(cell))
+    )
 
 
 def _grouped(digits: str, mark: str) -> bool:
@@ -42,7 +44,11 @@ def decimal_mark(cells: Iterable[tuple[int, Cell]], delimiter: str, where: str) 
     certain: dict[str, tuple[int, str]] = {}
     doubtful: dict[str, tuple[int, str]] = {}
     for line, cell in cells:
-        if isinstance(cell, str) and (number := _NUMBER.fullmatch(_cleaned(cell))) and (marks := re.findall("[.,]", number[2])):
+        if (
+            isinstance(cell, str)
+            and (number := _NUMBER.fullmatch(_cleaned(cell)))
+            and (marks := re.findall("[.,]", number[2]))
+        ):
             if not _grouped(number[2], marks[-1]) or number[3]:
                 certain.setdefault(marks[-1], (line, cell))
             elif len(marks) > 1:
@@ -58,7 +64,9 @@ def decimal_mark(cells: Iterable[tuple[int, Cell]], delimiter: str, where: str) 
     # In a comma-separated file with decimal points, a quoted 1,234 can only be in thousands.
     if other_mark in doubtful and not (certain and delimiter == "," and mark == "."):
         line, cell = doubtful[other_mark]
-        raise InputError(f"{where}, line {line}: {cell!r} is ambiguous: '{other_mark}' may mark decimals or thousands. {remedy}")
+        raise InputError(
+            f"{where}, line {line}: {cell!r} is ambiguous: '{other_mark}' may mark decimals or thousands. {remedy}"
+        )
     return mark
 
 
@@ -72,7 +80,12 @@ def to_number(cell: Cell, decimal: str, where: str) -> tuple[float, bool]:
         whole, _, fraction = number[2].partition(decimal) if number else ("", "", "")
         if not number or re.search("[.,]", fraction) or (group in whole and not _grouped(whole, group)):
             raise InputError(f"{where}: {value[:40]!r} is not a number. Leave a missing value empty, or write NA.")
-        value, below = float(f"{whole.replace(group, '')}.{fraction}0{number[3].lower().replace('d', 'e')}"), bool(number[1])
+        value, below = (
+            float(f"{whole.replace(group, '')}.{fraction}0{number[3].lower().replace('d', 'e')}"),
+            bool(number[1]),
+        )
     if not math.isfinite(value) or value in _STAND_INS:
-        raise InputError(f"{where}: {str(cell)[:40]} cannot be a measurement. Leave a missing value empty, or write NA.")
+        raise InputError(
+            f"{where}: {str(cell)[:40]} cannot be a measurement. Leave a missing value empty, or write NA."
+        )
     return value, below

@@ -37,7 +37,9 @@ def ranked(values: dict[str, float | None]) -> list[str]:
 
 def _run(result: Result) -> Iterator[str | Table]:
     closure = result["mass_balance"]["closure"]
-    yield f"Solved to t = {result['time']:g} in {result['steps']} steps. The mass balance closes to {closure:.0e}."
+    first = ", ".join(f"{name} = {shown(value)}" for name, value in list(result["quantities"].items())[:3])
+    yield f"At t = {result['time']:g}, {first}."
+    yield f"That took {result['steps']} steps. The mass balance closes to {closure:.0e}."
     yield _pairs(f"Quantities at t = {result['time']:g}", ("quantity", "value"), result["quantities"])
     yield _pairs("Mass balance, in monomers", ("entry", "amount"), result["mass_balance"], brief=False)
 
@@ -46,7 +48,8 @@ def _sensitivity(result: Result) -> Iterator[str | Table]:
     gradient, normalised = result["gradient"], result["normalised"]
     for name, shares in normalised.items():
         if shares[top := ranked(shares)[0]]:
-            yield f"{name} = {shown(result['quantities'][name])} depends most on {top}: 1% more of it gives {shares[top]:+.3g}%."
+            value = shown(result["quantities"][name])
+            yield f"{name} = {value} depends most on {top}: 1% more of it gives {shares[top]:+.3g}%."
     if gradient:
         parameters = list(next(iter(gradient.values())))
         for title, table in (("Gradients", gradient), ("Normalised sensitivities: % per %", normalised)):
@@ -59,16 +62,34 @@ def _converge(result: Result) -> Iterator[str | Table]:
     bound = result["error_bound"]
     parts = {name: bound[f"{name}_part"] for name in ("data", "space", "time") if f"{name}_part" in bound}
     if "value" in bound:
-        yield f"At the end time the error is at most {bound['value']:.3g}. Its largest part comes from {ranked(parts)[0]}."
-    keys = ("value", "data_part", "space_part", "time_part", "C4", "C5", "C6", "C_h", "C_tau", "order_h", "order_tau", "h", "tau")
+        yield f"The error bound at the end time is {bound['value']:.3g}. Its {ranked(parts)[0]} part is the largest."
+    keys = (
+        "value",
+        "data_part",
+        "space_part",
+        "time_part",
+        "C4",
+        "C5",
+        "C6",
+        "C_h",
+        "C_tau",
+        "order_h",
+        "order_tau",
+        "h",
+        "tau",
+    )
     rows = [(key, bound[key]) for key in keys if key in bound]
     if "gronwall" in bound:
         pessimistic = bound["gronwall"]
-        rows.append(("Gronwall C4, C5", pessimistic["C4"] if pessimistic["log10"] < 300 else f"1e{pessimistic['log10']:.0f}"))
+        rows.append(
+            ("Gronwall C4, C5", pessimistic["C4"] if pessimistic["log10"] < 300 else f"1e{pessimistic['log10']:.0f}")
+        )
     yield Table("Fully discrete bound", ("entry", "value"), rows)
     if "semidiscrete" in result.summary:
         yield _pairs("Semidiscrete bound", ("entry", "value"), result["semidiscrete"], brief=False)
-    yield Table("Observed orders", ("field", "in h", "in τ"), [(n, *o.values()) for n, o in result["orders"].items()], False)
+    yield Table(
+        "Observed orders", ("field", "in h", "in τ"), [(n, *o.values()) for n, o in result["orders"].items()], False
+    )
 
 
 def _uq(result: Result) -> Iterator[str | Table]:
@@ -78,32 +99,50 @@ def _uq(result: Result) -> Iterator[str | Table]:
         blame = f" Most of its spread comes from {ranked(shares)[0]}." if any(shares.values()) else ""
         yield f"With 95% probability, the error bound is under {bound['quantiles']['0.95']:.3g}.{blame}"
     name = result["quantity_names"][0]
-    yield f"From {result['samples']['count']} samples, {name} = {shown(found[name]['mean'])} ± {_rough(found[name]['std'])}."
+    mean, std = shown(found[name]["mean"]), _rough(found[name]["std"])
+    yield f"From {result['samples']['count']} samples, {name} has mean {mean} and standard deviation {std}."
     if "plan" in result.summary:
         yield result["plan"]["advice"]
     if "sobol_note" in result.summary:
         yield result["sobol_note"]
-    rows = [(n, s["mean"], s["std"], *s["quantiles"].values(), f"{s['validation_error']:.1g}") for n, s in found.items()]
+    rows = [
+        (n, s["mean"], s["std"], *s["quantiles"].values(), f"{s['validation_error']:.1g}") for n, s in found.items()
+    ]
     yield Table("Statistics", ("output", "mean", "std", "5%", "50%", "95%", "validation error"), rows)
     if exceeding := [(n, *s["exceedance"].values()) for n, s in found.items() if "exceedance" in s]:
         yield Table("Exceedance", ("output", "threshold", "probability"), exceeding)
     if "sobol_note" not in result.summary:
         rows = [(n, *map(_rough, s["sobol_total"].values())) for n, s in found.items()]
         yield Table("Total Sobol indices", ("output", *result["inputs"]), rows, False)
-    yield Table("Surrogates", ("output", "method", "order", "terms"), [(n, *s["surrogate"].values()) for n, s in found.items()], False)
+    yield Table(
+        "Surrogates",
+        ("output", "method", "order", "terms"),
+        [(n, *s["surrogate"].values()) for n, s in found.items()],
+        False,
+    )
 
 
 def _estimate(result: Result) -> Iterator[str | Table]:
     found = result["estimates"]
     parts = [f"{name} = {e['value']:.5g} ± {_rough(e['std'])}" for name, e in found.items()]
-    parts += [f"{name} runs from {min(f['values']):.3g} to {max(f['values']):.3g}" for name, f in result.summary.get("fields", {}).items()]
+    parts += [
+        f"{name} runs from {min(f['values']):.3g} to {max(f['values']):.3g}"
+        for name, f in result.summary.get("fields", {}).items()
+    ]
     state = "" if result.summary.get("converged") else ", and the fit has not converged"
     yield f"{'; '.join(parts)}. The sum of squares is {result['ssr']:.4g}{state}."
     if found:
-        rows = [(n, *(e.get(key) for key in ("value", "std", "interval", "refinement_shift"))) for n, e in found.items()]
+        rows = [
+            (n, *(e.get(key) for key in ("value", "std", "interval", "refinement_shift"))) for n, e in found.items()
+        ]
         yield Table("Estimates", ("parameter", "value", "std", "95% interval", "shift at h/2, τ/2"), rows)
     if len(correlation := result.summary.get("correlation", {})) > 1:
-        yield Table("Correlations", ("", *correlation), [(n, *map(_rough, row.values())) for n, row in correlation.items()], False)
+        yield Table(
+            "Correlations",
+            ("", *correlation),
+            [(n, *map(_rough, row.values())) for n, row in correlation.items()],
+            False,
+        )
     if "regularisation" in result.summary:
         yield _pairs("Regularisation", ("entry", "value"), result["regularisation"])
     rows = [(o["file"], o["rows"], o["missing"], o["censored"]) for o in result["observations"]]
@@ -134,7 +173,10 @@ def digest(result: Result) -> tuple[list[str], list[Table]]:
     if result["status"] != "done":
         items.insert(0, f"This result is not complete. {result['error']}")
     if hypotheses := result.summary.get("hypotheses"):
-        items += [result["caveat"], Table("Hypotheses", ("hypothesis", "holds", "detail"), [list(h.values()) for h in hypotheses], False)]
+        items += [
+            result["caveat"],
+            Table("Hypotheses", ("hypothesis", "holds", "detail"), [list(h.values()) for h in hypotheses], False),
+        ]
     return [item for item in items if isinstance(item, str)], [item for item in items if isinstance(item, Table)]
 
 

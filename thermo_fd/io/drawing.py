@@ -38,7 +38,9 @@ def panels(count: int, columns: int = 3, height: float = 2.7) -> tuple[Any, list
     width, tall = 3.5 * columns if columns > 2 else 4.6 * columns + 1, rows * height + 0.2
     figure = Figure((width, tall), dpi=100)
     margins = {"left": 0.85 / width, "right": 1 - 0.4 / width, "bottom": 0.55 / tall, "top": 1 - 0.45 / tall}
-    grid = figure.add_gridspec(rows, columns, wspace=0.42 if columns > 2 else 0.28, hspace=0.95 / (height - 0.95), **margins)
+    grid = figure.add_gridspec(
+        rows, columns, wspace=0.42 if columns > 2 else 0.28, hspace=0.95 / (height - 0.95), **margins
+    )
     axes = [figure.add_subplot(grid[k]) for k in range(count)]
     for panel in axes:
         panel.locator_params(nbins=5)
@@ -66,7 +68,7 @@ def field(axes: Any, points: np.ndarray, cells: np.ndarray, values: np.ndarray, 
         image = axes.scatter(*points[near, :2].T, c=values[near], s=size, marker="s", linewidths=0)
         name += f" near z = {(low[2] + high[2]) / 2:.3g}"
     elif len(cells) > _MOST_TRIANGLES:
-        sums, counts = (np.histogram2d(*points.T, _RASTER, weights=w)[0] for w in (values, None))
+        sums, counts = (np.histogramdd(points, _RASTER, weights=w)[0] for w in (values, None))
         image = axes.imshow((sums / counts).T, origin="lower", extent=(low[0], high[0], low[1], high[1]))
     else:
         triangles = cells if cells.shape[1] == 3 else np.vstack([cells[:, :3], cells[:, [0, 2, 3]]])

@@ -39,7 +39,9 @@ def _parse(path: Path) -> Any:
 def _named_facets(raw: Any, dimension: int) -> dict[str, np.ndarray]:
     """Each physical group one dimension below the cells, under its tag and under its name."""
     groups: dict[str, list[np.ndarray]] = {}
-    names = {int(tag): name for name, (tag, group_dimension) in raw.field_data.items() if group_dimension == dimension - 1}
+    names = {
+        int(tag): name for name, (tag, group_dimension) in raw.field_data.items() if group_dimension == dimension - 1
+    }
     for index, (block, tags) in enumerate(zip(raw.cells, raw.cell_data.get("gmsh:physical", []), strict=False)):
         if block.dim == dimension - 1 and block.data.shape[1] == dimension:
             members = {int(tag): block.data[tags == tag] for tag in np.unique(tags) if tag}
@@ -67,7 +69,11 @@ def read_gmsh(path: Path) -> Mesh:
     used = np.unique(cells)
     points = raw.points[used]
     if np.ptp(points[:, dimension:], axis=0).max(initial=0) > 1e-9 * np.ptp(points, axis=0).max():
-        _refuse(path, f"has {dimension}D cells outside the {('x axis', 'xy plane')[dimension - 1]}. Is the volume in a physical group?")
+        _refuse(
+            path,
+            f"has {dimension}D cells outside the {('x axis', 'xy plane')[dimension - 1]}. "
+            "Is the volume in a physical group?",
+        )
     points = np.ascontiguousarray(points[:, :dimension], dtype=float)
     if len(unique_rows(points)[0]) < len(points):
         _refuse(path, "has several nodes at one place. Merge them with Gmsh's Coherence command.")

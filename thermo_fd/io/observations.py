@@ -48,7 +48,9 @@ class _Sheet:
         self._decimal = source.decimal or decimal_mark(every_cell, columns.delimiter, self.where)
         self.below = np.zeros(len(self.lines), dtype=bool)
         self.undetected = self.below.copy()
-        self._columns = {name: self._numbers(name, [cells[k] for _, cells in columns.rows]) for k, name in enumerate(names)}
+        self._columns = {
+            name: self._numbers(name, [cells[k] for _, cells in columns.rows]) for k, name in enumerate(names)
+        }
 
     def _expression(self, role: str, is_column: bool) -> Expression:
         parsed = self._parsed[role]
@@ -84,11 +86,12 @@ class _Sheet:
 
     @property
     def complete(self) -> np.ndarray:
-        return ~np.isnan(list(self._columns.values())).any(axis=0)
+        return np.asarray(~np.isnan(list(self._columns.values())).any(axis=0))
 
     def require(self, good: np.ndarray, cause: str, values: np.ndarray) -> None:
         if (bad := ~good & self.complete).any():
-            raise InputError(f"{self.where}, line {self.lines[bad.argmax()]}: {cause.replace('{}', str(values[bad.argmax()].tolist()))}")
+            row = bad.argmax()
+            raise InputError(f"{self.where}, line {self.lines[row]}: {cause.replace('{}', str(values[row].tolist()))}")
 
     def evaluate(self, role: str) -> np.ndarray:
         expression = self._role(role)
@@ -110,9 +113,13 @@ def read_observations(case: Case, source: ObservationSource) -> Observations:
     times, measured = sheet.evaluate("time"), sheet.evaluate("measured")
     points = np.column_stack([sheet.evaluate(f"at[{axis}]") for axis in range(len(source.at))])
     sheet.require(times >= 0, "the time {} is before the start, which is 0.", times)
-    sheet.require(times <= case.time.end * (1 + 1e-9), f"the time {{}} is past the end, time.end = {case.time.end:g}.", times)
+    sheet.require(
+        times <= case.time.end * (1 + 1e-9), f"the time {{}} is past the end, time.end = {case.time.end:g}.", times
+    )
     distinct, which = np.unique(np.where(keep[:, None], points, points[keep][0]), axis=0, return_inverse=True)
-    sheet.require(case.mesh.locate(distinct)[0][which.ravel()] >= 0, f"the point {{}} ({key}.at) is outside the mesh.", points)
+    sheet.require(
+        case.mesh.locate(distinct)[0][which.ravel()] >= 0, f"the point {{}} ({key}.at) is outside the mesh.", points
+    )
     censored = sheet.below
     if (limit := source.detection_limit) is not None:
         under = sheet.undetected | (measured < limit)
@@ -148,6 +155,7 @@ def read_observations(case: Case, source: ObservationSource) -> Observations:
 def read_experiments(case: Case) -> list[tuple[Case, list[Observations]]]:
     """Each experiment's own case, with its data."""
     unknowns, found = case.settings.estimate.unknowns, []
+    name: str | None
     for name, unknown in unknowns.items():
         if not unknown.lower <= case.parameters[name] <= unknown.upper:
             raise InputError(

@@ -17,7 +17,10 @@ _LARGEST_DRAWN = 1e100
 
 
 def _run(result: Result) -> Plots:
-    arrays = {name: np.clip(a, -_LARGEST_DRAWN, _LARGEST_DRAWN) if a.dtype.kind == "f" else a for name, a in result.arrays.items()}
+    arrays = {
+        name: np.clip(a, -_LARGEST_DRAWN, _LARGEST_DRAWN) if a.dtype.kind == "f" else a
+        for name, a in result.arrays.items()
+    }
     names, species = result["quantity_names"][:MOST_PANELS], len(arrays["u"])
     figure, axes = panels(len(names))
     for panel, name, values in zip(axes, names, arrays["series"].T, strict=False):
@@ -34,7 +37,11 @@ def _run(result: Result) -> Plots:
     figure, (sizes, balance) = panels(2, height=3.4)
     for offset, kind, amounts in zip((-0.2, 0.2), ("mobile, u", "deposited, v"), arrays["sizes"], strict=True):
         sizes.bar(np.arange(1, species + 1) + offset, amounts, 0.4, label=kind)
-    sizes.set(xlabel="cluster size", ylabel="amount in the domain", yscale="log" if species > 5 and arrays["sizes"].max() > 0 else "linear")
+    sizes.set(
+        xlabel="cluster size",
+        ylabel="amount in the domain",
+        yscale="log" if species > 5 and arrays["sizes"].max() > 0 else "linear",
+    )
     sizes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     for name, values in zip(BALANCE, arrays["balance"].T, strict=True):
         if name == "mobile" or np.abs(values).max() > 1e-5 * np.abs(arrays["balance"]).max():
@@ -54,7 +61,11 @@ def _sensitivity(result: Result) -> Plots:
         top = ranked(slopes)[:_MOST_BARS]
         bars(panel, top, [slopes[p] for p in top], color=[BLUE if slopes[p] > 0 else ORANGE for p in top])
         panel.axvline(0, color="black", linewidth=0.6)
-        panel.set(title=label(name), xlabel="% change per % of the parameter" if relative else "derivative", ylabel="parameter")
+        panel.set(
+            title=label(name),
+            xlabel="% change per % of the parameter" if relative else "derivative",
+            ylabel="parameter",
+        )
     yield "sensitivities", "Sensitivities, largest first", figure
 
 
@@ -62,7 +73,10 @@ def _convergence(result: Result) -> Plots:
     arrays = result.arrays
     figure, axes = panels(2, height=3.6)
     time_order, species = 2 if result["case"]["time"]["scheme"] == "bdf2" else 1, arrays["space_gaps"].shape[1] // 2
-    studies = [("h", arrays["gap_h"], arrays["space_gaps"], 2), ("τ", arrays["gap_tau"], arrays["time_gaps"], time_order)]
+    studies = [
+        ("h", arrays["gap_h"], arrays["space_gaps"], 2),
+        ("τ", arrays["gap_tau"], arrays["time_gaps"], time_order),
+    ]
     for panel, (name, steps, gaps, order) in zip(axes, studies, strict=True):
         totals = gaps.sum(axis=1)
         panel.set(xlabel=name, ylabel=f"L² change when {name} is halved")
@@ -82,12 +96,17 @@ def _convergence(result: Result) -> Plots:
 def _budget(result: Result) -> Plots:
     arrays = result.arrays
     figure, (budget, growth) = panels(2, height=3.6)
-    budget.stackplot(arrays["times"], arrays["bound_parts"].T, labels=["data", "space", "time"], colors=[GREEN, BLUE, ORANGE])
+    budget.stackplot(
+        arrays["times"], arrays["bound_parts"].T, labels=["data", "space", "time"], colors=[GREEN, BLUE, ORANGE]
+    )
     budget.set(xlabel="time", ylabel="error bound", ylim=(0, 1.25 * arrays["bound_parts"].sum(axis=1).max() or 1))
     budget.legend(loc="upper left", ncols=3)
     growth.plot(arrays["times"], np.log10(arrays["sharp"]), "o-", label=["sharp C4", "sharp C5"])
     growth.plot(arrays["times"], arrays["gronwall_log10"], "k--", label="Gronwall")
     growth.set(xlabel="time", ylabel="log10 of the growth constant")
+    if arrays["gronwall_log10"].max() > 3:
+        growth.set_yscale("symlog", linthresh=1, linscale=2)
+        growth.yaxis.set_major_formatter("{x:g}")
     growth.legend()
     yield "budget", "The error budget, and the growth of data errors", figure
 
@@ -99,7 +118,12 @@ def _spread(result: Result) -> Plots:
     for panel, name in zip(axes, names, strict=True):
         draws = result.arrays["draws"][:, list(found).index(name)]
         varies = np.ptp(draws) > 1e-9 * np.abs(draws).max()
-        panel.hist(draws, 40, histtype="stepfilled", range=None if varies else draws[0] + np.array([-0.1, 0.1]) * (abs(draws[0]) or 1))
+        panel.hist(
+            draws,
+            40,
+            histtype="stepfilled",
+            range=None if varies else draws[0] + np.array([-0.1, 0.1]) * (abs(draws[0]) or 1),
+        )
         for level in ("0.05", "0.95"):
             panel.axvline(found[name]["quantiles"][level], color=ORANGE, linestyle="--")
         panel.set(xlabel=label(name), ylabel="draws of the surrogate")
@@ -130,7 +154,13 @@ def _bands(result: Result) -> Plots:
     species = len(arrays["field_mean"]) // 2
     figure, axes = panels(6, height=3.0)
     for panel, (kind, row) in zip(axes, ((k, r) for k in ("mean", "std") for r in (0, 1, 1 + species)), strict=True):
-        field(panel, arrays["points"], arrays["cells"], arrays[f"field_{kind}"][row], f"{kind} of {field_names(species)[row]}")
+        field(
+            panel,
+            arrays["points"],
+            arrays["cells"],
+            arrays[f"field_{kind}"][row],
+            f"{kind} of {field_names(species)[row]}",
+        )
     yield "fields", "Mean and standard deviation at the end time", figure
 
 
@@ -146,9 +176,16 @@ def _fit(result: Result, k: int, about: dict[str, Any]) -> Any:
         where = ("at " if over_time else "t = ") + ", ".join(f"{number:g}" for number in key)
         measured, limited = rows[~data["censored"][rows]], rows[data["censored"][rows]]
         values.plot(along[measured], data["measured"][measured], "o", color=colour, mfc="none", label=f"data {where}")
-        values.plot(along[limited], data["measured"][limited], "v", color=colour, label="below the limit" * bool(len(limited)))
+        values.plot(
+            along[limited], data["measured"][limited], "v", color=colour, label="below the limit" * bool(len(limited))
+        )
         curve = (data["curve_times"], data["curves"][:, g]) if "curves" in data else (along[rows], data["model"][rows])
-        values.plot(*curve, "-" if "curves" in data or data["points"].shape[1] == 1 else "+", color=colour, label="fit" * (g == 0))
+        values.plot(
+            *curve,
+            "-" if "curves" in data or data["points"].shape[1] == 1 else "+",
+            color=colour,
+            label="fit" * (g == 0),
+        )
         errors.plot(along[rows], data["residuals"][rows], "o", color=colour, markersize=4)
     values.set(xlabel=name, ylabel=label(about["value"]))
     if about["residual"] == "log":

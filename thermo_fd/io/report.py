@@ -41,7 +41,9 @@ def write_report(result: Result, folder: Path) -> list[str]:
     """Writes each plot and the report, and returns their names."""
     sentences, tables = digest(result)
     parts = [f"<h1>thermo_fd {escape(result.command)}</h1>", _box("answer", sentences)]
-    parts.append(_box("warnings", [f"Warning: {w}" for w in result.warnings]) if result.warnings else "<p>No warnings.</p>")
+    parts.append(
+        _box("warnings", [f"Warning: {w}" for w in result.warnings]) if result.warnings else "<p>No warnings.</p>"
+    )
     parts += [_table(table) for table in tables if table.brief]
     names = []
     # A glyph that the font lacks, or a curve that overflows in a failed run, is no reason to alarm anyone.
@@ -59,5 +61,7 @@ def write_report(result: Result, folder: Path) -> list[str]:
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
     head += f"<title>thermo_fd {escape(result.command)}</title><style>{_CSS}</style>"
     body = "\n".join(parts)
-    files.write_text(folder / "report.html", f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n')
+    files.write_text(
+        folder / "report.html", f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
+    )
     return [*names, "report.html"]

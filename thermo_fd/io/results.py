@@ -95,7 +95,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
     """Read back what a command wrote to its --out folder."""
     path = Path(folder) / "summary.json"
     try:
-        summary, arrays = json.loads(path.read_bytes()), {}
+        summary, arrays = json.loads(path.read_bytes()), dict[str, np.ndarray]()
         if (found := summary["format"]) == FORMAT:
             for path in (Path(folder) / name for name in ("arrays.npz", "final.npz") if name in summary["files"]):
                 arrays |= files.read_arrays(path)

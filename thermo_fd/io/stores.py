@@ -75,7 +75,9 @@ class RunKeeper:
         size, mine = len(self._simulation.case.mesh.points), self._simulation.local_vertices
         position = np.full(size, -1)
         position[mine] = np.arange(len(mine))
-        parts = (files.read_arrays(self._folder / f"{manifest['name']}_{rank}.npz") for rank in range(manifest["ranks"]))
+        parts = (
+            files.read_arrays(self._folder / f"{manifest['name']}_{rank}.npz") for rank in range(manifest["ranks"])
+        )
         species, extremes = self._simulation.case.species, []
         fields = np.full((2 + 4 * species, len(mine)), np.nan)
         for rank, part in enumerate(parts):
@@ -103,6 +105,8 @@ class RunKeeper:
         assert history.level is not None
         if self._paraview:
             self._paraview.write(history.level)
+        if history.level.step <= 1:  # what came before was set-up, which a checkpoint cannot save
+            self._due = time.monotonic() + self._settings.checkpoint_seconds
         if self._comm.bcast(time.monotonic() > self._due):
             self.checkpoint(history)
 
@@ -110,12 +114,14 @@ class RunKeeper:
         assert history.level is not None
         began, level, rank = time.monotonic(), history.level, self._comm.rank
         name = f"step{level.step}_of{self._comm.size}"
-        part = {"vertices": self._simulation.local_vertices, "fields": np.concatenate(level.carry)}
+        part: dict[str, Any] = {"vertices": self._simulation.local_vertices, "fields": np.concatenate(level.carry)}
         part |= {"extremes": history.extremes, "rows": history.rows[: level.step + 1] if rank == 0 else []}
         files.write_arrays(self._folder / f"{name}_{rank}.npz", part)
         self._comm.Barrier()
         if rank == 0:
-            files.write_json(self._folder / "checkpoint.json", {"format": FORMAT, "name": name, "ranks": self._comm.size})
+            files.write_json(
+                self._folder / "checkpoint.json", {"format": FORMAT, "name": name, "ranks": self._comm.size}
+            )
             for old in set(self._folder.glob("step*.npz")) - set(self._folder.glob(f"{name}_*.npz")):
                 old.unlink()
         spent = time.monotonic() - began

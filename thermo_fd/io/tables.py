@@ -119,10 +119,14 @@ def _data_rows(header: Row, rows: Iterator[Row], names: Sequence[str], delimiter
         if units or remark or (delimiter.startswith(" ") and str(cells[0])[:1].isalpha() and len(cells) != width):
             notes += [line] * bool(data)
         elif any(cell != "" for cell in cells[width:]) or (delimiter.startswith(" ") and len(cells) != width):
-            hint = "Write NA for a missing value." if len(cells) < width else (
-                "A decimal comma needs quotes, or semicolons between the cells." if delimiter == "," else ""
+            hint = (
+                "Write NA for a missing value."
+                if len(cells) < width
+                else ("A decimal comma needs quotes, or semicolons between the cells." if delimiter == "," else "")
             )
-            raise InputError(f"{where}, line {line}: it has {len(cells)} cells, and the header has {width}. {hint}".strip())
+            raise InputError(
+                f"{where}, line {line}: it has {len(cells)} cells, and the header has {width}. {hint}".strip()
+            )
         else:
             data.append((line, wanted))
     if not data:
@@ -161,7 +165,9 @@ def read_columns(
                 break
             closest = max(closest, _complaint(header, names, absent), key=lambda pair: pair[0])
     if workbook and len(found) > 1:
-        raise InputError(f"{where}: the sheets {', '.join(repr(f[0]) for f in found)} all have the columns. Choose one with `sheet`.")
+        raise InputError(
+            f"{where}: the sheets {', '.join(repr(f[0]) for f in found)} all have the columns. Choose one with `sheet`."
+        )
     errors = []
     for label, header, names, rows in found:
         try:
@@ -177,7 +183,9 @@ def _rows(lines: Sequence[tuple[int, str]], delimiter: str) -> Iterator[Row]:
     return ((number, _split(line, delimiter)) for number, line in lines)
 
 
-def _headers(rows: Iterator[Row], needed: Callable[[Sequence[Cell]], list[str]]) -> Iterator[tuple[Row, list[str], list[str]]]:
+def _headers(
+    rows: Iterator[Row], needed: Callable[[Sequence[Cell]], list[str]]
+) -> Iterator[tuple[Row, list[str], list[str]]]:
     """Each early row as a header: the names that it would need, and those that it lacks."""
     for _, (line, cells) in zip(range(_HEADER_WITHIN), rows, strict=False):
         if cells and (mark := _COMMENT.match(str(cells[0]))):

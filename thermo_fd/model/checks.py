@@ -91,7 +91,9 @@ def check_quantities(case: Case) -> None:
         for node in quantity.expression.walk():
             if node.names <= known and node.arguments:
                 part = Expression(node.head, node.arguments, quantity.expression.key)
-                found = evaluate_at(part, points if part.varies_in_space else points[:1], case.parameters, case.time.end)
+                found = evaluate_at(
+                    part, points if part.varies_in_space else points[:1], case.parameters, case.time.end
+                )
                 _require(~np.isnan(found), part, points, case.time.end, "the expression is undefined")
 
 

@@ -27,7 +27,7 @@ def is_time_pulse(node: Expression) -> bool:
 
 def pulse_edges(expressions: Iterable[Expression]) -> tuple[Expression, ...]:
     """The instant of each pulse edge, as an expression in the parameters."""
-    edges = {}
+    edges: dict[Expression, None] = {}
     for node in (node for expression in expressions for node in expression.walk() if is_time_pulse(node)):
         clock, *levels = node.arguments
         origin = clock.substitute("t", ZERO)

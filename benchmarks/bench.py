@@ -1,0 +1,137 @@
+"""Every figure in docs/performance.md, each as a ratio within this one run. Usage: bench.py [SECTION ...]"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import sampling_cost
+
+import thermo_fd
+
+HERE = Path(__file__).parent
+SETTLED = json.loads((HERE.parent / "tests" / "reference" / "coupled_2d.json").read_text())["quantities"]["settled"]
+ENVIRONMENT = {
+    **os.environ,
+    "OMP_NUM_THREADS": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+}
+
+
+def python(*arguments: Any, ranks: int = 1, **environment: str) -> str:
+    command = [*(["mpiexec", "-n", str(ranks)] if ranks > 1 else []), sys.executable, *map(str, arguments)]
+    return subprocess.run(command, env=ENVIRONMENT | environment, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+
+def figures(printed: str) -> dict[str, Any]:
+    return json.JSONDecoder().raw_decode(printed[printed.index("{") :])[0]
+
+
+def measure(name: str, *arguments: Any, **options: Any) -> dict[str, Any]:
+    return figures(python(HERE / "measure.py", name, json.dumps(arguments), **options))
+
+
+def baseline(name: str, *arguments: Any) -> dict[str, Any]:
+    return figures(python(HERE / "baselines" / f"plain_{name}.py", *arguments))
+
+
+def forward() -> None:
+    for cells in (16, 64):
+        runs = {
+            name: min((baseline(name, cells, 100) for _ in range(2)), key=lambda run: run["forward"])
+            for name in ("skfem", "firedrake")
+        }
+        fastest, runs["thermo_fd"] = min(run["forward"] for run in runs.values()), measure("forward", cells)
+        shown = ", ".join(
+            f"{name} {run['forward']:.2f} s (error {abs(run['settled'] - SETTLED):.1e})" for name, run in runs.items()
+        )
+        print(f"{cells}²: {fastest / runs['thermo_fd']['forward']:.1f} times the faster baseline. {shown}")
+
+
+def gradient() -> None:
+    ours, plain = measure("derivatives"), baseline("firedrake", 64, 100, "gradient")
+    print(
+        f"Value and gradient, 7 parameters: {ours['seven'] / ours['forward']:.2f} forward solves ({ours['seven']:.2f} s)"
+    )
+    print(
+        f"Against plain taping and reverse sweep: {(plain['taping'] + plain['reverse']) / ours['seven']:.0f} times faster"
+    )
+    print(
+        f"All 17 coefficients over 7: {ours['all'] / ours['seven']:.2f}. Tangent over adjoint: {ours['tangent'] / ours['adjoint']:.2f}"
+    )
+
+
+def size() -> None:
+    small, large = (measure("stepping", {"mesh.cells": [cells] * 2, "time.end": 0.04}) for cells in (128, 512))
+    print(
+        f"512² over 128², per step: {large['step'] / small['step']:.1f} ({large['step']:.2f} s). Peak {large['peak_gib']:.2f} GiB"
+    )
+    box = measure(
+        "stepping", {"mesh": {"shape": "box", "size": [1] * 3, "cells": [48] * 3}, "quantities": {}, "time.end": 0.01}
+    )
+    print(f"48³: {box['step']:.2f} s per step, after {box['start']:.0f} s of set-up. Peak {box['peak_gib']:.2f} GiB")
+
+
+def species() -> None:
+    def case(count: int) -> dict[str, Any]:
+        model = {"species": count, "K": 0.2, "D": "0.15 / i^(1/3)", "T": "0.3 / i", "F": 0.2, "A": 0.5, "B": 0.3}
+        return {"model": model, "initial.u": "(sin(pi*x)*sin(pi*y))^2 / i^2", "initial.v": 0, "sensitivity": {}}
+
+    few, many = (measure("stepping", case(count)) for count in (3, 30))
+    print(f"N = 30 over N = 3, per step: {many['step'] / few['step']:.1f}")
+    with tempfile.TemporaryDirectory() as cache:
+        cold = dict.fromkeys(("XDG_CACHE_HOME", "PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR"), cache)
+        print(
+            f"N = 100, cold cache: first step done after {measure('stepping', {**case(100), 'time.end': 0.01}, **cold)['start']:.0f} s"
+        )
+
+
+def memory() -> None:
+    print(f"Gradient of 5,000 steps at 64²: peak {measure('long_gradient')['peak_gib']:.2f} GiB")
+    found = measure("repeated")
+    print(f"Resident after 20 gradients: {found['after_20']:.0f} MiB. After 200: {found['after_200']:.0f} MiB")
+
+
+def ranks() -> None:
+    case = {"mesh.cells": [256, 256]}
+    one, two = (min(measure("stepping", case, ranks=count)["step"] for _ in range(2)) for count in (1, 2))
+    print(f"256² on two ranks: {one / two:.2f} times faster")
+    seconds = []
+    for count in (1, 2):
+        with tempfile.TemporaryDirectory() as out:
+            began = time.perf_counter()
+            python(
+                "-m",
+                "thermo_fd",
+                "uq",
+                thermo_fd.example("coupled"),
+                "--out",
+                out,
+                "--set",
+                "uq.samples=95",
+                ranks=count,
+            )
+            seconds.append(time.perf_counter() - began)
+    print(f"A sweep of 95 samples on two ranks, start to finish: {seconds[0] / seconds[1]:.2f} times faster")
+
+
+def chaos() -> None:
+    sampling_cost.main()
+    with tempfile.TemporaryDirectory() as out:
+        result = thermo_fd.uq(thermo_fd.load_case(sampling_cost.uncertain_case(), {"uq.error_bound": True}), out)
+        after = time.time() - max(path.stat().st_mtime for path in Path(out).glob("samples/*/*"))
+    print(
+        f"12 parameters, {result['samples']['count']} samples: statistics and report done {after:.1f} s after the last"
+    )
+
+
+if __name__ == "__main__":
+    sections = {section.__name__: section for section in (forward, gradient, size, species, memory, ranks, chaos)}
+    for name in sys.argv[1:] or sections:
+        print(f"== {name}", flush=True)
+        sections[name]()
