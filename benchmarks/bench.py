@@ -55,21 +55,19 @@ def forward() -> None:
 
 def gradient() -> None:
     ours, plain = measure("derivatives"), baseline("firedrake", 64, 100, "gradient")
+    print(f"Value and gradient, 7 parameters: {ours['seven'] / ours['forward']:.2f} forward solves")
+    print(f"Against the plain tape: {(plain['taping'] + plain['reverse']) / ours['seven']:.0f} times faster")
     print(
-        f"Value and gradient, 7 parameters: {ours['seven'] / ours['forward']:.2f} forward solves ({ours['seven']:.2f} s)"
-    )
-    print(
-        f"Against plain taping and reverse sweep: {(plain['taping'] + plain['reverse']) / ours['seven']:.0f} times faster"
-    )
-    print(
-        f"All 17 coefficients over 7: {ours['all'] / ours['seven']:.2f}. Tangent over adjoint: {ours['tangent'] / ours['adjoint']:.2f}"
+        f"All 17 coefficients over 7: {ours['all'] / ours['seven']:.2f}. "
+        f"Tangent over adjoint: {ours['tangent'] / ours['adjoint']:.2f}"
     )
 
 
 def size() -> None:
     small, large = (measure("stepping", {"mesh.cells": [cells] * 2, "time.end": 0.04}) for cells in (128, 512))
     print(
-        f"512² over 128², per step: {large['step'] / small['step']:.1f} ({large['step']:.2f} s). Peak {large['peak_gib']:.2f} GiB"
+        f"512² over 128², per step: {large['step'] / small['step']:.1f} ({large['step']:.2f} s). "
+        f"Peak {large['peak_gib']:.2f} GiB"
     )
     box = measure(
         "stepping", {"mesh": {"shape": "box", "size": [1] * 3, "cells": [48] * 3}, "quantities": {}, "time.end": 0.01}
@@ -86,9 +84,8 @@ def species() -> None:
     print(f"N = 30 over N = 3, per step: {many['step'] / few['step']:.1f}")
     with tempfile.TemporaryDirectory() as cache:
         cold = dict.fromkeys(("XDG_CACHE_HOME", "PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR"), cache)
-        print(
-            f"N = 100, cold cache: first step done after {measure('stepping', {**case(100), 'time.end': 0.01}, **cold)['start']:.0f} s"
-        )
+        start = measure("stepping", {**case(100), "time.end": 0.01}, **cold)["start"]
+        print(f"N = 100, cold cache: first step done after {start:.0f} s")
 
 
 def memory() -> None:

@@ -100,7 +100,7 @@ def _say(prefix: str, message: object) -> None:
 
 
 def _fail(message: object, status: int) -> int:
-    """Under mpiexec the first rank speaks for all. A rank that failed alone must stop the others, or they would hang."""
+    """The first rank speaks for all. A rank that failed alone must stop the others, or they would hang."""
     rank, size = launched_as()
     if rank == 0:
         _say("error", message)

@@ -71,11 +71,11 @@ def forward(steps):
             fd.LinearVariationalProblem(fd.lhs(form), fd.rhs(form), out, bcs=bc),
             solver_parameters={"ksp_type": "preonly", "pc_type": "lu"},
         )
-        for form, out, bc in zip(forms, new, walls)
+        for form, out, bc in zip(forms, new, walls, strict=True)
     ]
     for _ in range(steps):
         b_theta.assign(mollify(theta))
-        b_u.assign(mollify(mixed.interpolate(sum(t * w for t, w in zip(T, u)))))
+        b_u.assign(mollify(mixed.interpolate(sum(t * w for t, w in zip(T, u, strict=True)))))
         for solver in solvers:
             solver.solve()
         theta.assign(new[0])

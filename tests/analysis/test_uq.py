@@ -151,3 +151,12 @@ def test_the_bound_follows_the_sampled_data_and_the_plan_meets_its_tolerance():
     hopeless = thermo_fd.uq(changed(case, plan={"tolerance": 1e-4}, uq={"samples": 6}))["plan"]
     assert not hopeless["feasible"]
     assert "data error alone" in hopeless["advice"]
+
+
+def test_on_a_fine_mesh_the_sampled_constants_still_match_converge():
+    case = linear_case(2, 48, 0.2, data_error={"theta": 1}, model__F=0.5, mollifier={"radius": 0.3})
+    sweep = thermo_fd.uq(changed(case, uncertain={"A1": uniform(0.7999, 0.8001)}, uq={"samples": 4}))["statistics"]
+    bound = thermo_fd.converge(case)["error_bound"]
+    assert [sweep[name]["mean"] for name in ("C4", "C5", "C6")] == pytest.approx(
+        [bound[name] for name in ("C4", "C5", "C6")], rel=0.005
+    )

@@ -100,6 +100,20 @@ def test_a_mesh_file_that_is_cut_short_is_refused(tmp_path, share):
         reference_case(mesh=mesh)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_mesh_file_that_an_editor_saved_again_loads(tmp_path, encoding):
+    path = tmp_path / "saved.msh"
+    mesh = unstructured_square(path)
+    path.write_bytes(path.read_text().replace("\n", "\r\n").encode(encoding))
+    assert reference_case(mesh=mesh).mesh.volumes.sum() == pytest.approx(1)
+
+
+def test_a_distribution_may_be_centred_on_its_own_parameter():
+    normal = {"distribution": "normal", "mean": "a", "std": "a / 10"}
+    case = reference_case(parameters={"a": 3}, uncertain={"a": normal})
+    assert case.settings.uq.uncertain["a"].arguments == {"mean": 3, "std": 0.3}
+
+
 def test_numbers_are_parameters_and_formulas_are_not():
     case = reference_case(model__D="0.1 / i", model__B=0, sensitivity={})
     assert {"K", "T3", "B2", "rate"} <= set(case.parameters)

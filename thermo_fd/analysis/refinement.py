@@ -54,11 +54,14 @@ class Ladder:
         prolonged = (self._prolongations[space] @ coarse.reshape(-1, coarse.shape[-1]).T).T.reshape(fine.shape)
         return self.rung(space + 1, 0).norms(fine - prolonged)
 
+    def can_coarsen(self) -> bool:
+        return self._mesh(-1) is not None
+
     def second_space_rung(self) -> int:
         """The third mesh for an observed order: 2 for h/4, or -1 for 2h."""
         mesh = self.base.case.mesh
         large = len(mesh.cells) * 4**mesh.dimension > _MOST_CELLS_AT_A_QUARTER
-        return -1 if large and self._mesh(-1) is not None else 2
+        return -1 if large and self.can_coarsen() else 2
 
 
 class Gaps:

@@ -16,8 +16,11 @@ from thermo_fd.analysis.workers import WorkerPool
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks import check_values
+from thermo_fd.model.scales import resolution_warnings
 from thermo_fd.progress import track
 from thermo_fd.simulation import Quantities, Simulation, State, split_ranks
+
+_FINE_DIVISIONS = 48
 
 # Arrays by name. A failed sample has only "failure", the message.
 Sample = dict[str, np.ndarray]
@@ -51,6 +54,18 @@ class Evaluator:
     @cached_property
     def _ladder(self) -> Ladder:
         return Ladder(Simulation(self._case, self._comm))
+
+    @cached_property
+    def _for_growth(self) -> Simulation:
+        """The sweeps for C4 and C5 are most of a sample's cost, and on a fine mesh they hardly depend on h."""
+        case, ladder = self._case, self._ladder
+        uniform = not any(entry.varies_in_space for family in case.coefficients.values() for entry in family)
+        fine = case.mesh.dimension > 1 and min(case.mesh.divisions or [0]) >= _FINE_DIVISIONS
+        if uniform and fine and ladder.can_coarsen():
+            coarse = ladder.rung(-1, 0)
+            if not resolution_warnings(coarse.case, case.parameters, frozenset(case.coefficients)):
+                return coarse
+        return ladder.base
 
     def __call__(self, task: Task) -> Sample:
         simulation = self._ladder.base
@@ -86,7 +101,8 @@ class Evaluator:
             sample["gradient"] = np.array([list(recording.gradient(row).values()) for row in np.eye(count)])
         if case.settings.uq.error_bound:
             gaps = Gaps(self._ladder, values, [end], state[None])
-            growth = sharp_growth(simulation, simulation.linearise(values, [end]), tolerance=1e-2)
+            coarse = self._for_growth
+            growth = sharp_growth(coarse, coarse.linearise(values, [end]), tolerance=1e-2)
             sample["gaps"] = np.array([gaps.space.sum(), gaps.time.sum()])
             sample["growth"], sample["growth_converged"] = growth.constants[-1], np.array(growth.converged)
         return sample

@@ -30,6 +30,11 @@ def sensitivity(simulation: Simulation, result: Result) -> None:
     case, asked = simulation.case, simulation.case.settings.sensitivity
     parameters, names = asked.parameters or case.variable_parameters(), tuple(case.quantities)
     result.warnings.extend(jump_warnings(case, parameters))
+    if asked.parameters is None:
+        result.warnings.extend(
+            f"There is no gradient by {name}: it sets {key}, which is fixed while a case is solved."
+            for name, key in case.structural.items()
+        )
     recording = simulation.record(None, parameters, [(Quantities(names), case.time.end)], range(len(names)))
     values = dict(zip(names, recording.values.tolist(), strict=True))
     result.summary |= {"quantities": values, "gradient": {}, "normalised": {}}

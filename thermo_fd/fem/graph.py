@@ -217,8 +217,17 @@ def stack(rows: Sequence[Expr]) -> Expr:
     return rows[0] if len(set(rows)) == 1 else join(rows, [Shape(1, shape_of(*rows).place)] * len(rows))
 
 
+def compact(matrix: Any) -> Any:
+    """With 32-bit indices, which SciPy keeps only if it is given them. Sparse products are bound by memory traffic."""
+    matrix = matrix.tocsr()
+    if max(matrix.nnz, *matrix.shape) < 2**31:
+        matrix.indices, matrix.indptr = (part.astype(np.int32, copy=False) for part in (matrix.indices, matrix.indptr))
+    return matrix
+
+
 def sparse_map(matrix: Any, source: Place, target: Place) -> Callable[[Expr], Expr]:
     """Multiplication of each row by a fixed sparse matrix."""
+    matrix = compact(matrix)
     functions = [row_by_row(matrix), row_by_row(matrix.T)]
 
     def apply(expression: Expr) -> Expr:

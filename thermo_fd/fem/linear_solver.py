@@ -34,10 +34,17 @@ def _direct(parallel: bool) -> Options:
     return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps" if parallel else "petsc"}
 
 
-def _incomplete(parallel: bool, fill: int, prefix: str = "") -> Options:
-    if parallel:
-        return {f"{prefix}pc_type": "bjacobi", **_incomplete(False, fill, f"{prefix}sub_")}
-    return {f"{prefix}pc_type": "ilu", f"{prefix}pc_factor_levels": fill}
+def _incomplete(parallel: bool, dimension: int) -> Options:
+    serial: Options = {"pc_type": "ilu", "pc_factor_levels": int(dimension < 3)}
+    if not parallel:
+        return serial
+    # Without the overlap and the reordering, the cut between two ranks doubles the iteration count.
+    blocks: Options = {**serial, "pc_factor_mat_ordering_type": "rcm"}
+    return {"pc_type": "asm", "pc_asm_overlap": 4 if dimension < 3 else 1, **_prefixed("sub_", blocks)}
+
+
+def _prefixed(prefix: str, options: Options) -> Options:
+    return {prefix + key: value for key, value in options.items()}
 
 
 def _default_options(method: str, parallel: bool, dimension: int) -> Options:
@@ -45,16 +52,11 @@ def _default_options(method: str, parallel: bool, dimension: int) -> Options:
         return _direct(parallel)
     krylov: Options = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_max_it": 600}
     if method == "ilu":
-        return {**krylov, **_incomplete(parallel, int(dimension < 3))}
+        return {**krylov, **_incomplete(parallel, dimension)}
     # One pass from coarse to fine: with a mass term in the matrix, that beats a V-cycle.
     cycle: Options = {"pc_type": "gamg", "pc_mg_type": "kaskade", "pc_gamg_reuse_interpolation": False}
-    return {
-        **krylov,
-        **cycle,
-        "mg_levels_ksp_type": "richardson",
-        "mg_levels_ksp_max_it": 1,
-        **_incomplete(parallel, int(dimension < 3), "mg_levels_"),
-    }
+    smoother: Options = {"ksp_type": "richardson", "ksp_max_it": 1, **_incomplete(parallel, dimension)}
+    return {**krylov, **cycle, **_prefixed("mg_levels_", smoother)}
 
 
 class LinearSolver:

@@ -12,6 +12,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy import fft, sparse
 
+from thermo_fd.fem.graph import compact
 from thermo_fd.fem.parallel import Relay
 from thermo_fd.fem.space import Space, quadrature, reference_rule
 from thermo_fd.model.kernels import Mollifier
@@ -131,7 +132,7 @@ class GridConvolution:
             while len(parts) > 1 and parts[-1][0] == parts[-2][0]:
                 (count, left), (_, right) = parts.pop(), parts.pop()
                 parts.append((2 * count, left + right))
-        return reduce(add, (part for _, part in reversed(parts))).T.tocsr()
+        return compact(reduce(add, (part for _, part in reversed(parts))).T)
 
     def _convolve(self, share: np.ndarray) -> np.ndarray:
         """From shares on the box to values on the box. The kernel is even, so this is its own transpose."""

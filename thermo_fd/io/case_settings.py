@@ -5,7 +5,7 @@ from collections.abc import Collection
 from typing import Any
 
 from thermo_fd.errors import InputError, nearest
-from thermo_fd.io.schema import REQUIRED, Table, describe, formula
+from thermo_fd.io.schema import REQUIRED, Scope, Table, describe, formula
 from thermo_fd.model import limits
 from thermo_fd.model.settings import (
     Distribution,
@@ -164,6 +164,8 @@ def _solver(root: Table) -> SolverSettings:
 
 def read_settings(root: Table, dimension: int | None, names: Collection[str], experiments: Collection[str]) -> Settings:
     """With no `dimension`, whatever has one entry per axis is passed over."""
+    # A setting may be computed from a parameter without fixing it, as in mean = "loading".
+    root = root.with_scope(Scope(root.scope.values))
     entries = root.raw("observations", None) or []
     if not isinstance(entries, list):
         raise InputError("observations: write each as [[observations]], with double brackets.")

@@ -74,7 +74,7 @@ def parse_toml(text: str, where: str) -> dict[str, Any]:
     if re.search(r"^[ \t\[]*(?:[\w\"' -]++\.){40}", text, re.MULTILINE):
         raise InputError(f"{where}: a dotted key is nested too deeply.")
     try:
-        return tomllib.loads(text)
+        return tomllib.loads(text.replace("\N{NO-BREAK SPACE}", " "))  # as pasted from a web page
     except RecursionError:
         raise InputError(f"{where}: the lists or tables are nested too deeply.") from None
     except ValueError as error:

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import tempfile
 import warnings
 from pathlib import Path
 from typing import Any, NoReturn
@@ -10,7 +11,7 @@ import meshio
 import numpy as np
 
 from thermo_fd.errors import InputError
-from thermo_fd.io.text import require_file
+from thermo_fd.io.text import read_text, require_file
 from thermo_fd.model import limits
 from thermo_fd.model.mesh import Mesh, unique_rows
 
@@ -21,12 +22,23 @@ def _refuse(path: Path, cause: str) -> NoReturn:
     raise InputError(f"mesh.file: {path} {cause}")
 
 
+def _read(path: Path) -> Any:
+    """meshio wants the bytes that Gmsh wrote, so a text file that an editor saved again is first put back."""
+    with path.open("rb") as stream:
+        if stream.read(13).startswith((b"$MeshFormat\n", b"$MeshFormat\r\n")):
+            return meshio.gmsh.read(path)
+    with tempfile.NamedTemporaryFile("w", encoding="utf-8") as copy:
+        copy.write(read_text(path, limits.MESH_BYTES, "mesh.file").lstrip())
+        copy.flush()
+        return meshio.gmsh.read(copy.name)
+
+
 def _parse(path: Path) -> Any:
     require_file(path, limits.MESH_BYTES, "mesh.file")
     complaints = io.StringIO()
     try:
         with contextlib.redirect_stderr(complaints), warnings.catch_warnings(action="ignore"):
-            raw = meshio.gmsh.read(path)
+            raw = _read(path)
     except Exception as error:  # meshio lets through whatever NumPy raises on a damaged file
         if "gmsh:physical" in str(error):
             _refuse(path, "has elements outside every physical group. Save it with Mesh.SaveAll = 0.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NoReturn
@@ -33,8 +34,8 @@ def formula(value: Any, key: str, names: Collection[str]) -> Expression:
 class Scope:
     """The parameters that a fixed number may use, and the key that each one was used for."""
 
-    def __init__(self) -> None:
-        self.values: dict[str, float] = {}
+    def __init__(self, values: Mapping[str, float] | None = None) -> None:
+        self.values = dict(values or {})
         self.structural: dict[str, str] = {}
 
     def number(self, value: Any, key: str) -> float:
@@ -63,6 +64,11 @@ class Table:
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._data)
+
+    def with_scope(self, scope: Scope) -> Table:
+        other = copy.copy(self)
+        other.scope = scope
+        return other
 
     def key(self, name: str) -> str:
         return f"{self.path}.{name}" if self.path else name

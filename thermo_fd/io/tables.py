@@ -117,7 +117,7 @@ def _data_rows(header: Row, rows: Iterator[Row], names: Sequence[str], delimiter
         units = not data and (not numbers or (words and set(numbers) <= {"1", 1.0} and line == header[0] + 1))
         remark = not numbers and words and not any(map(looks_numeric, filled))
         if units or remark or (delimiter.startswith(" ") and str(cells[0])[:1].isalpha() and len(cells) != width):
-            notes += [line] * bool(data)
+            notes += [line] * bool(data or not units)
         elif any(cell != "" for cell in cells[width:]) or (delimiter.startswith(" ") and len(cells) != width):
             hint = (
                 "Write NA for a missing value."
