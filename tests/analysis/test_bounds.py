@@ -90,6 +90,14 @@ def test_sharp_constants_match_a_dense_singular_value_decomposition(coupled):
     assert sharp_growth(simulation, linearisation, 1e-2).constants[-1] == pytest.approx(expected, rel=5e-3)
 
 
+def test_the_sharp_constant_of_a_symmetric_square_matches_a_dense_decomposition():
+    simulation = thermo_fd.Simulation(reference_case(mesh__cells=[10, 10], time__step=0.04, mollifier__radius=0.2))
+    linearisation, root = simulation.linearise(None, [0.2]), linalg.cholesky(simulation.mass_matrix.toarray())
+    columns = [linearisation.tangent(np.outer(np.eye(7)[0], unit))[0] @ root.T for unit in linalg.inv(root).T]
+    expected = np.sqrt(7) * np.linalg.norm(np.reshape(columns, (121, -1)), 2)
+    assert sharp_growth(simulation, linearisation, 1e-2).constants[-1, 0] == pytest.approx(expected, rel=2e-3)
+
+
 def test_no_perturbation_exceeds_the_sharp_constants_and_the_worst_comes_close(coupled):
     simulation, result = coupled
     bound, base, rng = result["error_bound"], simulation.states(None, [0.25]), np.random.default_rng(0)

@@ -138,3 +138,13 @@ def test_memory_stays_within_the_budget_and_flat_over_evaluations():
 def test_a_parameter_that_moves_a_jump_in_space_is_named():
     case = linear_case(parameters={"edge": 0.5}, model__A="pulse(x, 0, edge)")
     assert any("edge" in warning for warning in thermo_fd.sensitivity(case).warnings)
+
+
+def test_a_solve_that_needs_no_iteration_leaves_nothing_behind():
+    """θ is steady, so its first guesses are exact. A change in v alone must then leave θ as it is."""
+    simulation = thermo_fd.Simulation(
+        small_coupled(initial__theta=1, model__T=0.0, solver__petsc={"ksp_type": "gmres"})
+    )
+    shift = np.zeros((7, 81))
+    shift[6] = 1
+    assert not simulation.linearise(None, [0.2]).tangent(shift)[0, 0].any()

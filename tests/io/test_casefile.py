@@ -108,6 +108,15 @@ def test_a_mesh_file_that_an_editor_saved_again_loads(tmp_path, encoding):
     assert reference_case(mesh=mesh).mesh.volumes.sum() == pytest.approx(1)
 
 
+def test_a_boundary_in_two_physical_groups_is_in_both(tmp_path):
+    entities = "$Entities\n0 2 1 0\n1 0 0 0 1 0 0 2 5 8 0\n2 0 0 0 0 1 0 1 8 0\n1 0 0 0 1 1 0 1 9 0\n$EndEntities\n"
+    nodes = "$Nodes\n1 3 1 3\n2 1 0 3\n1\n2\n3\n0 0 0\n1 0 0\n0 1 0\n$EndNodes\n"
+    elements = "$Elements\n3 3 1 3\n1 1 1 1\n1 1 2\n1 2 1 1\n2 1 3\n2 1 2 1\n3 1 2 3\n$EndElements\n"
+    (tmp_path / "m.msh").write_text("$MeshFormat\n4.1 0 8\n$EndMeshFormat\n" + entities + nodes + elements)
+    boundaries = reference_case(mesh={"file": tmp_path / "m.msh"}).mesh.boundaries
+    assert {name: len(facets) for name, facets in boundaries.items()} == {"5": 1, "8": 2}
+
+
 def test_a_distribution_may_be_centred_on_its_own_parameter():
     normal = {"distribution": "normal", "mean": "a", "std": "a / 10"}
     case = reference_case(parameters={"a": 3}, uncertain={"a": normal})

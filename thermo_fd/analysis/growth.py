@@ -27,6 +27,17 @@ class Growth:
     converged: bool
 
 
+def _first_direction(points: np.ndarray) -> np.ndarray:
+    """A peak near one corner, off every axis and diagonal, so that it has a fair share of each slow mode.
+
+    An iteration that starts from a symmetric field would miss a mode of the other symmetry.
+    """
+    across = np.pi * (points - points.min(axis=0)) / np.ptp(points, axis=0)
+    peak = np.array([0.35, 1.15, 0.7])[: points.shape[1]]
+    waves = 1 + sum(weight * np.cos(k * (across - peak)) for k, weight in ((1, 1.0), (2, 0.9), (3, 0.7), (4, 0.4)))
+    return np.prod(waves, axis=1) + 0.05 * np.random.default_rng(0).standard_normal(len(points))
+
+
 class _Search:
     """Lanczos iteration for one field. The directions found for one time are kept for the others."""
 
@@ -34,11 +45,7 @@ class _Search:
         self._mass, self._linearisation, self._row = simulation.mass_matrix, linearisation, row
         self._directions: list[np.ndarray] = []
         self._responses: list[np.ndarray] = []
-        # Flat like the slowest mode of a diffusion, but lopsided and noisy, so that symmetry hides no mode.
-        points = simulation.case.mesh.points
-        across = np.pi * (points - points.min(axis=0)) / np.ptp(points, axis=0)
-        waves = sum(np.cos(k * across + 1).sum(axis=1) / k for k in (1, 2, 3)) / points.shape[1]
-        self._add(1 + 0.7 * waves + 0.05 * np.random.default_rng(0).standard_normal(len(points)))
+        self._add(_first_direction(simulation.case.mesh.points))
 
     def _norm(self, field: np.ndarray) -> float:
         return float(np.sqrt(field @ (self._mass @ field)))

@@ -2,6 +2,8 @@
 
 import itertools
 import math
+import re
+import sys
 from collections import deque
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -23,9 +25,9 @@ _MULTIGRID_ABOVE = 150.0
 _prefixes = (f"thermo_fd_{number}_" for number in itertools.count())
 
 # PETSc takes a script's own --flags for its options, and would list them as unused at exit.
-for _option in PETSc.Options().getAll():
-    if _option.startswith("-"):
-        PETSc.Options().hasName(f"-{_option}")
+for _argument in sys.argv[1:]:
+    if re.fullmatch(r"--[\w-]+", _argument):
+        PETSc.Options().hasName(_argument)
 
 Options = Mapping[str, str | float | bool]
 
@@ -79,8 +81,8 @@ class LinearSolver:
         dropped = (fixed[rows] | fixed[columns]) & (rows != columns)
         indices = (np.where(dropped, -1, self._space.rows[k]).astype(PETSc.IntType) for k in (rows, columns))
         self._matrix.setPreallocationCOO(*indices)
+        # Never keep a view of these. PETSc caches norms, and skips zeroing a vector that it last saw as zero.
         self._rhs, self._solution, self._residual = (self._space.new_vector() for _ in range(3))
-        self._rhs_values, self._solution_values = self._rhs.array, self._solution.array
         self._solvers: dict[str, Any] = {}
         self.reset()
 
@@ -148,17 +150,16 @@ class LinearSolver:
         if self._parallel:
             self._space.ghosts.sum_into(self._rhs, rhs * self._scale)
         else:
-            np.multiply(rhs, self._scale, out=self._rhs_values)
-        self._rhs_values[self._fixed] = 0
+            np.multiply(rhs, self._scale, out=self._rhs.array)
+        self._rhs.array[self._fixed] = 0
         if self._method == "direct" and not self._options:
             self._solve()
         else:
             self._iterate(self._histories.setdefault(sequence, deque(maxlen=_EXTRAPOLATED_FROM)))
-        return self._space.ghosts.fetch(self._solution) if self._parallel else self._solution_values.copy()
+        return self._space.ghosts.fetch(self._solution) if self._parallel else self._solution.array_r.copy()
 
     def _iterate(self, history: deque[np.ndarray]) -> None:
         """Solve for the correction to an extrapolated guess, scaled to one so that units do not matter."""
-        self._rhs.stateIncrease()
         size = self._rhs.norm(PETSc.NormType.INFINITY)
         if not 1e-290 < size < np.inf:
             self._solution.set(0.0 if size < 1 else np.nan)
@@ -167,24 +168,22 @@ class LinearSolver:
         whole, guess = self._rhs.norm(), np.zeros(self._space.owned)
         if history:
             weights = [(-1) ** k * math.comb(len(history), k + 1) / size for k in range(len(history))]
-            self._solution_values[:] = np.dot(weights, history)
-            self._solution.stateIncrease()
+            extrapolated = self._solution.array = np.dot(weights, history)
             self._matrix.mult(self._solution, self._residual)
             self._residual.aypx(-1, self._rhs)
             if self._residual.norm() < whole:
-                guess = self._solution_values.copy()
+                guess = extrapolated
                 self._residual.copy(self._rhs)
         self._ksp().setTolerances(rtol=0.0, atol=float(self._options.get("ksp_rtol", _TOLERANCE)) * whole)
         self._solve()
-        history.appendleft((guess + self._solution_values) * size)
-        self._solution_values[:] = history[0]
+        history.appendleft((guess + self._solution.array_r) * size)
+        self._solution.array = history[0]
 
     def _solve(self) -> None:
         ksp, whole = self._ksp(), self._space.whole
         reusing = self._method != "direct" and self._stale_after > 0 and not self._options
         if self._method != "direct":
             ksp.getPC().setReusePreconditioner(reusing)
-        self._rhs.stateIncrease()
         try:
             ksp.solve(self._rhs, self._solution)
             reason = ksp.getConvergedReason()

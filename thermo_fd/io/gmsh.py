@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import tempfile
 import warnings
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any, NoReturn
 
 import meshio
 import numpy as np
+from meshio.gmsh import _gmsh41
 
 from thermo_fd.errors import InputError
 from thermo_fd.io.text import read_text, require_file
@@ -22,15 +24,26 @@ def _refuse(path: Path, cause: str) -> NoReturn:
     raise InputError(f"mesh.file: {path} {cause}")
 
 
+def _with_entities(path: Path) -> Any:
+    """`info` gets every physical tag of each entity. Format 4.1 allows several, and meshio keeps only the first."""
+    raw = meshio.gmsh.read(path)
+    raw.info = [{}] * 4
+    with path.open("rb") as stream:
+        version, binary, size = next(itertools.islice(stream, 1, None)).split()
+        if version == b"4.1" and any(line.strip() == b"$Entities" for line in itertools.islice(stream, 100_000)):
+            raw.info = _gmsh41._read_entities(stream, binary == b"0", int(size))[0]
+    return raw
+
+
 def _read(path: Path) -> Any:
     """meshio wants the bytes that Gmsh wrote, so a text file that an editor saved again is first put back."""
     with path.open("rb") as stream:
         if stream.read(13).startswith((b"$MeshFormat\n", b"$MeshFormat\r\n")):
-            return meshio.gmsh.read(path)
+            return _with_entities(path)
     with tempfile.NamedTemporaryFile("w", encoding="utf-8") as copy:
         copy.write(read_text(path, limits.MESH_BYTES, "mesh.file").lstrip())
         copy.flush()
-        return meshio.gmsh.read(copy.name)
+        return _with_entities(Path(copy.name))
 
 
 def _parse(path: Path) -> Any:
@@ -40,6 +53,8 @@ def _parse(path: Path) -> Any:
         with contextlib.redirect_stderr(complaints), warnings.catch_warnings(action="ignore"):
             raw = _read(path)
     except Exception as error:  # meshio lets through whatever NumPy raises on a damaged file
+        if "parametric" in str(error):
+            _refuse(path, "has parametric nodes. Save it with Mesh.SaveParametric = 0.")
         if "gmsh:physical" in str(error):
             _refuse(path, "has elements outside every physical group. Save it with Mesh.SaveAll = 0.")
         _refuse(path, f"is damaged, or is not a Gmsh file of format 2.2 or 4.1 ({str(error)[:80] or 'bad header'}).")
@@ -54,11 +69,11 @@ def _named_facets(raw: Any, dimension: int) -> dict[str, np.ndarray]:
     names = {
         int(tag): name for name, (tag, group_dimension) in raw.field_data.items() if group_dimension == dimension - 1
     }
-    for index, (block, tags) in enumerate(zip(raw.cells, raw.cell_data.get("gmsh:physical", []), strict=False)):
-        if block.dim == dimension - 1 and block.data.shape[1] == dimension:
+    physical, entities = (raw.cell_data.get(f"gmsh:{kind}", []) for kind in ("physical", "geometrical"))
+    for block, tags, entity in zip(raw.cells, physical, entities, strict=False):
+        if block.dim == dimension - 1 and block.data.shape[1] == dimension and len(block.data):
             members = {int(tag): block.data[tags == tag] for tag in np.unique(tags) if tag}
-            # Format 4 lets one entity be in several groups, and only the cell sets have them all.
-            members |= {t: block.data[raw.cell_sets[name][index]] for t, name in names.items() if name in raw.cell_sets}
+            members |= {int(tag): block.data for tag in raw.info[dimension - 1].get(entity[0], ())}
             for tag, facets in members.items():
                 for name in {names.get(tag, str(tag)), str(tag)}:
                     groups.setdefault(name, []).append(facets)
