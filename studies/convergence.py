@@ -46,8 +46,8 @@ for axes, step, errors, order in ((space, "h", "semidiscrete_bound", 2), (time, 
     )
     axes.set_xticks(table[step], [f"{value:.2g}" for value in table[step]])
     axes.set_xticks([], minor=True)
-for name in ("C3", "C4", "C5", "C6"):
-    constants.plot(table["h"], table[name], "o-", label=name)
+for name, style in (("C3", "s-"), ("C4", "o-"), ("C5", "o-"), ("C6", ".--")):
+    constants.plot(table["h"], table[name], style, label=name)
 space.set(xlabel="h", ylabel="error bound", title="Both bounds fall as h²")
 time.set(xlabel="τ", ylabel="error bound", title="The time part falls as τ")
 constants.set(xlabel="h", ylabel="constant", ylim=(0, None), title="The constants settle")

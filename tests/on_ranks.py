@@ -18,6 +18,9 @@ def results():
         "direct sum": small_coupled(mollifier__radius=0.1),
         "multigrid": small_coupled(mesh__cells=[48, 48], model__K=5.0, time__end=0.08),
         "box": small_coupled(mesh=box(4, 3, 3), quantities={}, mollifier__radius=0.6, time__end=0.08),
+        "box, direct sum": small_coupled(
+            mesh=box(4, 3, 3), quantities={"rough": {"integral": "sin(5*x*theta)"}}, time__end=0.08
+        ),
         "everything": changed(EVERYTHING),
     }
     for name, case in cases.items():

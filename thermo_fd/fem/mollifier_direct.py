@@ -47,7 +47,7 @@ class DirectSum:
     """Each rank integrates over its own cells, for every vertex near them, and PETSc adds the shares."""
 
     def __init__(self, space: Space, mollifier: Mollifier) -> None:
-        mesh, whole = space.local, space.whole
+        mesh, whole = space.oriented, space.whole
         self._dimension = dimension = whole.dimension
         cells, targets = _near_pairs(mesh, whole.points, mollifier.reach)
         touched, rows = np.unique(targets, return_inverse=True)

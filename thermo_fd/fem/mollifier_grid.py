@@ -119,7 +119,7 @@ class GridConvolution:
 
     def _spreading(self, space: Space, mollifier: Mollifier, in_box: Any) -> Any:
         """The matrix of ∫ spline × shape function over this rank's cells."""
-        mesh = space.local
+        mesh = space.oriented
         coarseness = space.comm.allreduce(mesh.diameters.max(initial=0), MPI.MAX) / mollifier.width
         degree = min(24, math.ceil((24, 3 + 20 * coarseness, 1 + 8 * coarseness)[self._dimension - 1]))
         chunk = max(1, _ENTRIES_PER_CHUNK // (len(reference_rule(mesh, degree)[1]) * 4**self._dimension))

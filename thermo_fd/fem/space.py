@@ -91,6 +91,17 @@ class Space:
         self._vector = self.new_vector()
         self.ghosts = Exchange(self._vector, self.rows)
 
+    @cached_property
+    def oriented(self) -> Mesh:
+        """`local` with each cell's corners in an order that no partition changes.
+
+        For quadrature: a rule on a simplex need not be symmetric, so its points follow that order.
+        """
+        if not self.local.is_simplicial:
+            return self.local
+        cells = self.local.cells
+        return Mesh(self.local.points, np.take_along_axis(cells, np.argsort(self.numbers[cells]), axis=1))
+
     def new_vector(self) -> Any:
         return PETSc.Vec().createMPI((self.owned, None), comm=self.comm)
 
@@ -105,7 +116,7 @@ class Space:
 
     @cached_property
     def gauss_points(self) -> tuple[Site, np.ndarray]:
-        sampling, weights = quadrature(self.local, 4, np.arange(len(self.local.cells)))
+        sampling, weights = quadrature(self.oriented, 4, np.arange(len(self.local.cells)))
         return self.site("quadrature points", sampling), weights
 
     def probes(self, points: np.ndarray) -> tuple[Site, np.ndarray]:
