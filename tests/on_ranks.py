@@ -16,7 +16,7 @@ def results():
     cases = {
         "grid": small_coupled(mesh__cells=[24, 12], mollifier__radius=0.2, solver__memory_mib=0.05),
         "direct sum": small_coupled(mollifier__radius=0.1),
-        "multigrid": small_coupled(mesh__cells=[48, 48], model__K=5.0, time__end=0.08),
+        "stiff": small_coupled(mesh__cells=[48, 48], model__K=5.0, model__D=1.0, time__end=0.08),
         "box": small_coupled(mesh=box(4, 3, 3), quantities={}, mollifier__radius=0.6, time__end=0.08),
         "box, direct sum": small_coupled(
             mesh=box(4, 3, 3), quantities={"rough": {"integral": "sin(5*x*theta)"}}, time__end=0.08

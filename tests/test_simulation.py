@@ -75,12 +75,13 @@ def test_petsc_options_change_the_solver_and_not_the_answer(options):
     assert ksp.getPC().getType() == options["pc_type"]
 
 
-def test_a_stiff_case_uses_multigrid_and_matches_a_direct_solve():
-    case = small_coupled(mesh__cells=[48, 48], model__K=5.0, time__end=0.12)
+@pytest.mark.parametrize(("conductivity", "method"), [(1.0, "deep ilu"), (5.0, "multigrid")])
+def test_a_stiff_case_gets_a_stronger_preconditioner_and_matches_a_direct_solve(conductivity, method):
+    case = small_coupled(mesh__cells=[48, 48], model__K=conductivity, time__end=0.12)
     simulation = thermo_fd.Simulation(case)
     direct = thermo_fd.Simulation(changed(case, solver__petsc={"pc_type": "lu"})).solve()
     assert stacked(simulation.solve()) == pytest.approx(stacked(direct), abs=1e-8)
-    assert simulation._solver.discretisation.heat_solvers.solver(0, False)._method == "multigrid"
+    assert simulation._solver.discretisation.heat_solvers.solver(0, False)._method == method
 
 
 def test_a_failed_linear_solve_is_an_error():

@@ -20,8 +20,10 @@ _TOLERANCE = 1e-11
 _EXTRAPOLATED_FROM = 6
 _FACTORISE_UP_TO = {1: np.inf, 2: 40_000, 3: 0}
 _RESCUE_UP_TO = {1: 0, 2: 300_000, 3: 30_000}
-# Diagonal over row sum, about 1 + 4 D τ / h². ILU's iteration count grows as its square root.
-_MULTIGRID_ABOVE = 150.0
+# Stiffness is diagonal over row sum, about 1 + 4 D τ / h². ILU's iteration count grows as its square root.
+_DEEP_ILU_ABOVE = 150.0
+_MULTIGRID_ABOVE = {2: 1000.0, 3: 150.0}
+_DEEP_FILL = 5
 _prefixes = (f"thermo_fd_{number}_" for number in itertools.count())
 
 # PETSc takes a script's own --flags for its options, and would list them as unused at exit.
@@ -36,13 +38,13 @@ def _direct(parallel: bool) -> Options:
     return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps" if parallel else "petsc"}
 
 
-def _incomplete(parallel: bool, dimension: int) -> Options:
-    serial: Options = {"pc_type": "ilu", "pc_factor_levels": int(dimension < 3)}
+def _incomplete(parallel: bool, dimension: int, deep: bool = False) -> Options:
+    serial: Options = {"pc_type": "ilu", "pc_factor_levels": _DEEP_FILL if deep else int(dimension < 3)}
     if not parallel:
         return serial
     # Without the overlap and the reordering, the cut between two ranks doubles the iteration count.
     blocks: Options = {**serial, "pc_factor_mat_ordering_type": "rcm"}
-    return {"pc_type": "asm", "pc_asm_overlap": 4 if dimension < 3 else 1, **_prefixed("sub_", blocks)}
+    return {"pc_type": "asm", "pc_asm_overlap": 10 if dimension < 3 else 1, **_prefixed("sub_", blocks)}
 
 
 def _prefixed(prefix: str, options: Options) -> Options:
@@ -53,8 +55,8 @@ def _default_options(method: str, parallel: bool, dimension: int) -> Options:
     if method == "direct":
         return _direct(parallel)
     krylov: Options = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_max_it": 600}
-    if method == "ilu":
-        return {**krylov, **_incomplete(parallel, dimension)}
+    if method != "multigrid":
+        return {**krylov, **_incomplete(parallel, dimension, deep=method == "deep ilu")}
     # One pass from coarse to fine: with a mass term in the matrix, that beats a V-cycle.
     cycle: Options = {"pc_type": "gamg", "pc_mg_type": "kaskade", "pc_gamg_reuse_interpolation": False}
     smoother: Options = {"ksp_type": "richardson", "ksp_max_it": 1, **_incomplete(parallel, dimension)}
@@ -100,10 +102,12 @@ class LinearSolver:
         self._scale = 2.0 ** -np.frexp(diagonal / len(whole.points))[1]
         if whole.dimension == 1 or (constant and len(whole.points) <= _FACTORISE_UP_TO[whole.dimension]):
             self._method = "direct"
+        elif diagonal > _MULTIGRID_ABOVE[whole.dimension] * everything and len(whole.points) > 2000:
+            self._method = "multigrid"
+        elif whole.dimension == 2 and diagonal > _DEEP_ILU_ABOVE * everything:
+            self._method = "deep ilu"
         else:
-            self._method = (
-                "multigrid" if diagonal > _MULTIGRID_ABOVE * everything and len(whole.points) > 2000 else "ilu"
-            )
+            self._method = "ilu"
 
     def _ksp(self) -> Any:
         if self._method not in self._solvers:
