@@ -51,19 +51,25 @@ def _as_scalar(value: Any) -> Any:
 
 
 def _only(needed: set[int], calls: list[Any]) -> list[Any]:
-    """The calls that lead to the needed slots, which gain those calls' sources."""
+    """The calls that lead to the needed slots, which gain those calls' sources.
+
+    Each call also lists the slots that it is the last to read, so that their memory is freed early.
+    """
     kept = []
     for function, sources, target in reversed(calls):
         if target in needed:
+            spent = tuple(set(sources) - needed)
             needed.update(sources)
             fetch = itemgetter(*sources) if len(sources) > 1 else itemgetter(slice(sources[0], sources[0] + 1))
-            kept.append((function, fetch, target))
+            kept.append((function, fetch, target, spent))
     return kept[::-1]
 
 
-def _execute(calls: list[tuple[Callable[..., Any], Any, int]], slots: list[Any]) -> None:
-    for function, fetch, target in calls:
+def _execute(calls: list[tuple[Callable[..., Any], Any, int, tuple[int, ...]]], slots: list[Any]) -> None:
+    for function, fetch, target, spent in calls:
         slots[target] = function(*fetch(slots))
+        for slot in spent:
+            slots[slot] = None
 
 
 class Program:
