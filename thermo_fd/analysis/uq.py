@@ -220,7 +220,8 @@ class Sweep:
         if poor := [
             f"{name} ({fit.validation_error:.2g})" for name, fit in fits.items() if not self._is_good(name, fit)
         ]:
-            remedy = "Raise uq.order, or leave it out" if self._settings.order else "Raise uq.max_samples or uq.samples"
+            more_samples = f"Set uq.samples above {samples['count']}"
+            remedy = "Raise uq.order, or leave it out" if self._settings.order else more_samples
             warnings.append(
                 f"Poor surrogate: the validation error is above uq.tolerance = {self._settings.tolerance:g} "
                 f"for {', '.join(poor)}. {remedy}."
