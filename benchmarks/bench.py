@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -95,9 +96,14 @@ def memory() -> None:
 
 
 def ranks() -> None:
-    case = {"mesh.cells": [256, 256]}
-    one, two = (min(measure("stepping", case, ranks=count)["step"] for _ in range(2)) for count in (1, 2))
-    print(f"256² on two ranks: {one / two:.2f} times faster")
+    def step(count: int) -> float:
+        return measure("stepping", {"mesh.cells": [256, 256]}, ranks=count)["step"]
+
+    # Two serial runs side by side exchange nothing, so they show what the second core can give at best.
+    with ThreadPoolExecutor(2) as pool:
+        rounds = [(step(1), step(2), max(pool.map(step, (1, 1)))) for _ in range(4)]
+    one, two, side_by_side = map(min, zip(*rounds, strict=True))
+    print(f"256² on two ranks: {one / two:.2f} times faster. Two independent runs: {2 * one / side_by_side:.2f}")
     seconds = []
     for count in (1, 2):
         with tempfile.TemporaryDirectory() as out:

@@ -44,7 +44,7 @@ def _incomplete(parallel: bool, dimension: int, deep: bool = False) -> Options:
         return serial
     # Without the overlap and the reordering, the cut between two ranks doubles the iteration count.
     blocks: Options = {**serial, "pc_factor_mat_ordering_type": "rcm"}
-    return {"pc_type": "asm", "pc_asm_overlap": 10 if dimension < 3 else 1, **_prefixed("sub_", blocks)}
+    return {"pc_type": "asm", "pc_asm_overlap": 4 if dimension < 3 else 1, **_prefixed("sub_", blocks)}
 
 
 def _prefixed(prefix: str, options: Options) -> Options:
@@ -54,7 +54,8 @@ def _prefixed(prefix: str, options: Options) -> Options:
 def _default_options(method: str, parallel: bool, dimension: int) -> Options:
     if method == "direct":
         return _direct(parallel)
-    krylov: Options = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_max_it": 600}
+    # The flexible variant keeps its preconditioned vectors, which saves one of about four applications.
+    krylov: Options = {"ksp_type": "fgmres", "ksp_pc_side": "right", "ksp_max_it": 600}
     if method != "multigrid":
         return {**krylov, **_incomplete(parallel, dimension, deep=method == "deep ilu")}
     # One pass from coarse to fine: with a mass term in the matrix, that beats a V-cycle.
