@@ -55,7 +55,7 @@ def _default_options(method: str, parallel: bool, dimension: int) -> Options:
     if method == "direct":
         return _direct(parallel)
     # The flexible variant keeps its preconditioned vectors, which saves one of about four applications.
-    krylov: Options = {"ksp_type": "fgmres", "ksp_pc_side": "right", "ksp_max_it": 600}
+    krylov: Options = {"ksp_type": "fgmres", "ksp_max_it": 600}
     if method != "multigrid":
         return {**krylov, **_incomplete(parallel, dimension, deep=method == "deep ilu")}
     # One pass from coarse to fine: with a mass term in the matrix, that beats a V-cycle.
@@ -117,9 +117,7 @@ class LinearSolver:
                 method = "direct"
             elif "pc_type" in self._options or ("ksp_type" in self._options and method == "direct"):
                 method = "ilu"
-            defaults = dict(_default_options(method, self._parallel, self._space.whole.dimension))
-            if "ksp_type" in self._options:
-                defaults.pop("ksp_pc_side", None)
+            defaults = _default_options(method, self._parallel, self._space.whole.dimension)
             ksp = PETSc.KSP().create(self._space.comm)
             ksp.setOptionsPrefix(next(_prefixes))
             database = PETSc.Options(ksp.getOptionsPrefix())
