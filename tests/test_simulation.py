@@ -4,7 +4,9 @@ from support import EVERYTHING, SHARED, box, changed, linear_case, needs_shared,
 
 import thermo_fd
 from thermo_fd import ComputationError, InputError
-from thermo_fd.fem import assembly, discretisation, program
+from thermo_fd.arrays import program
+from thermo_fd.fem import assembly
+from thermo_fd.physics import discretisation
 
 
 def test_new_values_cost_no_symbolic_work_and_leave_no_trace(monkeypatch):

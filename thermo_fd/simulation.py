@@ -15,16 +15,16 @@ import ufl
 from scipy import sparse
 
 from thermo_fd.errors import InputError
-from thermo_fd.fem.discretisation import Discretisation
-from thermo_fd.fem.monitor import Level, Monitor
-from thermo_fd.fem.readings import PointValues, Quantities, State
-from thermo_fd.fem.runs import Requests, Run, Solver, Values
-from thermo_fd.fem.scheme import PERTURBATION, Scheme
-from thermo_fd.fem.tape import NumbersBlock, StatesBlock, as_function, new_tape
-from thermo_fd.fem.views import Linearisation, Recording, on_whole_mesh
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks import POSITIVE
 from thermo_fd.model.timegrid import TimeGrid
+from thermo_fd.physics.discretisation import Discretisation
+from thermo_fd.physics.readings import PointValues, Quantities, State
+from thermo_fd.physics.scheme import PERTURBATION, Scheme
+from thermo_fd.sweeps.monitor import Level, Monitor
+from thermo_fd.sweeps.runs import Requests, Run, Solver, Values
+from thermo_fd.sweeps.tape import NumbersBlock, StatesBlock, as_function, new_tape
+from thermo_fd.sweeps.views import Linearisation, Recording, on_whole_mesh
 
 # What the analyses may use. The public part is in the package's own __all__.
 __all__ = [

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from thermo_fd import InputError
-from thermo_fd.fem.derivatives import tangents
+from thermo_fd.arrays.derivatives import tangents
+from thermo_fd.arrays.graph import SCALAR, Symbol, expand
+from thermo_fd.arrays.program import Program
 from thermo_fd.fem.formulas import to_ufl
-from thermo_fd.fem.graph import SCALAR, Symbol, expand
-from thermo_fd.fem.program import Program
 from thermo_fd.model.parser import parse
 
 

@@ -1,1 +1,1 @@
-"""How the problem is solved: UFL forms, the mollifier, the time step and its tape block."""
+"""Firedrake spaces, assembly and linear solves. It knows no equation."""

@@ -13,9 +13,20 @@ import firedrake as fd
 import numpy as np
 from scipy import sparse
 
-from thermo_fd.fem import forms
-from thermo_fd.fem.graph import UNIFORM, ZERO, Expr, Multilinear, Place, Shape, constant, is_zero, shape_of, sparse_map
+from thermo_fd.arrays.graph import (
+    UNIFORM,
+    ZERO,
+    Expr,
+    Multilinear,
+    Place,
+    Shape,
+    constant,
+    is_zero,
+    shape_of,
+    sparse_map,
+)
 from thermo_fd.fem.space import Space
+from thermo_fd.physics import forms
 
 # The form, its wall, and the axis of its coefficient if that is a vector.
 _Key = tuple[forms.Form, int | None, int | None]

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from thermo_fd.arrays.derivatives import split_affine
+from thermo_fd.arrays.graph import UNIFORM, ZERO, Expr, Shape, Symbol, ancestors, expand, is_zero, shape_of
 from thermo_fd.fem.assembly import Assembler
-from thermo_fd.fem.derivatives import split_affine
-from thermo_fd.fem.forms import Term
-from thermo_fd.fem.graph import UNIFORM, ZERO, Expr, Shape, Symbol, ancestors, expand, is_zero, shape_of
 from thermo_fd.fem.linear_solver import LinearSolver, Options
+from thermo_fd.physics.forms import Term
 
 
 class SolverBank:

@@ -5,9 +5,9 @@ from typing import Any
 
 import ufl
 
-from thermo_fd.fem.graph import UNIFORM, Expr, rows_of, stack
+from thermo_fd.arrays.graph import UNIFORM, Expr, rows_of, stack
+from thermo_fd.arrays.stage import Parameter
 from thermo_fd.fem.space import Site
-from thermo_fd.fem.stage import Parameter
 from thermo_fd.model.expressions import ARITHMETIC, COORDINATES, Expression, Functions
 from thermo_fd.model.timegrid import is_time_pulse
 

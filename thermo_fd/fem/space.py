@@ -14,8 +14,8 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy import sparse
 
+from thermo_fd.arrays.graph import Expr, Place, constant, sparse_map
 from thermo_fd.errors import InputError
-from thermo_fd.fem.graph import Expr, Place, constant, sparse_map
 from thermo_fd.fem.parallel import Exchange, total
 from thermo_fd.model.case import Case
 from thermo_fd.model.mesh import Mesh, find_rows

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.special
 from ufl import classes
 
-from thermo_fd.fem.graph import Expr, Symbol
+from thermo_fd.arrays.graph import Expr, Symbol
 
 Runner = Callable[..., list[np.ndarray]]
 

@@ -9,8 +9,8 @@ import firedrake.adjoint  # noqa: F401 (registers Firedrake's types with pyadjoi
 import numpy as np
 import pyadjoint
 
-from thermo_fd.fem.runs import Requests, Run, Solver, Values
-from thermo_fd.fem.stepper import Arrays
+from thermo_fd.sweeps.runs import Requests, Run, Solver, Values
+from thermo_fd.sweeps.stepper import Arrays
 
 
 @contextmanager

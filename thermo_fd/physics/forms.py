@@ -16,7 +16,7 @@ from typing import Any
 import ufl
 from ufl import dot, grad
 
-from thermo_fd.fem.graph import Expr
+from thermo_fd.arrays.graph import Expr
 
 Form = Callable[[Expr, Expr, Expr, Any], Any]
 

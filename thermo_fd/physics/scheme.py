@@ -6,14 +6,8 @@ from functools import cached_property
 import numpy as np
 import ufl
 
-from thermo_fd.fem import forms
-from thermo_fd.fem.clock import Clock
-from thermo_fd.fem.collisions import merging, partnering
-from thermo_fd.fem.derivatives import split_affine
-from thermo_fd.fem.discretisation import Discretisation
-from thermo_fd.fem.equations import Equation
-from thermo_fd.fem.formulas import Formulas
-from thermo_fd.fem.graph import (
+from thermo_fd.arrays.derivatives import split_affine
+from thermo_fd.arrays.graph import (
     SCALAR,
     UNIFORM,
     ZERO,
@@ -27,10 +21,16 @@ from thermo_fd.fem.graph import (
     shape_of,
     sum_to,
 )
-from thermo_fd.fem.stage import Parameter, Stage
+from thermo_fd.arrays.stage import Parameter, Stage
+from thermo_fd.fem.equations import Equation
+from thermo_fd.fem.formulas import Formulas
 from thermo_fd.model.case import Condition
 from thermo_fd.model.checks import ON_CELLS
 from thermo_fd.model.expressions import ZERO as NO_DATA
+from thermo_fd.physics import forms
+from thermo_fd.physics.clock import Clock
+from thermo_fd.physics.collisions import merging, partnering
+from thermo_fd.physics.discretisation import Discretisation
 
 PERTURBATION = "the initial state"
 

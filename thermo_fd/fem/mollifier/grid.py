@@ -12,7 +12,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy import fft, sparse
 
-from thermo_fd.fem.graph import compact
+from thermo_fd.arrays.graph import compact
 from thermo_fd.fem.parallel import Relay
 from thermo_fd.fem.space import Space, quadrature, reference_rule
 from thermo_fd.model.kernels import Mollifier

@@ -5,9 +5,9 @@ from typing import Protocol
 import numpy as np
 from mpi4py import MPI
 
-from thermo_fd.fem.graph import Expr, Multilinear, Shape, rows_of
-from thermo_fd.fem.mollifier_direct import DirectSum
-from thermo_fd.fem.mollifier_grid import GridConvolution, grid_spacing
+from thermo_fd.arrays.graph import Expr, Multilinear, Shape, rows_of
+from thermo_fd.fem.mollifier.direct import DirectSum
+from thermo_fd.fem.mollifier.grid import GridConvolution, grid_spacing
 from thermo_fd.fem.space import Space
 from thermo_fd.model.kernels import Mollifier
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from thermo_fd.arrays.graph import SCALAR, UNIFORM, Expr, Place, Shape, constant, expand, join, sparse_map, sum_to
+from thermo_fd.arrays.stage import Stage
 from thermo_fd.fem.formulas import Formulas
-from thermo_fd.fem.graph import SCALAR, UNIFORM, Expr, Place, Shape, constant, expand, join, sparse_map, sum_to
-from thermo_fd.fem.scheme import Scheme
-from thermo_fd.fem.stage import Stage
 from thermo_fd.model.case import Quantity, field_names
 from thermo_fd.model.expressions import Expression
+from thermo_fd.physics.scheme import Scheme
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,13 @@ from functools import cached_property
 import numpy as np
 import ufl
 
-from thermo_fd.fem.graph import UNIFORM, ZERO, Expr, Shape, constant, expand, join, sum_to
+from thermo_fd.arrays.graph import UNIFORM, ZERO, Expr, Shape, constant, expand, join, sum_to
+from thermo_fd.arrays.program import Program
 from thermo_fd.fem.parallel import total
-from thermo_fd.fem.program import Program
-from thermo_fd.fem.readings import quantity_shares
-from thermo_fd.fem.scheme import Scheme
-from thermo_fd.fem.stepper import Arrays, Stepper
 from thermo_fd.model.case import BALANCE
+from thermo_fd.physics.readings import quantity_shares
+from thermo_fd.physics.scheme import Scheme
+from thermo_fd.sweeps.stepper import Arrays, Stepper
 
 # A term's total is a loss from the system. These signs turn it into the entry that users read.
 _ACCOUNTS = {"decayed": 1, "lost_past_n": 1, "coupling": -1, "source": -1}

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from thermo_fd.fem.runs import Run, Solver, Values
-from thermo_fd.fem.scheme import PERTURBATION
 from thermo_fd.fem.space import Space
-from thermo_fd.fem.tape import as_function, value_of
+from thermo_fd.physics.scheme import PERTURBATION
+from thermo_fd.sweeps.runs import Run, Solver, Values
+from thermo_fd.sweeps.tape import as_function, value_of
 
 
 def on_whole_mesh(space: Space, fields: np.ndarray) -> np.ndarray:

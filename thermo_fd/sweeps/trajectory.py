@@ -11,9 +11,9 @@ import checkpoint_schedules as schedules
 import numpy as np
 from mpi4py import MPI
 
-from thermo_fd.fem.stage import Active, Parameter, Stage
-from thermo_fd.fem.stepper import Arrays, Stepper
+from thermo_fd.arrays.stage import Active, Parameter, Stage
 from thermo_fd.progress import track
+from thermo_fd.sweeps.stepper import Arrays, Stepper
 
 _DEFAULT_BUDGET = 400 * 2**20
 _LEAST_STEPS_IN_DEFAULT_BUDGET = 24

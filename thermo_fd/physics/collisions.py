@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from thermo_fd.fem.graph import Multilinear, Shape
+from thermo_fd.arrays.graph import Multilinear, Shape
 
 
 def merging(kernel: np.ndarray, shape: Shape) -> Multilinear:

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import cached_property
 
-from thermo_fd.fem.derivatives import adjoints, tangents
-from thermo_fd.fem.graph import Expr, Shape, Symbol, ancestors, expand
-from thermo_fd.fem.program import Program
+from thermo_fd.arrays.derivatives import adjoints, tangents
+from thermo_fd.arrays.graph import Expr, Shape, Symbol, ancestors, expand
+from thermo_fd.arrays.program import Program
 
 
 class Parameter(Symbol):

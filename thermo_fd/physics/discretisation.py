@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from thermo_fd.arrays.graph import Expr
 from thermo_fd.fem.assembly import Assembler
 from thermo_fd.fem.equations import SolverBank
-from thermo_fd.fem.graph import Expr
-from thermo_fd.fem.mollifier import MollifiedGradient
+from thermo_fd.fem.mollifier.gradient import MollifiedGradient
 from thermo_fd.fem.space import Site, Space
 from thermo_fd.model.case import Case, field_names
 from thermo_fd.model.timegrid import pulse_edges

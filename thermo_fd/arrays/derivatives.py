@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import ufl
 from ufl.algorithms import expand_derivatives
 
-from thermo_fd.fem.graph import ZERO, Expr, Symbol, ancestors, expand, is_zero, shape_of, sum_to, symbols_in
+from thermo_fd.arrays.graph import ZERO, Expr, Symbol, ancestors, expand, is_zero, shape_of, sum_to, symbols_in
 
 
 def directional(expression: Expr, directions: Mapping[Symbol, Expr]) -> Expr:

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from thermo_fd.arrays.graph import Symbol
+from thermo_fd.arrays.program import Program, Runner
 from thermo_fd.errors import ComputationError
-from thermo_fd.fem.graph import Symbol
 from thermo_fd.fem.parallel import total
-from thermo_fd.fem.program import Program, Runner
-from thermo_fd.fem.scheme import Scheme
 from thermo_fd.model.case import field_names
 from thermo_fd.model.timegrid import TimeGrid
+from thermo_fd.physics.scheme import Scheme
 
 Arrays = list[np.ndarray]
 

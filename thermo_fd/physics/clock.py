@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from thermo_fd.arrays.graph import SCALAR, Expr, Symbol
+from thermo_fd.arrays.stage import Parameter
 from thermo_fd.fem.formulas import to_ufl
-from thermo_fd.fem.graph import SCALAR, Expr, Symbol
-from thermo_fd.fem.stage import Parameter
 from thermo_fd.model.expressions import Expression
 from thermo_fd.model.timegrid import Interval
 

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from thermo_fd.arrays.stage import Parameter, Stage
 from thermo_fd.errors import ComputationError
-from thermo_fd.fem.discretisation import Discretisation
 from thermo_fd.fem.parallel import total
-from thermo_fd.fem.readings import Reading, State, reading_stage
-from thermo_fd.fem.scheme import Scheme
-from thermo_fd.fem.stage import Parameter, Stage
-from thermo_fd.fem.stepper import Arrays, Stepper
-from thermo_fd.fem.trajectory import Trajectory
 from thermo_fd.model.timegrid import TimeGrid
+from thermo_fd.physics.discretisation import Discretisation
+from thermo_fd.physics.readings import Reading, State, reading_stage
+from thermo_fd.physics.scheme import Scheme
+from thermo_fd.sweeps.stepper import Arrays, Stepper
+from thermo_fd.sweeps.trajectory import Trajectory
 
 # A number, or an array over this rank's vertices.
 Values = Mapping[str, Any]
