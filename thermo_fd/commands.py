@@ -101,7 +101,7 @@ def check(case: CaseSource) -> Result:
     job.warn_of_resolution(case)
     _describe_data(job.result, read_experiments(case))
     if case.settings.uq.uncertain:
-        from thermo_fd.analysis.inputs import Inputs
+        from thermo_fd.analysis.uncertainty.inputs import Inputs
 
         job.result.warnings.extend(Inputs(case.settings.uq).check_physical(case))
     job.announce()
@@ -149,7 +149,7 @@ def converge(case: CaseSource, out: Folder = None, *, overwrite: bool = False, c
     case = load_case(case)
     job = _Job("converge", case, out, overwrite, comm)
     job.warn_of_resolution(case)
-    from thermo_fd.analysis.bounds import converge as analysis
+    from thermo_fd.analysis.bounds.converge import converge as analysis
 
     return _analyse(job, case, analysis)
 
@@ -181,7 +181,7 @@ def uq(case: CaseSource, out: Folder = None, *, overwrite: bool = False, jobs: i
         raise InputError(f"--jobs: expected a whole number from 1 to 1024, but got {jobs}.")
     job = _Job("uq", case, out, overwrite, comm)
     job.warn_of_resolution(case, list(case.settings.uq.uncertain))
-    from thermo_fd.analysis.uq import Sweep
+    from thermo_fd.analysis.uncertainty.uq import Sweep
     from thermo_fd.io.stores import SampleStore
 
     sweep = Sweep(case, job.result)
@@ -214,7 +214,7 @@ def estimate(case: CaseSource, out: Folder = None, *, overwrite: bool = False, c
     experiments = read_experiments(case)
     job = _Job("estimate", case, out, overwrite, comm)
     _describe_data(job.result, experiments)
-    from thermo_fd.analysis.estimate import estimate as analysis
+    from thermo_fd.analysis.estimation.estimate import estimate as analysis
 
     with job.working() as result:
         analysis(case, experiments, result, job.comm)

@@ -4,7 +4,7 @@ from scipy import linalg
 from support import changed, l2_errors, linear_amplitudes, linear_case, reference_case, ring, stacked
 
 import thermo_fd
-from thermo_fd.analysis.growth import sharp_growth
+from thermo_fd.analysis.bounds.growth import sharp_growth
 
 
 def true_error(case):

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from thermo_fd.analysis.run import History
-from thermo_fd.analysis.sampling import Sample, Task
+from thermo_fd.analysis.uncertainty.sampling import Sample, Task
 from thermo_fd.io import files
 from thermo_fd.io.paraview import ParaViewWriter
 from thermo_fd.model.case import Case

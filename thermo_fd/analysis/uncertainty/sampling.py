@@ -9,10 +9,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from thermo_fd.analysis.growth import sharp_growth
-from thermo_fd.analysis.refinement import Gaps, Ladder
+from thermo_fd.analysis.bounds.growth import sharp_growth
+from thermo_fd.analysis.bounds.refinement import Gaps, Ladder
 from thermo_fd.analysis.sensitivity import require_defined
-from thermo_fd.analysis.workers import WorkerPool
+from thermo_fd.analysis.uncertainty.workers import WorkerPool
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks import check_values

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from thermo_fd.analysis.chaos import Expansion
+from thermo_fd.analysis.uncertainty.chaos import Expansion
 from thermo_fd.model.case import Case, field_names
 from thermo_fd.model.result import Result
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.stats import qmc
 
-from thermo_fd.analysis.misfit import Misfit
+from thermo_fd.analysis.estimation.misfit import Misfit
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model.settings import EstimateSettings
 from thermo_fd.progress import track

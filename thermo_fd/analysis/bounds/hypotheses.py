@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from thermo_fd.analysis.refinement import is_asymptotic
+from thermo_fd.analysis.bounds.refinement import is_asymptotic
 from thermo_fd.model.case import Case, Wall, field_names
 from thermo_fd.model.checks import coefficient_range, evaluate_at
 from thermo_fd.model.expressions import ZERO, Expression

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from thermo_fd.analysis.misfit import Misfit
-from thermo_fd.analysis.optimise import Fit
+from thermo_fd.analysis.estimation.misfit import Misfit
+from thermo_fd.analysis.estimation.optimise import Fit
 
 
 class Uncertainty:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from thermo_fd.analysis.bounds import Calibration
-from thermo_fd.analysis.refinement import usable_order
+from thermo_fd.analysis.bounds.converge import Calibration
+from thermo_fd.analysis.bounds.refinement import usable_order
 from thermo_fd.model import limits
 from thermo_fd.model.scales import cell_peclet
 from thermo_fd.model.settings import PlanSettings

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from thermo_fd.analysis import statistics
-from thermo_fd.analysis.bounds import GROWTH_UNCONVERGED, Calibration
-from thermo_fd.analysis.chaos import HIGHEST_ORDER, Basis, Expansion, Regression, project, term_count
-from thermo_fd.analysis.inputs import Inputs
-from thermo_fd.analysis.planning import plan
-from thermo_fd.analysis.sampling import Sample, Sampler, Store, Task, band_times
+from thermo_fd.analysis.bounds.converge import GROWTH_UNCONVERGED, Calibration
+from thermo_fd.analysis.bounds.planning import plan
 from thermo_fd.analysis.sensitivity import jump_warnings
+from thermo_fd.analysis.uncertainty import statistics
+from thermo_fd.analysis.uncertainty.chaos import HIGHEST_ORDER, Basis, Expansion, Regression, project, term_count
+from thermo_fd.analysis.uncertainty.inputs import Inputs
+from thermo_fd.analysis.uncertainty.sampling import Sample, Sampler, Store, Task, band_times
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model import limits
 from thermo_fd.model.case import Case

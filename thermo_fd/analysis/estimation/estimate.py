@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from thermo_fd.analysis.covariance import Uncertainty
-from thermo_fd.analysis.misfit import Experiment, Misfit, Variable
-from thermo_fd.analysis.optimise import Fit, Optimiser
-from thermo_fd.analysis.refinement import Ladder
+from thermo_fd.analysis.bounds.refinement import Ladder
+from thermo_fd.analysis.estimation.covariance import Uncertainty
+from thermo_fd.analysis.estimation.misfit import Experiment, Misfit, Variable
+from thermo_fd.analysis.estimation.optimise import Fit, Optimiser
 from thermo_fd.analysis.sensitivity import jump_warnings
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model.case import Case

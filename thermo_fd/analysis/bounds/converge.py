@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from thermo_fd.analysis.gronwall import gronwall_logarithms
-from thermo_fd.analysis.growth import sharp_growth
-from thermo_fd.analysis.hypotheses import check_hypotheses
-from thermo_fd.analysis.refinement import Gaps, Ladder, error_per_gap, extrapolated, observed_order
+from thermo_fd.analysis.bounds.gronwall import gronwall_logarithms
+from thermo_fd.analysis.bounds.growth import sharp_growth
+from thermo_fd.analysis.bounds.hypotheses import check_hypotheses
+from thermo_fd.analysis.bounds.refinement import Gaps, Ladder, error_per_gap, extrapolated, observed_order
 from thermo_fd.model.case import Case, field_names
 from thermo_fd.model.result import Result
 from thermo_fd.simulation import Simulation

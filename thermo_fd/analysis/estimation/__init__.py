@@ -1,0 +1,1 @@
+"""Coefficients from measurements: the misfit, its minimum, and the uncertainty there."""

@@ -1,0 +1,1 @@
+"""Uncertain inputs through the model: designs, samples, polynomial chaos and statistics."""
