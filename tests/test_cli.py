@@ -8,7 +8,7 @@ from support import ENVIRONMENT, REFERENCE, cli, command, python
 
 import thermo_fd
 from thermo_fd.cli import main
-from thermo_fd.io.examples import examples
+from thermo_fd.io.case.examples import examples
 
 
 @pytest.mark.parametrize("name", examples())

@@ -12,8 +12,8 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 if TYPE_CHECKING:
     from thermo_fd.commands import check, converge, estimate, run, sensitivity, uq
     from thermo_fd.errors import ComputationError, InputError, ResultWarning
-    from thermo_fd.io.casefile import load_case
-    from thermo_fd.io.examples import example
+    from thermo_fd.io.case.casefile import load_case
+    from thermo_fd.io.case.examples import example
     from thermo_fd.io.results import load_result
     from thermo_fd.model.case import Case
     from thermo_fd.model.result import Result
@@ -45,8 +45,8 @@ _HOMES = {
     "errors": ("ComputationError", "InputError", "ResultWarning"),
     "model.case": ("Case",),
     "model.result": ("Result",),
-    "io.casefile": ("load_case",),
-    "io.examples": ("example",),
+    "io.case.casefile": ("load_case",),
+    "io.case.examples": ("example",),
     "io.results": ("load_result",),
     "commands": ("check", "converge", "estimate", "run", "sensitivity", "uq"),
     "simulation": ("Fields", "Simulation", "Solution"),

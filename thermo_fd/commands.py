@@ -12,11 +12,11 @@ from typing import Any
 
 from thermo_fd.errors import ComputationError, InputError, ResultWarning
 from thermo_fd.io import files, results
-from thermo_fd.io.casefile import CaseSource, load_case
-from thermo_fd.io.observations import read_experiments
+from thermo_fd.io.case.casefile import CaseSource, load_case
+from thermo_fd.io.data.observations import read_experiments
 from thermo_fd.model.case import Case
+from thermo_fd.model.checks.scales import dimensionless_numbers, resolution_warnings
 from thermo_fd.model.result import Result
-from thermo_fd.model.scales import dimensionless_numbers, resolution_warnings
 from thermo_fd.model.settings import Observations
 from thermo_fd.model.timegrid import TimeGrid, pulse_edges
 from thermo_fd.progress import launched_as

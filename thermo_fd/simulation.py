@@ -16,7 +16,7 @@ from scipy import sparse
 
 from thermo_fd.errors import InputError
 from thermo_fd.model.case import Case
-from thermo_fd.model.checks import POSITIVE
+from thermo_fd.model.checks.values import POSITIVE
 from thermo_fd.model.timegrid import TimeGrid
 from thermo_fd.physics.discretisation import Discretisation
 from thermo_fd.physics.readings import PointValues, Quantities, State

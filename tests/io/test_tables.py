@@ -7,7 +7,7 @@ from support import changed
 
 import thermo_fd
 from thermo_fd import InputError
-from thermo_fd.io.observations import read_experiments
+from thermo_fd.io.data.observations import read_experiments
 
 
 def read(path, content=None, **extras):

@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from thermo_fd.model.geometry.meshing import refined, structured
 from thermo_fd.model.kernels import truncated
-from thermo_fd.model.meshing import refined, structured
 
 
 @pytest.mark.parametrize("built_in", [True, False])

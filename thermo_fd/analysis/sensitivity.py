@@ -6,7 +6,7 @@ import numpy as np
 
 from thermo_fd.errors import ComputationError
 from thermo_fd.model.case import Case
-from thermo_fd.model.checks import parameters_in_jumps
+from thermo_fd.model.checks.values import parameters_in_jumps
 from thermo_fd.model.result import Result
 from thermo_fd.progress import track
 from thermo_fd.simulation import Quantities, Simulation

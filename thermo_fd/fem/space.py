@@ -18,7 +18,7 @@ from thermo_fd.arrays.graph import Expr, Place, constant, sparse_map
 from thermo_fd.errors import InputError
 from thermo_fd.fem.parallel import Exchange, total
 from thermo_fd.model.case import Case
-from thermo_fd.model.mesh import Mesh, find_rows
+from thermo_fd.model.geometry.mesh import Mesh, find_rows
 
 
 def reference_rule(mesh: Mesh, degree: int) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from thermo_fd.io import files
 from thermo_fd.model.case import field_names
-from thermo_fd.model.mesh import Mesh
+from thermo_fd.model.geometry.mesh import Mesh
 from thermo_fd.simulation import Level, Simulation
 
 

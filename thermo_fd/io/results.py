@@ -83,7 +83,7 @@ def save(result: Result, folder: Path) -> None:
     written = result.summary["files"] = [*archives, *sheets]
     files.write_json(folder / "summary.json", result.summary)
 
-    from thermo_fd.io.report import write_report  # matplotlib is slow to import
+    from thermo_fd.io.report.page import write_report  # matplotlib is slow to import
 
     written += write_report(result, folder)
     files.write_json(folder / "summary.json", result.summary)

@@ -12,8 +12,8 @@ import numpy as np
 
 from thermo_fd.errors import InputError, nearest
 from thermo_fd.model.expressions import ZERO, Expression
+from thermo_fd.model.geometry.mesh import Mesh, find_rows
 from thermo_fd.model.kernels import Aggregation, Mollifier
-from thermo_fd.model.mesh import Mesh, find_rows
 from thermo_fd.model.settings import Settings
 
 PerSpecies = tuple[Expression, ...]

@@ -25,7 +25,7 @@ from thermo_fd.arrays.stage import Parameter, Stage
 from thermo_fd.fem.equations import Equation
 from thermo_fd.fem.formulas import Formulas
 from thermo_fd.model.case import Condition
-from thermo_fd.model.checks import ON_CELLS
+from thermo_fd.model.checks.values import ON_CELLS
 from thermo_fd.model.expressions import ZERO as NO_DATA
 from thermo_fd.physics import forms
 from thermo_fd.physics.clock import Clock

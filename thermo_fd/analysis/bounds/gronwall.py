@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from thermo_fd.model.checks import coefficient_range, largest
-from thermo_fd.model.mesh import Mesh
+from thermo_fd.model.checks.values import coefficient_range, largest
+from thermo_fd.model.geometry.mesh import Mesh
 from thermo_fd.simulation import Simulation
 
 

@@ -8,9 +8,9 @@ from scipy import sparse
 
 from thermo_fd.analysis.bounds.refinement import is_asymptotic
 from thermo_fd.model.case import Case, Wall, field_names
-from thermo_fd.model.checks import coefficient_range, evaluate_at
+from thermo_fd.model.checks.values import coefficient_range, evaluate_at
 from thermo_fd.model.expressions import ZERO, Expression
-from thermo_fd.model.mesh import Mesh
+from thermo_fd.model.geometry.mesh import Mesh
 
 _AS_OBSERVED = "The constants C4 and C5 still hold, and the bound does too as far as the observed orders are steady."
 

@@ -8,7 +8,7 @@ import numpy as np
 from thermo_fd.analysis.bounds.converge import Calibration
 from thermo_fd.analysis.bounds.refinement import usable_order
 from thermo_fd.model import limits
-from thermo_fd.model.scales import cell_peclet
+from thermo_fd.model.checks.scales import cell_peclet
 from thermo_fd.model.settings import PlanSettings
 
 # The constants were calibrated at the case's own h and τ, and say little about much coarser ones.

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from thermo_fd.model import limits, meshing
+from thermo_fd.model import limits
+from thermo_fd.model.geometry import meshing
 from thermo_fd.simulation import Simulation
 
 # Above this many cells at h/4, the order is observed from (2h, h, h/2) if the mesh can be coarsened.

@@ -18,8 +18,8 @@ from thermo_fd.analysis.estimation.optimise import Fit, Optimiser
 from thermo_fd.analysis.sensitivity import jump_warnings
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model.case import Case
+from thermo_fd.model.checks.scales import resolution_warnings
 from thermo_fd.model.result import Result
-from thermo_fd.model.scales import resolution_warnings
 from thermo_fd.model.settings import Observations
 from thermo_fd.simulation import PointValues, Simulation
 

@@ -15,7 +15,7 @@ from scipy.stats import qmc
 
 from thermo_fd.errors import InputError
 from thermo_fd.model.case import Case
-from thermo_fd.model.checks import check_values
+from thermo_fd.model.checks.values import check_values
 from thermo_fd.model.settings import Distribution, UqSettings
 
 _REFUSED_SHARE, _WARNED_SHARE = 1e-2, 1e-7

@@ -15,8 +15,8 @@ from thermo_fd.analysis.sensitivity import require_defined
 from thermo_fd.analysis.uncertainty.workers import WorkerPool
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model.case import Case
-from thermo_fd.model.checks import check_values
-from thermo_fd.model.scales import resolution_warnings
+from thermo_fd.model.checks.scales import resolution_warnings
+from thermo_fd.model.checks.values import check_values
 from thermo_fd.progress import track
 from thermo_fd.simulation import Quantities, Simulation, State, split_ranks
 

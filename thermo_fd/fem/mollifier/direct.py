@@ -6,8 +6,8 @@ from scipy.spatial import KDTree
 
 from thermo_fd.fem.parallel import Relay
 from thermo_fd.fem.space import Space, reference_rule
+from thermo_fd.model.geometry.mesh import Mesh
 from thermo_fd.model.kernels import Mollifier
-from thermo_fd.model.mesh import Mesh
 
 _POINTS_PER_CHUNK = 500_000
 

@@ -15,8 +15,8 @@ from scipy import fft, sparse
 from thermo_fd.arrays.graph import compact
 from thermo_fd.fem.parallel import Relay
 from thermo_fd.fem.space import Space, quadrature, reference_rule
+from thermo_fd.model.geometry.mesh import Mesh
 from thermo_fd.model.kernels import Mollifier
-from thermo_fd.model.mesh import Mesh
 
 _STENCIL_MARGIN = 3
 _ENTRIES_PER_CHUNK = 8_000_000

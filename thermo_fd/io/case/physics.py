@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from thermo_fd.errors import InputError, nearest
-from thermo_fd.io.schema import REQUIRED, Table, describe, formula
+from thermo_fd.io.case.schema import REQUIRED, Table, describe, formula
 from thermo_fd.model import limits
 from thermo_fd.model.case import Boundary, Condition, FieldData, PerSpecies, Quantity, field_names
 from thermo_fd.model.expressions import COORDINATES, Expression

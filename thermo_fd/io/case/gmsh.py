@@ -15,7 +15,7 @@ from meshio.gmsh import _gmsh41
 from thermo_fd.errors import InputError
 from thermo_fd.io.text import read_text, require_file
 from thermo_fd.model import limits
-from thermo_fd.model.mesh import Mesh, unique_rows
+from thermo_fd.model.geometry.mesh import Mesh, unique_rows
 
 _SUPPORTED = ("line", "triangle", "quad", "tetra")
 

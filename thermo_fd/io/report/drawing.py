@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib import cycler
 from matplotlib.figure import Figure
 
-from thermo_fd.io.digest import printable
+from thermo_fd.io.report.digest import printable
 
 BLUE, ORANGE, GREEN = "#0072b2", "#d55e00", "#009e73"
 STYLE = {

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from thermo_fd.model.mesh import Mesh, unique_rows
+from thermo_fd.model.geometry.mesh import Mesh, unique_rows
 
 SHAPES = {"interval": 1, "rectangle": 2, "box": 3}
 SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from thermo_fd.errors import InputError
-from thermo_fd.io.casefile import experiment
-from thermo_fd.io.cells import Cell, decimal_mark, is_undetected, to_number
-from thermo_fd.io.tables import matches, read_columns
+from thermo_fd.io.case.casefile import experiment
+from thermo_fd.io.data.cells import Cell, decimal_mark, is_undetected, to_number
+from thermo_fd.io.data.tables import matches, read_columns
 from thermo_fd.model.case import Case
 from thermo_fd.model.expressions import Expression
 from thermo_fd.model.parser import parse

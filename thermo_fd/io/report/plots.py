@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from thermo_fd.io.digest import ranked
-from thermo_fd.io.drawing import BLUE, GREEN, MOST_PANELS, ORANGE, bars, field, fields_shown, label, panels
+from thermo_fd.io.report.digest import ranked
+from thermo_fd.io.report.drawing import BLUE, GREEN, MOST_PANELS, ORANGE, bars, field, fields_shown, label, panels
 from thermo_fd.model.case import BALANCE, field_names
 from thermo_fd.model.result import Result
 

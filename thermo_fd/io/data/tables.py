@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from thermo_fd.errors import InputError, nearest
-from thermo_fd.io.cells import Cell, is_missing, looks_numeric
+from thermo_fd.io.data.cells import Cell, is_missing, looks_numeric
 from thermo_fd.io.text import read_text, require_file
 from thermo_fd.model import limits
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from thermo_fd.model.case import Case
-from thermo_fd.model.checks import coefficient_range, evaluate_at, largest
+from thermo_fd.model.checks.values import coefficient_range, evaluate_at, largest
 
 _CELLS_PER_WIDTH = 1.5
 

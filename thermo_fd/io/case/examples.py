@@ -7,7 +7,7 @@ from pathlib import Path
 from thermo_fd.errors import InputError, nearest
 from thermo_fd.io import files
 
-_FOLDER = Path(__file__).parent.parent / "examples"
+_FOLDER = Path(__file__).parents[2] / "examples"
 
 
 def examples() -> dict[str, str]:

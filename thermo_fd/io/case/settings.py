@@ -5,7 +5,7 @@ from collections.abc import Collection
 from typing import Any
 
 from thermo_fd.errors import InputError, nearest
-from thermo_fd.io.schema import REQUIRED, Scope, Table, describe, formula
+from thermo_fd.io.case.schema import REQUIRED, Scope, Table, describe, formula
 from thermo_fd.model import limits
 from thermo_fd.model.settings import (
     Distribution,

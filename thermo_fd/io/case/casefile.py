@@ -12,14 +12,15 @@ from typing import Any
 import numpy as np
 
 from thermo_fd.errors import InputError
-from thermo_fd.io.case_model import ModelReader, read_mollifier
-from thermo_fd.io.case_settings import SETTINGS_TABLES, read_settings
-from thermo_fd.io.schema import REQUIRED, Scope, Table, describe
+from thermo_fd.io.case.physics import ModelReader, read_mollifier
+from thermo_fd.io.case.schema import REQUIRED, Scope, Table, describe
+from thermo_fd.io.case.settings import SETTINGS_TABLES, read_settings
 from thermo_fd.io.text import read_text
-from thermo_fd.model import limits, meshing
+from thermo_fd.model import limits
 from thermo_fd.model.case import Case, Time
-from thermo_fd.model.checks import check_quantities, check_values
-from thermo_fd.model.mesh import Mesh
+from thermo_fd.model.checks.values import check_quantities, check_values
+from thermo_fd.model.geometry import meshing
+from thermo_fd.model.geometry.mesh import Mesh
 
 CaseSource = str | os.PathLike[str] | Mapping[str, Any] | Case
 
@@ -148,7 +149,7 @@ def _read_mesh(table: Table, folder: Path, species: int) -> Mesh:
     if "file" in table:
         if clash := [name for name in ("shape", "size", "cells") if name in table]:
             table.fail(clash[0], "give either mesh.file or a shape, not both.")
-        from thermo_fd.io.gmsh import read_gmsh
+        from thermo_fd.io.case.gmsh import read_gmsh
 
         mesh = read_gmsh(folder / table.text("file"))
         require_small(len(mesh.cells), mesh.dimension, "mesh.file")

@@ -10,9 +10,9 @@ from pathlib import Path
 import matplotlib
 
 from thermo_fd.io import files
-from thermo_fd.io.digest import Table, digest, shown
-from thermo_fd.io.drawing import STYLE
-from thermo_fd.io.plots import plots
+from thermo_fd.io.report.digest import Table, digest, shown
+from thermo_fd.io.report.drawing import STYLE
+from thermo_fd.io.report.plots import plots
 from thermo_fd.model.result import Result
 
 _CSS = """

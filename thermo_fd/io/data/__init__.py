@@ -1,0 +1,1 @@
+"""Reading measurements: cells, tables, and the rows that an [[observations]] table selects."""

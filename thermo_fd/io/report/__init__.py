@@ -1,0 +1,1 @@
+"""Showing a result: sentences and tables, plots, and the HTML page."""

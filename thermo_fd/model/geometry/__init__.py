@@ -1,0 +1,1 @@
+"""Meshes as plain arrays: building, refining and measuring them."""
