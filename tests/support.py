@@ -13,6 +13,7 @@ import thermo_fd
 
 ROOT = Path(__file__).parent.parent
 REFERENCE = ROOT / "tests" / "reference"
+FAULTS = ROOT / "tests" / "faults"
 SHARED = ROOT.parent / "shared"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="needs other projects' data and meshes in ../shared")
 
@@ -50,6 +51,19 @@ def reference_case(name="coupled_2d", **overrides):
 
 def changed(case, **overrides):
     return thermo_fd.load_case(case, {key.replace("__", "."): value for key, value in overrides.items()})
+
+
+def fault(name, **overrides):
+    return changed(FAULTS / f"{name}.toml", **overrides)
+
+
+def column(**overrides):
+    return changed(thermo_fd.example("column"), **overrides)
+
+
+def said(result, *words):
+    """The warnings that have all these words."""
+    return [warning for warning in result.warnings if all(word in warning for word in words)]
 
 
 def small_coupled(**overrides):

@@ -19,7 +19,7 @@ class ParaViewWriter:
         piece = Mesh(case.mesh.points[simulation.local_vertices], simulation.local_cells)
         self._points = np.pad(piece.points, ((0, 0), (0, 3 - piece.dimension)))
         kind = ("line", "triangle", "tetra")[piece.dimension - 1] if piece.is_simplicial else "quad"
-        self._cells = [(kind, piece.cells_anticlockwise)]
+        self._cells = [(kind, piece.cells_for_viewers)]
         self._pieces: dict[int, list[str]] | None = None
 
     def _is_due(self, step: int) -> bool:

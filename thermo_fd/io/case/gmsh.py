@@ -1,114 +1,127 @@
-"""Gmsh files, read with meshio and checked before a solver sees them."""
+"""A Gmsh file as a mesh, checked before a solver sees it."""
 
-import contextlib
-import io
-import itertools
-import tempfile
-import warnings
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
-import meshio
 import numpy as np
-from meshio.gmsh import _gmsh41
 
 from thermo_fd.errors import InputError
+from thermo_fd.io.case.msh import Block, Content, parse_msh
 from thermo_fd.io.text import read_text, require_file
 from thermo_fd.model import limits
+from thermo_fd.model.geometry.curvature import shift_to_curved_walls
 from thermo_fd.model.geometry.mesh import Mesh, unique_rows
 
 _SUPPORTED = ("line", "triangle", "quad", "tetra")
+_SHAPES = ("point", "curve", "surface", "volume")
 
 
 def _refuse(path: Path, cause: str) -> NoReturn:
     raise InputError(f"mesh.file: {path} {cause}")
 
 
-def _with_entities(path: Path) -> Any:
-    """`info` gets every physical tag of each entity. Format 4.1 allows several, and meshio keeps only the first."""
-    raw = meshio.gmsh.read(path)
-    raw.info = [{}] * 4
-    with path.open("rb") as stream:
-        version, binary, size = next(itertools.islice(stream, 1, None)).split()
-        if version == b"4.1" and any(line.strip() == b"$Entities" for line in itertools.islice(stream, 100_000)):
-            raw.info = _gmsh41._read_entities(stream, binary == b"0", int(size))[0]
-    return raw
-
-
-def _read(path: Path) -> Any:
-    """meshio wants the bytes that Gmsh wrote, so a text file that an editor saved again is first put back."""
-    with path.open("rb") as stream:
-        if stream.read(13).startswith((b"$MeshFormat\n", b"$MeshFormat\r\n")):
-            return _with_entities(path)
-    with tempfile.NamedTemporaryFile("w", encoding="utf-8") as copy:
-        copy.write(read_text(path, limits.MESH_BYTES, "mesh.file").lstrip())
-        copy.flush()
-        return _with_entities(Path(copy.name))
-
-
-def _parse(path: Path) -> Any:
+def _content(path: Path) -> Content:
     require_file(path, limits.MESH_BYTES, "mesh.file")
-    complaints = io.StringIO()
+    raw = path.read_bytes()
     try:
-        with contextlib.redirect_stderr(complaints), warnings.catch_warnings(action="ignore"):
-            raw = _read(path)
-    except Exception as error:  # meshio lets through whatever NumPy raises on a damaged file
-        if "parametric" in str(error):
-            _refuse(path, "has parametric nodes. Save it with Mesh.SaveParametric = 0.")
-        if "gmsh:physical" in str(error):
-            _refuse(path, "has elements outside every physical group. Save it with Mesh.SaveAll = 0.")
+        if b"$MeshFormat\n" not in raw and b"$MeshFormat\r\n" not in raw:  # an editor saved it in its own way
+            raw = read_text(path, limits.MESH_BYTES, "mesh.file").encode()
+        content = parse_msh(raw)
+    except Exception as error:
         _refuse(path, f"is damaged, or is not a Gmsh file of format 2.2 or 4.1 ({str(error)[:80] or 'bad header'}).")
-    if "not closed" in complaints.getvalue() or not raw.cells:
+    if not content.blocks:
         _refuse(path, "is damaged: it ends early, or has no cells.")
-    return raw
+    return content
 
 
-def _named_facets(raw: Any, dimension: int) -> dict[str, np.ndarray]:
-    """Each physical group one dimension below the cells, under its tag and under its name."""
-    groups: dict[str, list[np.ndarray]] = {}
-    names = {
-        int(tag): name for name, (tag, group_dimension) in raw.field_data.items() if group_dimension == dimension - 1
-    }
-    physical, entities = (raw.cell_data.get(f"gmsh:{kind}", []) for kind in ("physical", "geometrical"))
-    for block, tags, entity in zip(raw.cells, physical, entities, strict=False):
-        if block.dim == dimension - 1 and block.data.shape[1] == dimension and len(block.data):
-            members = {int(tag): block.data[tags == tag] for tag in np.unique(tags) if tag}
-            members |= {int(tag): block.data for tag in raw.info[dimension - 1].get(entity[0], ())}
-            for tag, facets in members.items():
-                for name in {names.get(tag, str(tag)), str(tag)}:
-                    groups.setdefault(name, []).append(facets)
-    return {name: np.concatenate(groups[name]) for name in sorted(groups)}
+def _groups(content: Content, blocks: Sequence[Block]) -> dict[str, list[int]]:
+    """The positions of the blocks in each physical group, under its tag and under its name."""
+    groups: dict[str, list[int]] = {}
+    for position, block in enumerate(blocks):
+        for tag in block.groups:
+            for name in {content.names.get((block.dimension, tag), str(tag)), str(tag)}:
+                groups.setdefault(name, []).append(position)
+    return dict(sorted(groups.items()))
 
 
-def read_gmsh(path: Path) -> Mesh:
-    raw = _parse(path)
-    dimension = max(block.dim for block in raw.cells)
-    kinds = sorted({block.type for block in raw.cells if block.dim == dimension})
+def _cell_blocks(path: Path, content: Content) -> list[Block]:
+    dimension = max(block.dimension for block in content.blocks)
+    if content.dimension > dimension:
+        shape = _SHAPES[content.dimension]
+        _refuse(
+            path,
+            f"has a {shape} in its geometry, but no {content.dimension}D cells. Gmsh saves only what is in a physical "
+            f"group: put the {shape} in one, and mesh it with gmsh -{content.dimension}.",
+        )
+    blocks = [block for block in content.blocks if block.dimension == dimension]
+    kinds = sorted({block.kind for block in blocks})
     if len(kinds) > 1:
         _refuse(path, f"has mixed cells ({' and '.join(kinds)}), and Firedrake needs one type. Mesh it with just one.")
     if kinds[0] not in _SUPPORTED:
         _refuse(path, f"has cells of type {kinds[0]}. Use first-order lines, triangles, quadrilaterals or tetrahedra.")
-    cells = np.concatenate([block.data for block in raw.cells if block.dim == dimension])
-    if not len(cells) or cells.min() < 0 or cells.max() >= len(raw.points) or not np.isfinite(raw.points).all():
+    return blocks
+
+
+def _flattened(path: Path, points: np.ndarray, dimension: int) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The points without the axes along which they do not extend, and a note if that renames an axis."""
+    extents = np.ptp(points, axis=0)
+    axes = np.flatnonzero(extents > 1e-9 * extents.max())
+    if len(axes) > dimension:
+        flat = ("along one axis", "in a plane of two axes")[dimension - 1]
+        _refuse(
+            path, f"has {dimension}D cells that do not lie {flat}. Is the {_SHAPES[dimension + 1]} in a physical group?"
+        )
+    if len(axes) < dimension:
+        _refuse(path, "has cells with no volume.")
+    renamed = [f"its {'xyz'[axis]} is {'xyz'[k]}" for k, axis in enumerate(axes) if axis != k]
+    note = f"mesh.file: the mesh lies along {' and '.join('xyz'[axis] for axis in axes)}, so in this case "
+    return np.ascontiguousarray(points[:, axes], dtype=float), (f"{note}{' and '.join(renamed)}.",) * bool(renamed)
+
+
+def _require_one_conforming_piece(path: Path, mesh: Mesh) -> None:
+    """Just outside a true wall there is no cell."""
+    facets, cells = mesh.exterior
+    middles = mesh.points[facets].mean(axis=1)
+    beyond = mesh.locate(middles + 1e-3 * (middles - mesh.centres[cells]), thorough=False)[0]
+    if not (hit := (beyond >= 0) & (beyond != cells)).any():
+        return
+    place = np.round(middles[hit][0], 12).tolist()
+    remedy = "Join the shapes with Gmsh's BooleanFragments or Coherence, so that they share their nodes."
+    if np.median(mesh.weights_in(beyond[hit], middles[hit]).min(axis=1)) > 0.03:
+        _refuse(path, f"has parts that overlap, near {place}, which would be solved as separate domains. {remedy}")
+    _refuse(path, f"has parts that touch but are not connected, near {place}, so nothing would cross there. {remedy}")
+
+
+def read_gmsh(path: Path) -> Mesh:
+    content = _content(path)
+    blocks = _cell_blocks(path, content)
+    dimension, listed = blocks[0].dimension, np.concatenate([block.nodes for block in blocks])
+    if listed.min() < 0 or listed.max() >= len(content.points) or not np.isfinite(content.points).all():
         _refuse(path, "is damaged: a cell names a node that is missing or not finite.")
     # Format 2 repeats a cell for each group that it is in.
-    cells = cells[np.sort(np.unique(unique_rows(np.sort(cells, axis=1))[1], return_index=True)[1])]
-    used = np.unique(cells)
-    points = raw.points[used]
-    if np.ptp(points[:, dimension:], axis=0).max(initial=0) > 1e-9 * np.ptp(points, axis=0).max():
-        _refuse(
-            path,
-            f"has {dimension}D cells outside the {('x axis', 'xy plane')[dimension - 1]}. "
-            "Is the volume in a physical group?",
-        )
-    points = np.ascontiguousarray(points[:, :dimension], dtype=float)
+    identity = unique_rows(np.sort(listed, axis=1))[1]
+    firsts = np.sort(np.unique(identity, return_index=True)[1])
+    cells, used = listed[firsts], np.unique(listed)
+    by_block = np.split(identity, np.cumsum([len(block.nodes) for block in blocks]))
+    regions = {
+        name: np.isin(identity[firsts], np.concatenate([by_block[k] for k in members]))
+        for name, members in _groups(content, blocks).items()
+    }
+    points, notes = _flattened(path, content.points[used], dimension)
     if len(unique_rows(points)[0]) < len(points):
         _refuse(path, "has several nodes at one place. Merge them with Gmsh's Coherence command.")
-    number = np.full(len(raw.points), -1)
+    number = np.full(len(content.points), -1)
     number[used] = np.arange(len(used))
-    boundaries = {name: np.sort(number[facets], axis=1) for name, facets in _named_facets(raw, dimension).items()}
-    boundaries = {name: unique_rows(f[f.min(axis=1) >= 0])[0] for name, f in boundaries.items()}
-    mesh = Mesh(points, number[cells[:, [0, 3, 1, 2]] if kinds == ["quad"] else cells], boundaries)
+    sides = [b for b in content.blocks if b.dimension == dimension - 1 and b.nodes.shape[1] == dimension]
+    boundaries = {}
+    for name, members in _groups(content, sides).items():
+        facets = np.sort(number[np.concatenate([sides[k].nodes for k in members])], axis=1)
+        boundaries[name] = unique_rows(facets[facets[:, 0] >= 0])[0]
+    corners = number[cells[:, [0, 3, 1, 2]] if blocks[0].kind == "quad" else cells]
+    mesh = Mesh(points, corners, boundaries, regions=regions, notes=notes)
     if (flat := mesh.volumes <= 1e-12 * mesh.diameters**dimension).any():
         _refuse(path, f"has a cell with no volume, near {mesh.centres[np.argmax(flat)].tolist()}.")
-    return mesh
+    _require_one_conforming_piece(path, mesh)
+    return replace(mesh, shift_to_curve=shift_to_curved_walls(mesh))

@@ -6,9 +6,13 @@ import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+    from scipy.spatial import KDTree
 
 # In reference coordinates, so that a point on a wall is inside despite rounding.
 _INSIDE_TOLERANCE = 1e-6
@@ -39,12 +43,17 @@ class Mesh:
     """Simplices, or quadrilaterals with corners in the order 00, 01, 10, 11.
 
     `boundaries` gives the vertices of each named facet. `divisions` is set for a built-in shape.
+    `regions` marks the cells of each named region. `notes` says what a user should know of how a file was read.
+    Where a wall looks like the polygon of a curve, `shift_to_curve` moves each vertex towards that curve.
     """
 
     points: np.ndarray
     cells: np.ndarray
     boundaries: Mapping[str, np.ndarray] = field(default_factory=dict)
     divisions: tuple[int, ...] | None = None
+    regions: Mapping[str, np.ndarray] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    shift_to_curve: np.ndarray | None = None
 
     @property
     def dimension(self) -> int:
@@ -58,6 +67,14 @@ class Mesh:
     def cells_anticlockwise(self) -> np.ndarray:
         """The cells as other programs want them: a quadrilateral's corners go round it."""
         return self.cells if self.is_simplicial else self.cells[:, [0, 2, 3, 1]]
+
+    @property
+    def cells_for_viewers(self) -> np.ndarray:
+        """Anticlockwise, and each with a positive volume. VTK counts a mirrored cell as negative."""
+        cells = self.cells_anticlockwise.copy()
+        mirrored = np.linalg.det(self.points[cells[:, 1 : 1 + self.dimension]] - self.points[cells[:, :1]]) < 0
+        cells[mirrored] = cells[mirrored][:, [1, 0, *range(2, cells.shape[1])] if self.is_simplicial else [0, 3, 2, 1]]
+        return cells
 
     @cached_property
     def centres(self) -> np.ndarray:
@@ -110,7 +127,8 @@ class Mesh:
         base = self.shape_values(reference)
         return np.stack([self.shape_values(reference + unit) - base for unit in np.eye(self.dimension)], axis=-1)
 
-    def _weights_in(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+    def weights_in(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The shape functions of each cell at its own point, which may lie a little outside it."""
         corners = self.points[self.cells[cells]]
         reference = np.full(points.shape, 0.5)
         for _ in range(1 if self.is_simplicial else 8):
@@ -120,30 +138,38 @@ class Mesh:
             reference = reference + np.linalg.solve(jacobians, miss[..., None])[..., 0]
         return self.shape_values(reference)
 
-    def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The cell that holds each point, or -1, and the weights of that cell's vertices."""
-        from scipy.spatial import KDTree
+    @cached_property
+    def _tree(self) -> KDTree:
+        from scipy.spatial import KDTree  # SciPy is slow to import, and a typo must be answered at once
 
+        return KDTree(self.centres)
+
+    def locate(self, points: np.ndarray, thorough: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """The cell that holds each point, or -1, and the weights of that cell's vertices.
+
+        Unless `thorough`, only the nearest few cells are tried. That is much faster where many points are outside.
+        """
         found = np.full(len(points), -1)
         weights = np.zeros((len(points), self.cells.shape[1]))
         if not len(self.cells):
             return found, weights
-        tree = KDTree(self.centres)
+        tree = self._tree
 
         def attempt(which: np.ndarray, cells: np.ndarray) -> None:
-            trial = self._weights_in(cells, points[which])
+            trial = self.weights_in(cells, points[which])
             inside = trial.min(axis=1) >= -_INSIDE_TOLERANCE
             found[which[inside]], weights[which[inside]] = cells[inside], trial[inside]
 
-        for rank in range(1, min(24, len(self.cells)) + 1):
-            missing = np.flatnonzero(found < 0)
+        for rank in range(1, min(24 if thorough else 4 * self.dimension, len(self.cells)) + 1):
+            if not len(missing := np.flatnonzero(found < 0)):
+                break
             attempt(missing, np.minimum(tree.query(points[missing], k=[rank])[1][:, 0], len(self.cells) - 1))
-        for index in np.flatnonzero(found < 0):
+        for index in np.flatnonzero((found < 0) & thorough):
             near = np.array(tree.query_ball_point(points[index], self.h), dtype=int)
             attempt(np.full(len(near), index), near)
         return found, weights
 
-    def sampling(self, cells: np.ndarray, weights: np.ndarray) -> Any:
+    def sampling(self, cells: np.ndarray, weights: np.ndarray) -> csr_array:
         """The sparse matrix from vertex values to points, given each point's cell and weights."""
         from scipy.sparse import csr_array
 

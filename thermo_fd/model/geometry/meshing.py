@@ -78,4 +78,11 @@ def refined(mesh: Mesh) -> Mesh:
         name: np.sort(facets.reshape(-1, mesh.dimension), axis=1)
         for name, facets in zip(mesh.boundaries, new_facets, strict=True)
     }
-    return Mesh(mesh.points[parents].mean(axis=1), new_cells.reshape(-1, cells.shape[1]), boundaries)
+    return Mesh(
+        mesh.points[parents].mean(axis=1),
+        new_cells.reshape(-1, cells.shape[1]),
+        boundaries,
+        regions={name: inside.repeat(len(children)) for name, inside in mesh.regions.items()},
+        notes=mesh.notes,
+        shift_to_curve=None if mesh.shift_to_curve is None else mesh.shift_to_curve[parents].mean(axis=1),
+    )

@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+from support import FAULTS, changed, linear_case
+from vtkmodules.vtkFiltersParallel import vtkIntegrateAttributes
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+
+import thermo_fd
+from thermo_fd import InputError
+
+
+def on(name, **tables):
+    mesh = {"file": FAULTS / "meshes" / f"{name}.msh"}
+    return changed({"mesh": mesh, "time": {"end": 1, "step": 0.1}, "model": {"species": 1, "D": 1}}, **tables)
+
+
+def test_a_negative_tag_keeps_its_curve():
+    case = on("signed_tags", initial={"u": 1}, boundary={"walls": {"u": "no-flux"}})
+    assert thermo_fd.run(case)["quantities"]["mobile"] == pytest.approx(1, abs=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [("unglued", "not connected"), ("overlapping", "overlap"), ("cube_face_only", "no 3D cells.*physical group")],
+)
+def test_a_mesh_that_is_not_the_domain_is_refused_with_the_cause(name, cause):
+    with pytest.raises(InputError, match=f"mesh.file.*{cause}"):
+        on(name)
+
+
+@pytest.mark.parametrize(
+    ("name", "wall", "x"), [("comment_first", "right", 1), ("partitioned", "right", 1), ("shared_name", "inlet", 0)]
+)
+def test_a_whole_wall_keeps_its_name(name, wall, x):
+    mesh = on(name).mesh
+    ends = mesh.points[mesh.boundaries[wall]]
+    assert mesh.volumes.sum() == pytest.approx(1)
+    assert (ends[..., 0] == x).all() and np.ptp(ends[..., 1], axis=1).sum() == pytest.approx(1)
+
+
+def test_a_mesh_in_the_xz_plane_is_read():
+    case = on("xz_plane")
+    assert case.mesh.volumes.sum() == pytest.approx(1)
+    assert "its z is y" in case.mesh.notes[0]
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_vtk_integrates_a_volume_of_one_over_the_unit_box(tmp_path, dimension):
+    thermo_fd.run(linear_case(dimension, 3, 0.4, output={"paraview_every": 1}), tmp_path)
+    reader, integrator = vtkXMLUnstructuredGridReader(), vtkIntegrateAttributes()
+    reader.SetFileName(str(tmp_path / "paraview" / "step_00000001_0.vtu"))
+    integrator.SetInputConnection(reader.GetOutputPort())
+    integrator.Update()
+    measure = integrator.GetOutput().GetCellData().GetArray(("Length", "Area", "Volume")[dimension - 1])
+    assert measure.GetValue(0) == pytest.approx(1, rel=1e-12)
