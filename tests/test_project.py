@@ -21,6 +21,7 @@ from thermo_fd.cli import main
 LAYERS = [
     "version",
     "errors",
+    "launcher",
     "progress",
     "model",
     "fem",

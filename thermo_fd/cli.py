@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from thermo_fd.errors import ComputationError, InputError, ResultWarning
-from thermo_fd.progress import launched_as
+from thermo_fd.launcher import world_position
 from thermo_fd.version import VERSION
 
 _COMMANDS = {
@@ -101,7 +101,7 @@ def _say(prefix: str, message: object) -> None:
 
 def _fail(message: object, status: int) -> int:
     """The first rank speaks for all. A rank that failed alone must stop the others, or they would hang."""
-    rank, size = launched_as()
+    rank, size = world_position()
     if rank == 0:
         _say("error", message)
     if size > 1:
@@ -139,7 +139,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         except OSError as error:
             return _fail(error, 1)
     try:
-        if launched_as()[0] == 0:
+        if world_position()[0] == 0:
             print(text, flush=True)
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -14,12 +14,12 @@ from thermo_fd.errors import ComputationError, InputError, ResultWarning
 from thermo_fd.io import files, results
 from thermo_fd.io.case.casefile import CaseSource, load_case
 from thermo_fd.io.data.observations import read_experiments
+from thermo_fd.launcher import world_position
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.scales import dimensionless_numbers, resolution_warnings
 from thermo_fd.model.result import Result
 from thermo_fd.model.settings import Observations
 from thermo_fd.model.timegrid import TimeGrid, pulse_edges
-from thermo_fd.progress import launched_as
 
 Folder = str | os.PathLike[str] | None
 
@@ -47,8 +47,9 @@ class _Job:
 
     def announce(self) -> None:
         self.result.warnings[:] = dict.fromkeys(self.result.warnings)
+        rank = world_position()[0] if self._comm is None else self._comm.rank
         for message in self.result.warnings:
-            if message not in self._announced and launched_as()[0] == 0:
+            if message not in self._announced and rank == 0:
                 warnings.warn(message, ResultWarning, stacklevel=_callers_level())
         self._announced.update(self.result.warnings)
 

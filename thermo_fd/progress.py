@@ -6,6 +6,8 @@ import sys
 from collections.abc import Iterable
 from typing import TypeVar
 
+from thermo_fd.launcher import world_position
+
 Item = TypeVar("Item")
 _silent = False
 
@@ -14,14 +16,6 @@ def silence() -> None:
     """For a worker process, whose parent draws the bar."""
     global _silent
     _silent = True
-
-
-def launched_as() -> tuple[int, int]:
-    """This process's rank and the number of ranks, read from the launcher so that MPI need not start."""
-    for rank, size in (("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"), ("PMI_RANK", "PMI_SIZE")):
-        if rank in os.environ:
-            return int(os.environ[rank]), int(os.environ.get(size, 1))
-    return 0, 1
 
 
 @functools.cache
@@ -34,7 +28,7 @@ def _launcher_has_terminal() -> bool:
 
 
 def track(items: Iterable[Item], label: str, total: int | None = None, done: int = 0) -> Iterable[Item]:
-    rank, size = launched_as()
+    rank, size = world_position()
     if _silent or rank or not (sys.stderr.isatty() or (size > 1 and _launcher_has_terminal())):
         return items
     from tqdm import tqdm

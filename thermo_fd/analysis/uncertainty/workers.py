@@ -16,6 +16,7 @@ from typing import Any
 
 from thermo_fd import progress
 from thermo_fd.errors import ComputationError, InputError
+from thermo_fd.launcher import environment_of_a_lone_process
 
 
 class WorkerPool:
@@ -31,8 +32,11 @@ class WorkerPool:
             worker.stdin.flush()
 
     def _start(self, count: int) -> None:
-        environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
-        command = [sys.executable, "-m", __name__]
+        # The user's folders go last, or a file there such as signal.py would hide the module that Python needs.
+        own = {os.getcwd(), os.path.dirname(os.path.abspath(sys.argv[0]))}
+        search = sorted(map(os.path.abspath, sys.path), key=own.__contains__)
+        start = f"import sys; sys.path[:] = {search!r}; import {__name__} as workers; workers.serve()"
+        command, environment = [sys.executable, "-P", "-c", start], environment_of_a_lone_process()
         new = [
             subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment)
             for _ in range(count - len(self._workers))
@@ -68,7 +72,8 @@ class WorkerPool:
             worker.communicate()
 
 
-def _serve() -> None:
+def serve() -> None:
+    """A worker's whole life: read the function, then answer tasks until the input closes."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent handles Ctrl-C
     answers = os.fdopen(os.dup(1), "wb", buffering=2**20)
     os.dup2(2, 1)  # whatever a library prints must not land among the answers
@@ -82,7 +87,3 @@ def _serve() -> None:
                 answer = error
             pickle.dump(answer, answers)
             answers.flush()
-
-
-if __name__ == "__main__":
-    _serve()
