@@ -1,12 +1,8 @@
 """PETSc solves of one field's linear system, step after step."""
 
-import itertools
 import math
-import re
-import sys
 from collections import deque
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -14,6 +10,7 @@ from firedrake.petsc import PETSc
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.fem.assembly import Assembler
 from thermo_fd.fem.parallel import total
+from thermo_fd.fem.petsc_options import Options, configured_ksp, refusal
 
 # Relative to the right-hand side. Tight, so that mass balances close and differences give derivatives.
 _TOLERANCE = 1e-11
@@ -23,45 +20,8 @@ _RESCUE_UP_TO = {1: 0, 2: 300_000, 3: 30_000}
 # Stiffness is diagonal over row sum, about 1 + 4 D τ / h². ILU's iteration count grows as its square root.
 _DEEP_ILU_ABOVE = 150.0
 _MULTIGRID_ABOVE = {2: 1000.0, 3: 150.0}
-_DEEP_FILL = 5
-_prefixes = (f"thermo_fd_{number}_" for number in itertools.count())
-
-# PETSc takes a script's own --flags for its options, and would list them as unused at exit.
-for _argument in sys.argv[1:]:
-    if re.fullmatch(r"--[\w-]+", _argument):
-        PETSc.Options().hasName(_argument)
-
-Options = Mapping[str, str | float | bool]
-
-
-def _direct(parallel: bool) -> Options:
-    return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps" if parallel else "petsc"}
-
-
-def _incomplete(parallel: bool, dimension: int, deep: bool = False) -> Options:
-    serial: Options = {"pc_type": "ilu", "pc_factor_levels": _DEEP_FILL if deep else int(dimension < 3)}
-    if not parallel:
-        return serial
-    # Without the overlap and the reordering, the cut between two ranks doubles the iteration count.
-    blocks: Options = {**serial, "pc_factor_mat_ordering_type": "rcm"}
-    return {"pc_type": "asm", "pc_asm_overlap": 4 if dimension < 3 else 1, **_prefixed("sub_", blocks)}
-
-
-def _prefixed(prefix: str, options: Options) -> Options:
-    return {prefix + key: value for key, value in options.items()}
-
-
-def _default_options(method: str, parallel: bool, dimension: int) -> Options:
-    if method == "direct":
-        return _direct(parallel)
-    # The flexible variant keeps its preconditioned vectors, which saves one of about four applications.
-    krylov: Options = {"ksp_type": "fgmres", "ksp_max_it": 600}
-    if method != "multigrid":
-        return {**krylov, **_incomplete(parallel, dimension, deep=method == "deep ilu")}
-    # One pass from coarse to fine: with a mass term in the matrix, that beats a V-cycle.
-    cycle: Options = {"pc_type": "gamg", "pc_mg_type": "kaskade", "pc_gamg_reuse_interpolation": False}
-    smoother: Options = {"ksp_type": "richardson", "ksp_max_it": 1, **_incomplete(parallel, dimension)}
-    return {**krylov, **cycle, **_prefixed("mg_levels_", smoother)}
+# A user's options must leave at most this share of the right-hand side, or 100 times their own ksp_rtol.
+_LARGEST_TRUE_RESIDUAL = 1e-7
 
 
 class LinearSolver:
@@ -86,7 +46,7 @@ class LinearSolver:
         self._matrix.setPreallocationCOO(*indices)
         # Never keep a view of these. PETSc caches norms, and skips zeroing a vector that it last saw as zero.
         self._rhs, self._solution, self._residual = (self._space.new_vector() for _ in range(3))
-        self._solvers: dict[str, Any] = {}
+        self._solvers: dict[str, PETSc.KSP] = {}
         self.reset()
 
     def reset(self) -> None:
@@ -110,28 +70,10 @@ class LinearSolver:
         else:
             self._method = "ilu"
 
-    def _ksp(self) -> Any:
+    def _ksp(self) -> PETSc.KSP:
         if self._method not in self._solvers:
-            method = self._method
-            if self._options.get("ksp_type") == "preonly" or self._options.get("pc_type") in ("lu", "cholesky"):
-                method = "direct"
-            elif "pc_type" in self._options or ("ksp_type" in self._options and method == "direct"):
-                method = "ilu"
-            defaults = _default_options(method, self._parallel, self._space.whole.dimension)
-            ksp = PETSc.KSP().create(self._space.comm)
-            ksp.setOptionsPrefix(next(_prefixes))
-            database = PETSc.Options(ksp.getOptionsPrefix())
-            for key, value in {**defaults, **self._options}.items():
-                database[key] = value
-                if key not in self._options:
-                    database.hasName(key)  # marks it as used, or PETSc would list it at exit
-            ksp.setOperators(self._matrix)
-            try:
-                ksp.setFromOptions()
-            except PETSc.Error as error:
-                cause = " ".join(line.split("]", 1)[-1].strip() for line in str(error).splitlines()[-2:])
-                raise InputError(f"solver.petsc: PETSc refused these options. {cause}") from None
-            self._solvers[self._method] = ksp
+            dimension = self._space.whole.dimension
+            self._solvers[self._method] = configured_ksp(self._matrix, self._method, dimension, self._options)
         return self._solvers[self._method]
 
     def _load(self, entries: np.ndarray, constant: bool) -> None:
@@ -177,10 +119,26 @@ class LinearSolver:
             if self._residual.norm() < whole:
                 guess = extrapolated
                 self._residual.copy(self._rhs)
-        self._ksp().setTolerances(rtol=0.0, atol=float(self._options.get("ksp_rtol", _TOLERANCE)) * whole)
+        relative = float(self._options.get("ksp_rtol", _TOLERANCE))
+        absolute = float(self._options.get("ksp_atol", 0)) * self._scale / size
+        self._ksp().setTolerances(rtol=0.0, atol=max(relative * whole, absolute))
         self._solve()
+        if self._options:
+            self._require_solved(whole, max(_LARGEST_TRUE_RESIDUAL, 100 * relative))
         history.appendleft((guess + self._solution.array_r) * size)
         self._solution.array = history[0]
+
+    def _require_solved(self, whole: float, allowed: float) -> None:
+        """PETSc reports success for options that solve another system, such as Cholesky on one that is not symmetric."""
+        self._matrix.mult(self._solution, self._residual)
+        self._residual.aypx(-1, self._rhs)
+        rounding = 1e-14 * self._matrix.norm(PETSc.NormType.INFINITY) * self._solution.norm()
+        if (left := self._residual.norm()) > allowed * whole + rounding:
+            raise InputError(
+                f"solver.petsc: these options do not solve the system for {self._name}: they leave {left / whole:.1g} of "
+                'the right-hand side. Cholesky and CG need a symmetric matrix, "preonly" needs pc_type = "lu", and '
+                "ksp_atol is in the case's own units. Change them, or remove the table."
+            )
 
     def _solve(self) -> None:
         ksp, whole = self._ksp(), self._space.whole
@@ -191,6 +149,8 @@ class LinearSolver:
             ksp.solve(self._rhs, self._solution)
             reason = ksp.getConvergedReason()
         except PETSc.Error as error:
+            if self._options:
+                raise refusal(error) from None
             raise ComputationError(f"The linear solve for {self._name} failed in PETSc: {error}") from None
         iterations = ksp.getIterationNumber()
         if reason < 0 or (reusing and iterations > self._stale_after):

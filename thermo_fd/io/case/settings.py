@@ -158,6 +158,8 @@ def _solver(root: Table) -> SolverSettings:
     for name in options:
         if not isinstance(options.raw(name), str | int | float):
             options.fail(name, f"expected text, a number, true or false, but got {describe(options.raw(name))}.")
+        if name.lstrip("-") in ("ksp_rtol", "ksp_atol"):
+            Scope().number(options.raw(name), options.key(name))
     petsc = {name.lstrip("-"): value for name, value in options.resolved.items()}
     return SolverSettings(petsc, table.number("memory_mib", None, above=0))
 
