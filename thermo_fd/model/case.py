@@ -3,28 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from thermo_fd.errors import InputError, nearest
 from thermo_fd.model.expressions import ZERO, Expression
+from thermo_fd.model.fields import COLLOID, Families, Family
 from thermo_fd.model.geometry.mesh import Mesh, find_rows
 from thermo_fd.model.kernels import Aggregation, Mollifier
+from thermo_fd.model.parser import Vocabulary
 from thermo_fd.model.settings import Settings
 
 PerSpecies = tuple[Expression, ...]
 
-# The columns of a mass balance: what is there, then the totals since the start.
-BALANCE = ("mobile", "deposited", "in", "out", "decayed", "lost_past_n", "coupling", "source")
+ELSEWHERE = "(elsewhere)"
+
+# The entries of a mass balance: what is there, and then the totals since the start.
+AMOUNTS = {"mobile": "mobile", "deposit": "deposited", "solute": "dissolved"}
+_COLLOID_TOTALS, _SOLUTE_TOTALS = ("in", "out", "decayed", "lost_past_n", "coupling", "source"), ("in", "out", "source")
 
 
-def field_names(species: int) -> list[str]:
-    """The name of each row of a state."""
-    return ["theta", *(f"{family}{i}" for family in "uv" for i in range(1, species + 1))]
+def role_of(coefficient: str) -> str:
+    """The part that a coefficient plays: "A" for both "A" and "strained.A"."""
+    return coefficient.rpartition(".")[2]
 
 
 @dataclass(frozen=True)
@@ -42,29 +47,21 @@ class Time:
 
 
 @dataclass(frozen=True)
-class FieldData:
-    """One expression for each unknown field."""
-
-    theta: Expression
-    u: PerSpecies
-    v: PerSpecies
-
-    def __iter__(self) -> Iterator[Expression]:
-        return iter((self.theta, *self.u, *self.v))
-
-
-@dataclass(frozen=True)
 class Condition:
-    """`kind` is value, flux or insulated for θ, and value, inflow, outflow or no-flux for u."""
+    """`kind` is value, flux or insulated for θ, and value, inflow, outflow or no-flux for what the water carries.
+
+    `stated` is false where the case leaves it to the default.
+    """
 
     kind: str
     data: Expression = ZERO
+    stated: bool = True
 
 
-@dataclass(frozen=True)
-class Boundary:
-    theta: Condition
-    u: tuple[Condition, ...]
+# One condition for each field of each family that has walls.
+Boundary = Mapping[str, tuple[Condition, ...]]
+
+DEFAULT_CONDITIONS = {"heat": "insulated", "mobile": "value", "solute": "no-flux"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,10 +75,25 @@ class Wall:
 
 @dataclass(frozen=True)
 class Quantity:
-    """An integral over the domain or, with `at`, a value at a point."""
+    """An integral over the domain, a value `at` a point, or the outward flux of a field `through` a boundary.
+
+    It is read at `time`, by default the end. If `cumulative`, it is integrated from 0 to then.
+    The repr is part of stored fingerprints, so it must not change.
+    """
 
     expression: Expression
     at: tuple[float, ...] | None = None
+    through: str | None = field(default=None, repr=False)
+    time: float | None = field(default=None, repr=False)
+    cumulative: bool = field(default=False, repr=False)
+
+
+class Substance(NamedTuple):
+    """What one mass balance is kept for: the colloids, in monomers, or one solute. The first family is the one that moves."""
+
+    families: list[Family]
+    amounts: tuple[str, ...]
+    totals: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,8 +101,9 @@ class Case:
     """A checked case. Make one with `load_case`.
 
     A coefficient given as a number is held as the name of a parameter, so `parameters` has them all.
-    `coefficients` has one expression per species, or per axis for the velocity, or just one for K and rate.
+    `coefficients` has one expression per species, or per axis for the flow, or else just one.
     `structural` names the key of each parameter that shapes the discretisation and so cannot vary.
+    `conservative` puts the coupling terms inside the divergence.
     """
 
     parameters: Mapping[str, float]
@@ -98,61 +111,111 @@ class Case:
     mesh: Mesh = field(repr=False)
     time: Time
     species: int
+    families: Families = field(repr=False)
     coefficients: Mapping[str, PerSpecies] = field(repr=False)
     advect_heat: bool
+    conservative: bool
     mollifier: Mollifier | None
     aggregation: Aggregation | None = field(repr=False)
-    initial: FieldData = field(repr=False)
-    source: FieldData = field(repr=False)
     boundaries: Mapping[str, Boundary] = field(repr=False)
     quantities: Mapping[str, Quantity] = field(repr=False)
     data_error: Mapping[str, Expression] = field(repr=False)
+    vocabulary: Vocabulary = field(repr=False)
     settings: Settings = field(repr=False)
     written: Mapping[str, Any] = field(repr=False)
     resolved: Mapping[str, Any] = field(repr=False)
     folder: Path = field(repr=False)
 
+    def facets_of(self, boundary: str, key: str) -> np.ndarray:
+        if boundary not in self.mesh.boundaries:
+            raise InputError(f"{key}: the mesh has no such boundary. {nearest(boundary, self.mesh.boundaries)}")
+        facets = find_rows(self.mesh.exterior[0], self.mesh.boundaries[boundary])
+        if (facets < 0).any():
+            raise InputError(f"{key}: it lies inside the domain, not on its boundary.")
+        return facets
+
     @cached_property
     def walls(self) -> tuple[Wall, ...]:
         """The whole boundary in disjoint parts. What the case does not name comes first, with the defaults."""
-        exterior = self.mesh.exterior[0]
-        owner = np.full(len(exterior), -1)
+        owner = np.full(len(self.mesh.exterior[0]), -1)
         named: list[Wall] = []
         for name, conditions in self.boundaries.items():
-            if name not in self.mesh.boundaries:
-                hint = nearest(name, self.mesh.boundaries)
-                raise InputError(f"boundary.{name}: the mesh has no such boundary. {hint}")
-            facets = find_rows(exterior, self.mesh.boundaries[name])
-            if (facets < 0).any():
-                raise InputError(f"boundary.{name}: it lies inside the domain, not on its boundary.")
+            facets = self.facets_of(name, f"boundary.{name}")
             if (taken := owner[facets].max(initial=-1)) >= 0:
                 raise InputError(f"boundary.{name}: it overlaps boundary.{named[taken].name}. Keep one of them.")
             owner[facets] = len(named)
             named.append(Wall(name, facets, conditions))
-        default = Boundary(Condition("insulated"), (Condition("value"),) * self.species)
-        rest = Wall("(elsewhere)", np.flatnonzero(owner < 0), default)
-        return tuple(wall for wall in (rest, *named) if len(wall.facets))
+        default = {
+            family.name: (Condition(DEFAULT_CONDITIONS[family.kind], stated=False),) * len(family.fields)
+            for family in self.families
+            if family.has_walls
+        }
+        walls = [Wall(ELSEWHERE, np.flatnonzero(owner < 0), default), *named]
+        # A flux is summed wall by wall, so a wall is cut where the boundary of a flux ends.
+        for name, quantity in self.quantities.items():
+            if quantity.through is not None:
+                facets = self.facets_of(quantity.through, f"quantities.{name}.through")
+                cuts = [(wall, np.isin(wall.facets, facets)) for wall in walls]
+                walls = [replace(wall, facets=wall.facets[side]) for wall, inside in cuts for side in (~inside, inside)]
+                walls = [wall for wall in walls if len(wall.facets)]
+        return tuple(wall for wall in walls if len(wall.facets))
+
+    @property
+    def initial(self) -> list[Expression]:
+        """One expression for each field."""
+        return [expression for family in self.families for expression in family.initial]
+
+    def wall_data(self) -> Iterator[Expression]:
+        for boundary in self.boundaries.values():
+            yield from (condition.data for conditions in boundary.values() for condition in conditions)
 
     def driving_expressions(self) -> Iterator[Expression]:
         """Every expression that a time step reads."""
-        for family in self.coefficients.values():
-            yield from family
-        yield from self.source
-        for boundary in self.boundaries.values():
-            yield from (condition.data for condition in (boundary.theta, *boundary.u))
+        for entries in self.coefficients.values():
+            yield from entries
+        for family in self.families:
+            yield from family.source
+        yield from self.wall_data()
+        yield from (quantity.expression for quantity in self.quantities.values() if quantity.cumulative)
+
+    @cached_property
+    def substances(self) -> list[Substance]:
+        """Where the porosity or a retardation changes, mass appears with no flux, as the total "medium_change"."""
+        found = []
+        for families in (self.families.of_kind(*COLLOID), *([solute] for solute in self.families.of_kind("solute"))):
+            names = "porosity", families[0].coefficients.get("retardation", "")
+            storage = [entry for name in names for entry in self.coefficients.get(name, ())]
+            changing = self.families.used_by(storage) or any("t" in entry.names for entry in storage)
+            totals = _SOLUTE_TOTALS if families[0].kind == "solute" else _COLLOID_TOTALS
+            amounts = tuple(dict.fromkeys(AMOUNTS[family.kind] for family in families))
+            found.append(Substance(families, amounts, totals + ("medium_change",) * changing))
+        return found
+
+    def time_of(self, quantity: str) -> float:
+        own = self.quantities[quantity].time
+        return self.time.end if own is None else own
+
+    @property
+    def flow(self) -> str:
+        """The coefficient that gives the flow."""
+        return "darcy_flux" if "darcy_flux" in self.coefficients else "velocity"
 
     def live_terms(self, values: Mapping[str, Any], varied: Iterable[str] = ()) -> frozenset[str]:
         """The coefficients that are not zero, or that are being differentiated."""
-        zeros = {0.0} | {name for name, value in values.items() if not np.any(value)} - set(varied)
+        zeros = {0.0} | {n for n, v in values.items() if not (v if isinstance(v, float) else np.any(v))} - set(varied)
         return frozenset(
             name
-            for name, family in self.coefficients.items()
-            if any(entry.arguments or entry.head not in zeros for entry in family)
+            for name, entries in self.coefficients.items()
+            if any(entry.arguments or entry.head not in zeros for entry in entries)
         )
+
+    @property
+    def can_couple(self) -> bool:
+        """The printed coupling needs a mollifier. The conservative one can use the plain gradient."""
+        return self.mollifier is not None or self.conservative
 
     def require_variable(self, names: Iterable[str], key: str) -> None:
         """Refuse a name that cannot be differentiated, estimated or made uncertain."""
-        coupling = {name for family in "TF" for entry in self.coefficients[family] for name in entry.names}
         for name in names:
             if name not in self.parameters:
                 raise InputError(
@@ -164,7 +227,7 @@ class Case:
                     f"{key}: '{name}' sets {self.structural[name]}, which is fixed while a case is solved. "
                     f"Compare separate runs with --set parameters.{name}=VALUE."
                 )
-            if name in coupling and self.mollifier is None:
+            if not self.can_couple and any(name in entry.names for role in "TF" for entry in self.coefficients[role]):
                 raise InputError(f"{key}: varying '{name}' needs the coupling term, so give mollifier.radius.")
 
     def require_quantities(self, names: Iterable[str], key: str) -> None:
@@ -173,5 +236,5 @@ class Case:
                 raise InputError(f"{key}: '{name}' is not a quantity. {nearest(name, self.quantities)}")
 
     def variable_parameters(self) -> list[str]:
-        idle = set() if self.mollifier else {entry.head for family in "TF" for entry in self.coefficients[family]}
+        idle = set() if self.can_couple else {entry.head for role in "TF" for entry in self.coefficients[role]}
         return [name for name in self.parameters if name not in self.structural and name not in idle]

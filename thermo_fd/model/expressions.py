@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -21,6 +21,15 @@ def _erf(value: Any) -> Any:
     return erf(value)
 
 
+def _as_number(test: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    return lambda left, right: np.where(np.isnan(left + right), np.nan, test(left, right))
+
+
+# Only a filter on the rows of a data file may use these.
+_TESTS: Functions = {
+    **{"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge, "==": operator.eq, "!=": operator.ne},
+    **{"and": np.logical_and, "or": np.logical_or},
+}
 ARITHMETIC: Functions = {"+": operator.add, "*": operator.mul, "/": operator.truediv, "negate": operator.neg}
 NUMPY: Functions = {
     **ARITHMETIC,
@@ -35,24 +44,82 @@ NUMPY: Functions = {
     "min": np.minimum,
     "max": np.maximum,
     "pulse": lambda value, start, stop: 1.0 * ((start <= value) & (value < stop)),
+    **{symbol: _as_number(test) for symbol, test in _TESTS.items()},
 }
+
+
+def region_leaf(name: str) -> str:
+    """region("clay") is held as a name that no parameter can have."""
+    return f'region("{name}")'
+
+
+def region_of(leaf: str) -> str | None:
+    return leaf[8:-2] if leaf.startswith('region("') else None
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """A tabulated function, constant past its ends. If `stepwise`, each value holds until the next knot."""
+
+    name: str
+    knots: np.ndarray
+    values: np.ndarray
+    stepwise: bool
+
+    def __call__(self, argument: Any) -> Any:
+        if not self.stepwise:
+            return np.interp(argument, self.knots, self.values)
+        return self.values[np.searchsorted(self.knots[1:], argument, side="right")]
 
 
 @dataclass(frozen=True)
 class Expression:
-    """A number, a name, or the function `head` of some arguments. `key` says where the user wrote it."""
+    """A number, a name, or the function `head` of some arguments. `key` says where the user wrote it.
+
+    If `head` is "curve", the function is `curve`. The repr is part of stored fingerprints, so it must not change.
+    """
 
     head: float | str
     arguments: tuple[Expression, ...] = ()
     key: str = field(default="", compare=False)
+    curve: Curve | None = field(default=None, repr=False)
 
     @cached_property
     def names(self) -> frozenset[str]:
-        return frozenset(node.head for node in self.walk() if isinstance(node.head, str) and not node.arguments)
+        if not self.arguments:
+            return frozenset({self.head} if isinstance(self.head, str) else ())
+        return frozenset().union(*(argument.names for argument in self.arguments))
+
+    @cached_property
+    def size(self) -> int:
+        return 1 + sum(argument.size for argument in self.arguments)
+
+    @cached_property
+    def depth(self) -> int:
+        return 1 + max((argument.depth for argument in self.arguments), default=0)
+
+    @cached_property
+    def varies_in_space(self) -> bool:
+        return any(name in COORDINATES or region_of(name) is not None for name in self.names)
 
     @property
-    def varies_in_space(self) -> bool:
-        return not self.names.isdisjoint(COORDINATES)
+    def jumps(self) -> bool:
+        """Whether this node is a pulse or a stepwise curve."""
+        return bool(self.arguments) and (self.head == "pulse" or (self.curve is not None and self.curve.stepwise))
+
+    @property
+    def jump_levels(self) -> list[Expression]:
+        """The values of the first argument at which this node jumps."""
+        if self.curve is not None:
+            changes = self.curve.knots[1:][np.diff(self.curve.values) != 0]
+            return [Expression(level) for level in changes.tolist()]
+        return [level for level in self.arguments[1:] if level.names or abs(level.evaluate({})) < 1e100]
+
+    def with_arguments(self, arguments: Iterable[Expression]) -> Expression:
+        return Expression(self.head, tuple(arguments), self.key, self.curve)
+
+    def written_at(self, key: str) -> Expression:
+        return Expression(self.head, self.arguments, key, self.curve)
 
     def walk(self) -> Iterator[Expression]:
         pending = [self]
@@ -62,20 +129,24 @@ class Expression:
             pending.extend(node.arguments)
 
     def substitute(self, name: str, replacement: Expression) -> Expression:
-        if not self.arguments:
-            return Expression(replacement.head, replacement.arguments, self.key) if self.head == name else self
-        return Expression(self.head, tuple(a.substitute(name, replacement) for a in self.arguments), self.key)
+        return self.substitute_all({name: replacement})
 
-    def fold(self, leaf: Callable[[Any], Any], functions: Functions) -> Any:
-        """Evaluate, with `leaf` giving the value of each number and name."""
+    def substitute_all(self, replacements: Mapping[str, Expression]) -> Expression:
+        if self.names.isdisjoint(replacements):
+            return self
         if not self.arguments:
-            return leaf(self.head)
-        return functions[str(self.head)](*(argument.fold(leaf, functions) for argument in self.arguments))
+            return replacements[str(self.head)].written_at(self.key)
+        return self.with_arguments(argument.substitute_all(replacements) for argument in self.arguments)
+
+    def _value(self, values: Mapping[str, Any]) -> Any:
+        if not self.arguments:
+            return np.float64(values[self.head] if isinstance(self.head, str) else self.head)
+        return (self.curve or NUMPY[str(self.head)])(*(argument._value(values) for argument in self.arguments))
 
     def evaluate(self, values: Mapping[str, Any]) -> Any:
         """The value as a NumPy number or array: NaN or infinite where it is undefined."""
         with np.errstate(all="ignore"):
-            return self.fold(lambda head: np.float64(values[head] if isinstance(head, str) else head), NUMPY)
+            return self._value(values)
 
     def is_affine_in(self, names: frozenset[str]) -> bool:
         """Whether the form of the expression shows it to be affine in these names."""
@@ -98,4 +169,10 @@ def subtract(left: Expression | float, right: Expression) -> Expression:
     return call("+", left, call("negate", right))
 
 
-ZERO = Expression(0.0)
+def zero_of(affine: Expression, name: str, level: Expression) -> Expression:
+    """The value of `name` at which an expression that is affine in it reaches `level`."""
+    origin = affine.substitute(name, ZERO)
+    return call("/", subtract(level, origin), subtract(affine.substitute(name, ONE), origin))
+
+
+ZERO, ONE = Expression(0.0), Expression(1.0)

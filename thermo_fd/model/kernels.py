@@ -1,9 +1,12 @@
 """The aggregation kernels β_ij and the mollifier's profile J_δ."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+
+from thermo_fd.model.expressions import Expression
 
 KERNELS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
     "constant": lambda i, j: np.ones_like(i * j),
@@ -16,14 +19,33 @@ KERNELS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
 
 @dataclass(frozen=True, eq=False)
 class Aggregation:
-    """β_ij = rate × kernel[i-1, j-1]. The kernel is zero for the collisions that the truncation forbids."""
+    """β_ij = rate × kernel[i-1, j-1]. The kernel is zero for the collisions that the truncation forbids.
+
+    If it depends on parameters, `formula` gives it in terms of i and j, and `kernel` is its value in the case.
+    """
 
     kernel: np.ndarray
     closed: bool
+    formula: Expression | None = None
+
+    def kernel_at(self, values: Mapping[str, Any]) -> np.ndarray:
+        if self.formula is None:
+            return self.kernel
+        return truncated(tabulated(self.formula, len(self.kernel), values), len(self.kernel), self.closed)
+
+
+def size_pairs(species: int) -> np.ndarray:
+    """The matrices of i and of j."""
+    return np.mgrid[1 : species + 1, 1 : species + 1].astype(float)
+
+
+def tabulated(formula: Expression, species: int, values: Mapping[str, Any]) -> np.ndarray:
+    i, j = size_pairs(species)
+    return formula.evaluate({**values, "i": i, "j": j}) + 0 * i
 
 
 def truncated(kernel: str | np.ndarray, species: int, closed: bool) -> np.ndarray:
-    i, j = np.mgrid[1 : species + 1, 1 : species + 1].astype(float)
+    i, j = size_pairs(species)
     matrix = KERNELS[kernel](i, j) if isinstance(kernel, str) else kernel
     return matrix * (i + j <= species) if closed else matrix
 

@@ -1,15 +1,20 @@
 """A recursive-descent parser for formulas. Every number is a float, so no formula can stall."""
 
+from __future__ import annotations
+
 import math
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import NoReturn
 
 from thermo_fd.errors import InputError, nearest
 from thermo_fd.model import limits
-from thermo_fd.model.expressions import Expression, call, subtract
+from thermo_fd.model.expressions import Curve, Expression, call, region_leaf, region_of, subtract
 
-_TOKEN = re.compile(r"((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|([^\W\d]\w*)|(\*\*|\S)")
+_TOKEN = re.compile(
+    r"((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|([^\W\d]\w*)|(\"[^\"]*\"|'[^']*'|\*\*|[<>=!]=|\S)"
+)
 _NEVER = 1e300
 
 _UNARY = ["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs", "erf"]
@@ -24,11 +29,45 @@ _SHORTHANDS: dict[str, tuple[int, Callable[..., Expression]]] = {
 }
 
 
-def parse(text: str, known: Collection[str], key: str) -> Expression:
-    """Parse a formula that may use the `known` names. Errors name `key`."""
+FUNCTIONS = (*_ARITY, *_SHORTHANDS, "region")
+_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """What a formula may use. With no `names` it may use any, as where the columns of a file are not yet known."""
+
+    names: frozenset[str] | None = frozenset()
+    definitions: Mapping[str, Expression] = field(default_factory=dict)
+    curves: Mapping[str, Curve] = field(default_factory=dict)
+    comparisons: bool = False
+
+    def with_names(self, names: Iterable[str]) -> Vocabulary:
+        return replace(self, names=frozenset(names).union(self.names or ()))
+
+    def knows(self, name: str) -> bool:
+        if self.names is None:
+            return name != "pi" and name not in self.definitions
+        return ("x" if region_of(name) is not None else name) in self.names
+
+
+def text_test(column: str, text: str) -> str:
+    """The name that stands for `column == "text"` in a row filter."""
+    return f"{column}=={text}"
+
+
+def parse(text: str, known: Vocabulary | Collection[str], key: str) -> Expression:
+    """Parse a formula that may use the `known` names. Definitions are written out in full. Errors name `key`."""
     limits.require_at_most(len(text), limits.EXPRESSION_CHARACTERS, key, "characters in an expression")
-    tree = _Parser(text.replace("\N{MINUS SIGN}", "-"), known, key).whole()
-    return Expression(tree.head, tree.arguments, key)
+    vocabulary = known if isinstance(known, Vocabulary) else Vocabulary(frozenset(known))
+    return require_small(_Parser(text.replace("\N{MINUS SIGN}", "-"), vocabulary, key).whole().written_at(key))
+
+
+def require_small(tree: Expression) -> Expression:
+    """Definitions that use each other twice over would double in size at each level."""
+    limits.require_at_most(tree.size, limits.EXPRESSION_PARTS, tree.key, "parts, with the definitions written out,")
+    limits.require_at_most(tree.depth, limits.DEPTH_WITH_DEFINITIONS, tree.key, "levels of nesting")
+    return tree
 
 
 def _balanced(head: str, terms: list[Expression]) -> Expression:
@@ -38,7 +77,7 @@ def _balanced(head: str, terms: list[Expression]) -> Expression:
 
 
 class _Parser:
-    def __init__(self, text: str, known: Collection[str], key: str) -> None:
+    def __init__(self, text: str, known: Vocabulary, key: str) -> None:
         self.text, self.known, self.key = text, known, key
         self.tokens = list(_TOKEN.finditer(text))
         self.position = 0
@@ -65,10 +104,35 @@ class _Parser:
             self.unexpected("')'")
 
     def whole(self) -> Expression:
-        tree = self.sum()
+        tree = self.anything()
         if self.position < len(self.tokens):
             self.unexpected("an operator")
         return tree
+
+    def anything(self) -> Expression:
+        return self.joined("or", lambda: self.joined("and", self.comparison)) if self.known.comparisons else self.sum()
+
+    def joined(self, word: str, part: Callable[[], Expression]) -> Expression:
+        parts = [part()]
+        while self.accept(word):
+            parts.append(part())
+        return _balanced(word, parts)
+
+    def quoted(self) -> str | None:
+        token = self.tokens[self.position].group() if self.position < len(self.tokens) else ""
+        return self.accept(token)[1:-1] if len(token) > 1 and token[0] in "\"'" else None
+
+    def comparison(self) -> Expression:
+        """A chain such as 1 < a <= 3, or a column that equals some text."""
+        left, tests = self.sum(), []
+        while symbol := self.accept(*_COMPARISONS):
+            if (text := self.quoted()) is None:
+                tests.append(call(symbol, left, left := self.sum()))
+            elif symbol in ("==", "!=") and left.names and not left.arguments:
+                tests.append(call(symbol, Expression(text_test(str(left.head), text)), 1.0))
+            else:
+                self.fail("text can only be compared with a column, by == or !=.")
+        return _balanced("and", tests or [left])
 
     def sum(self) -> Expression:
         terms = [self.product()]
@@ -98,7 +162,7 @@ class _Parser:
 
     def atom(self) -> Expression:
         if self.accept("("):
-            inner = self.sum()
+            inner = self.anything()
             self.close()
             return inner
         if self.position == len(self.tokens) or self.tokens[self.position].group(3):
@@ -111,15 +175,43 @@ class _Parser:
             return Expression(float(number))
         if self.accept("("):
             return self.function(name)
-        if name in self.known:
+        if self.known.knows(name):
             return Expression(name)
+        if name in self.known.definitions:
+            return self.definition(name)
         if name != "pi":
-            self.fail(f"the name '{name[:40]}' is not known here. {nearest(name, [*sorted(self.known), 'pi'])}")
+            choices = [*sorted(self.known.names or ()), *self.known.definitions, "pi"]
+            hint = f"Write {name}(...)." if name in self.known.curves else nearest(name, choices)
+            self.fail(f"the name '{name[:40]}' is not known here. {hint}")
         return Expression(math.pi)
 
+    def definition(self, name: str) -> Expression:
+        tree = self.known.definitions[name]
+        if foreign := sorted(used for used in tree.names if not self.known.knows(used)):
+            hint = nearest(foreign[0], sorted(self.known.names or ()))
+            self.fail(f"{tree.key} uses '{foreign[0][:40]}', which is not known here. {hint}")
+        return tree
+
+    def region(self) -> Expression:
+        name = self.quoted()
+        if name is None and self.position < len(self.tokens) and not self.tokens[self.position].group(3):
+            name = self.accept(self.tokens[self.position].group())
+        if not name:
+            self.unexpected("the name of a region in quotes")
+        self.close()
+        if not self.known.knows(region_leaf(name)):
+            self.fail("region cannot be used here, as this value has no place in the mesh.")
+        return Expression(region_leaf(name))
+
     def function(self, name: str) -> Expression:
-        if name not in _ARITY and name not in _SHORTHANDS:
-            self.fail(f"the function '{name[:40]}' is unknown. {nearest(name, [*_ARITY, *_SHORTHANDS])}")
+        if name in self.known.curves:
+            argument = self.sum()
+            self.close()
+            return Expression("curve", (argument,), curve=self.known.curves[name])
+        if name == "region":
+            return self.region()
+        if name not in FUNCTIONS:
+            self.fail(f"the function '{name[:40]}' is unknown. {nearest(name, [*FUNCTIONS, *self.known.curves])}")
         first = self.position
         arguments = [self.sum()]
         while self.accept(","):

@@ -77,42 +77,64 @@ class EstimateSettings:
 
 
 @dataclass(frozen=True)
-class ObservationSource:
-    """An [[observations]] table. Its formulas stay text until the file's columns are known."""
+class DataFile:
+    """A table of data, and how to read it. `key` is the table of the case that names it. `where` filters its rows."""
 
     key: str
     file: str
+    where: str | None
+    sheet: str | None
+    decimal: str | None
+    encoding: str | None
+    time_unit: str | None
+    time_origin: str | None
+    date_order: str | None
+
+
+@dataclass(frozen=True)
+class ObservationSource:
+    """An [[observations]] table. Its formulas stay text until the file's columns are known.
+
+    `measured` has one formula for each replicate, and `std` one for all or one for each.
+    """
+
+    data: DataFile
     time: str
-    measured: str
+    until: str | None
+    measured: tuple[str, ...]
     value: Expression
     value_text: str
     at: tuple[str, ...]
-    std: str | None
+    to: tuple[str, ...]
+    std: tuple[str, ...]
     weight: str | None
     log: bool
     detection_limit: float | None
     experiment: str | None
-    sheet: str | None
-    decimal: str | None
-    encoding: str | None
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """The rows of one data file. `censored` rows lay below the limit that `measured` then holds."""
+    """The rows of one data file. `censored` rows lay below the limit that `measured` then holds.
+
+    A row is the mean from `times` to `until`, and from `points` to `to`. Either span may be empty.
+    `remarks` has what else a user should know of how the file was read.
+    """
 
     label: str
     value: Expression
     value_text: str
     times: np.ndarray
+    until: np.ndarray
     points: np.ndarray
+    to: np.ndarray
     measured: np.ndarray
     weights: np.ndarray
     has_std: bool
     log: bool
     censored: np.ndarray
     missing_lines: tuple[int, ...]
-    note_lines: tuple[int, ...]
+    remarks: tuple[str, ...]
 
 
 @dataclass(frozen=True)

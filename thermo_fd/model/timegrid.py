@@ -2,41 +2,18 @@
 
 from __future__ import annotations
 
-import bisect
 import itertools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from thermo_fd.model.case import Time
-from thermo_fd.model.expressions import ZERO, Expression, call, subtract
-
-_TIME = frozenset({"t"})
-
-
-def is_time_pulse(node: Expression) -> bool:
-    """Whether this is a pulse whose edges are instants that can be computed in advance."""
-    if node.head != "pulse" or not node.arguments or node.varies_in_space:
-        return False
-    clock, start, stop = node.arguments
-    return "t" in clock.names and clock.is_affine_in(_TIME) and "t" not in start.names | stop.names
-
-
-def pulse_edges(expressions: Iterable[Expression]) -> tuple[Expression, ...]:
-    """The instant of each pulse edge, as an expression in the parameters."""
-    edges: dict[Expression, None] = {}
-    for node in (node for expression in expressions for node in expression.walk() if is_time_pulse(node)):
-        clock, *levels = node.arguments
-        origin = clock.substitute("t", ZERO)
-        speed = subtract(clock.substitute("t", Expression(1.0)), origin)
-        for level in levels:
-            edge = call("/", subtract(level, origin), speed)
-            if level.names or abs(level.evaluate({})) < 1e100:
-                edges[edge] = None
-    return tuple(edges)
+from thermo_fd.model.case import Case, Time
+from thermo_fd.model.edges import SAME_INSTANT, pulse_edges
+from thermo_fd.model.expressions import Expression
 
 
 @dataclass(frozen=True)
@@ -50,34 +27,66 @@ class Interval:
     stop_edge: Expression | None
 
 
+@dataclass(frozen=True)
+class Phase:
+    """Steps within an interval that all take the same formula, so that they share their matrices.
+
+    They begin at the share `offset` of the interval, and each takes the share `stride` of it. `ratio` is a step's
+    length over that of the one before it, as BDF2 needs it. A ratio of 0 gives an Euler step.
+    """
+
+    interval: Interval
+    steps: int
+    offset: float
+    stride: float
+    ratio: float
+
+
+def _phases(interval: Interval, time: Time) -> list[Phase]:
+    stride = 1 / interval.steps
+    if time.order == 1 or interval.steps == 1:
+        return [Phase(interval, interval.steps, 0.0, stride, 0.0)]
+    return [Phase(interval, 1, 0.0, stride, 0.0), Phase(interval, interval.steps - 1, stride, stride, 1.0)]
+
+
+def _intervals(time: Time, edges: Iterable[Expression], values: Mapping[str, Any]) -> Iterator[Interval]:
+    gap = SAME_INSTANT * time.step
+    marks: list[tuple[float, Expression | None]] = [(0.0, None)]
+    instants = [(float(edge.evaluate(values)), edge) for edge in edges]
+    for instant, edge in sorted((mark for mark in instants if math.isfinite(mark[0])), key=lambda mark: mark[0]):
+        if marks[-1][0] + gap < instant < time.end - gap:
+            marks.append((instant, edge if edge.names else None))
+    for (start, start_edge), (stop, stop_edge) in itertools.pairwise([*marks, (time.end, None)]):
+        # Beside a moving edge the count is rounded, so that it does not jump at round parameter values.
+        slack = 0.4321 if start_edge or stop_edge else 1e-6
+        steps = max(1, math.ceil((stop - start) / time.step - slack)) * time.subdivisions
+        yield Interval(start, stop, steps, start_edge, stop_edge)
+
+
 class TimeGrid:
+    """`times` has the time levels, so step k goes from times[k] to times[k + 1]. `firsts` has each phase's first step."""
+
     def __init__(self, time: Time, edges: Iterable[Expression], values: Mapping[str, Any]) -> None:
-        gap = 1e-9 * time.step
-        marks: list[tuple[float, Expression | None]] = [(0.0, None)]
-        for instant, edge in sorted(((float(e.evaluate(values)), e) for e in edges), key=lambda mark: mark[0]):
-            if marks[-1][0] + gap < instant < time.end - gap:
-                marks.append((instant, edge if edge.names else None))
-        marks.append((time.end, None))
-        self.intervals = []
-        for (start, start_edge), (stop, stop_edge) in itertools.pairwise(marks):
-            # Beside a moving edge the count is rounded, so that it does not jump at round parameter values.
-            slack = 0.4321 if start_edge or stop_edge else 1e-6
-            steps = max(1, math.ceil((stop - start) / time.step - slack)) * time.subdivisions
-            self.intervals.append(Interval(start, stop, steps, start_edge, stop_edge))
-        self._firsts = [0, *itertools.accumulate(interval.steps for interval in self.intervals)]
-        self.steps = self._firsts[-1]
-        self.times = np.concatenate([[0], *(np.linspace(i.start, i.stop, i.steps + 1)[1:] for i in self.intervals)])
+        self.intervals = list(_intervals(time, edges, values))
+        self.phases = [phase for interval in self.intervals for phase in _phases(interval, time)]
+        self.firsts = np.array([0, *itertools.accumulate(phase.steps for phase in self.phases)])
+        self.steps = int(self.firsts[-1])
+        self.times = np.zeros(self.steps + 1)
+        for phase, first in zip(self.phases, self.firsts.tolist(), strict=False):
+            start, stop = phase.interval.start, phase.interval.stop
+            shares = phase.offset + phase.stride * np.arange(1, phase.steps + 1)
+            self.times[first + 1 : first + 1 + phase.steps] = start + (stop - start) * shares
+            if shares[-1] > 1 - phase.stride / 2:
+                self.times[first + phase.steps] = stop
+
+    @classmethod
+    def of(cls, case: Case, values: Mapping[str, Any] | None = None) -> TimeGrid:
+        return cls(case.time, pulse_edges(case), {**case.parameters, **(values or {})})
 
     @property
     def longest_step(self) -> float:
-        return max((interval.stop - interval.start) / interval.steps for interval in self.intervals)
+        return max((phase.interval.stop - phase.interval.start) * phase.stride for phase in self.phases)
 
-    def position(self, step: int) -> tuple[int, int]:
-        """The interval that a step is in, and the number of that interval's steps before it."""
-        interval = bisect.bisect_right(self._firsts, step) - 1
-        return interval, step - self._firsts[interval]
-
-    def step_containing(self, instant: float) -> int:
+    def steps_containing(self, instants: ArrayLike) -> np.ndarray:
         """An instant on the grid belongs to the step that ends there."""
-        early = instant - 1e-13 * self.times[-1]
-        return int(np.clip(np.searchsorted(self.times, early) - 1, 0, self.steps - 1))
+        return np.searchsorted(self.times[1:-1], np.asarray(instants) - 1e-13 * self.times[-1])

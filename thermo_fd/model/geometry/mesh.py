@@ -169,6 +169,24 @@ class Mesh:
             attempt(np.full(len(near), index), near)
         return found, weights
 
+    def interpolate(self, field: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """A field that is given at the vertices, at other points. Zero outside the mesh."""
+        if points is self.points or points is self.centres:
+            return field if points is self.points else field[self.cells].mean(axis=1)
+        cells, weights = self.locate(points, thorough=False)
+        return (field[self.cells[cells]] * weights).sum(axis=1)
+
+    def share_of_region(self, name: str, points: np.ndarray) -> np.ndarray:
+        """1 inside the region and 0 outside it. At the vertices, the share of the volume around each."""
+        inside = self.regions[name].astype(float)
+        if points is self.points:
+            corners, volumes = self.cells.ravel(), self.volumes.repeat(self.cells.shape[1])
+            return np.bincount(corners, volumes * inside.repeat(self.cells.shape[1])) / np.bincount(corners, volumes)
+        return inside if points is self.centres else inside[self.locate(points, thorough=False)[0]]
+
+    def vertices_of(self, facets: np.ndarray) -> np.ndarray:
+        return np.unique(self.exterior[0][facets])
+
     def sampling(self, cells: np.ndarray, weights: np.ndarray) -> csr_array:
         """The sparse matrix from vertex values to points, given each point's cell and weights."""
         from scipy.sparse import csr_array

@@ -1,0 +1,127 @@
+"""The instants at which a case's data jump. Time steps land on them."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import wraps
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from thermo_fd.model import limits
+from thermo_fd.model.case import Case, Time
+from thermo_fd.model.expressions import Expression, zero_of
+
+# The time as pulses read it. Within a step a pulse is constant, whereas t itself is read at the step's end.
+PULSE_TIME = Expression("the time within the step")
+_TIME = frozenset({"t"})
+# Shares of a step: under the first, two instants are one. The second is how far `separated` moves an edge.
+SAME_INSTANT, _NUDGE = 1e-9, 1e-5
+
+
+Found = TypeVar("Found")
+
+
+def _once_per_case(function: Callable[[Case], Found]) -> Callable[[Case], Found]:
+    known: WeakKeyDictionary[Case, Found] = WeakKeyDictionary()
+
+    @wraps(function)
+    def remembering(case: Case) -> Found:
+        if case not in known:
+            known[case] = function(case)
+        return known[case]
+
+    return remembering
+
+
+def is_time_pulse(node: Expression, fields: Iterable[str] = ()) -> bool:
+    """Whether this is a pulse or a stepwise curve whose edges are instants that can be computed in advance."""
+    if not node.jumps or node.varies_in_space or not node.names.isdisjoint(fields):
+        return False
+    clock, *levels = node.arguments
+    return "t" in clock.names and clock.is_affine_in(_TIME) and not any("t" in level.names for level in levels)
+
+
+def with_pulse_time(expression: Expression, fields: Sequence[str]) -> Expression:
+    """Steps end on the edges of pulses, where the value is ambiguous. So pulses read a time within the step."""
+    if "t" not in expression.names or not expression.arguments:
+        return expression
+    if is_time_pulse(expression, fields):
+        return expression.substitute("t", PULSE_TIME)
+    return expression.with_arguments(with_pulse_time(argument, fields) for argument in expression.arguments)
+
+
+@_once_per_case
+def all_edges(case: Case) -> Mapping[Expression, list[Expression]]:
+    """The instant of each edge as an expression in the parameters, with the expressions that have it."""
+    edges: dict[Expression, list[Expression]] = defaultdict(list)
+    for expression in dict.fromkeys(case.driving_expressions()):
+        for node in (node for node in expression.walk() if is_time_pulse(node, case.families.fields)):
+            for level in node.jump_levels:
+                edges[zero_of(node.arguments[0], "t", level)].append(expression)
+            if node.curve is not None and node.names != _TIME:
+                limits.require_at_most(len(node.curve.knots), limits.MOVING_EDGES, expression.key, "steps that move")
+    return dict(edges)
+
+
+def _changes_at(expression: Expression, instant: float, case: Case, generic: Mapping[str, Any]) -> bool:
+    """Whether the formula that applies just after the instant differs from the one just before."""
+    rng, margin = np.random.default_rng(1), 1e3 * SAME_INSTANT * case.time.step
+    length = np.ptp(case.mesh.points)
+    values = {name: length * rng.random(512) for name in sorted(expression.names)} | dict(generic)
+    values |= {"t": instant + case.time.step * rng.random(512), str(PULSE_TIME.head): instant + margin * np.c_[[-1, 1]]}
+    before, after = np.broadcast_to(with_pulse_time(expression, case.families.fields).evaluate(values), (2, 512))
+    if expression.varies_in_space and any(node.jumps and node.varies_in_space for node in expression.walk()):
+        return True  # the points tried may all miss the place where it acts
+    return not (np.allclose(before, after, rtol=1e-12, atol=0) and (before.any() or not expression.varies_in_space))
+
+
+@_once_per_case
+def pulse_edges(case: Case) -> tuple[Expression, ...]:
+    """The edges that steps land on.
+
+    BDF2 starts afresh at each one, which costs accuracy. So it leaves out an edge where one pulse ends and an equal
+    one begins. That is tested at slightly scattered parameter values, so that it holds for all values.
+    """
+    edges = all_edges(case)
+    if case.time.order == 1:
+        return tuple(edges)
+    rng = np.random.default_rng(0)
+    generic = {name: value * (1 + 1e-2 * rng.random()) or rng.random() for name, value in case.parameters.items()}
+    together: dict[float, list[Expression]] = defaultdict(list)
+    for edge in edges:
+        together[round(float(edge.evaluate(generic)) / case.time.step, 7)].append(edge)
+    needless: set[Expression] = set()
+    for group in together.values():
+        users, instant = [user for edge in group for user in edges[edge]], float(group[0].evaluate(generic))
+        meeting = len(set(users)) < len(users)
+        if meeting and not any(_changes_at(user, instant, case, generic) for user in set(users)):
+            needless.update(group)
+    return tuple(edge for edge in edges if edge not in needless)
+
+
+def separated(
+    time: Time, edges: Sequence[Expression], values: Mapping[str, Any], varied: Iterable[str]
+) -> tuple[dict[str, Any], list[str]]:
+    """The values, with each varied parameter nudged if an edge that it moves lies on another edge or on an end.
+
+    Merged instants cannot move apart, so the derivative would miss that edge. Also gives the names whose derivative
+    is then one-sided, because their edge lies on the start or the end of the run.
+    """
+    values, one_sided = dict(values), []
+    moving = [name for name in varied if any(name in edge.names for edge in edges)]
+    for number, name in enumerate(moving):
+        instants, probe = (np.array([0, time.end, *(e.evaluate(values) for e in edges)]), 1e-6 * abs(values[name]))
+        probe = probe or 1e-6 * time.step
+        moved = np.array([0, time.end, *(edge.evaluate({**values, name: values[name] + probe}) for edge in edges)])
+        speeds = np.nan_to_num(moved - instants) / probe
+        parting = np.abs(speeds - speeds[:, None])
+        meeting = np.abs(instants - instants[:, None]) < 10 * SAME_INSTANT * time.step
+        meeting &= (parting > 1e-4 * np.abs(speeds).max()) & (instants >= -time.step * SAME_INSTANT)
+        if meeting.any():
+            inwards = speeds[meeting[0]].sum() or -speeds[meeting[1]].sum()
+            values[name] += np.copysign((1 + 0.37 * number) * _NUDGE * time.step / parting[meeting].min(), inwards or 1)
+            one_sided += [name] * bool(inwards)
+    return values, one_sided
