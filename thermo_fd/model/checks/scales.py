@@ -1,78 +1,88 @@
-"""A case's dimensionless numbers, and the warnings that follow from them."""
-
-import math
-from collections.abc import Mapping
+"""A case's dimensionless numbers."""
 
 import numpy as np
 
 from thermo_fd.model.case import Case
-from thermo_fd.model.checks.values import coefficient_range, evaluate_at, largest
+from thermo_fd.model.evaluation import Values, coefficient_range, evaluate_at, largest
+from thermo_fd.model.expressions import ONE, ZERO, Expression, call
+from thermo_fd.model.fields import CARRIED, Family
+from thermo_fd.model.timegrid import TimeGrid
 
-_CELLS_PER_WIDTH = 1.5
+_SAMPLED_TIMES, _MOST_INTERVALS = 8, 50
 
 
-def cell_peclet(case: Case, values: Mapping[str, float], family: str = "D") -> float:
+def pore_velocity(case: Case) -> list[Expression]:
+    if case.flow == "velocity":
+        return list(case.coefficients["velocity"])
+    return [call("/", flux, case.coefficients.get("porosity", (ONE,))[0]) for flux in case.coefficients["darcy_flux"]]
+
+
+def sampled_times(case: Case, values: Values, expressions: list[Expression]) -> np.ndarray:
+    """Times spread over the run, and one in each pulse. Just one if none of the expressions changes."""
+    if not any("t" in expression.names for expression in expressions):
+        return np.zeros(1)
+    grid = TimeGrid.of(case, values)
+    middles = [(interval.start + interval.stop) / 2 for interval in grid.intervals]
+    spread = np.linspace(grid.times[1], case.time.end, _SAMPLED_TIMES) * (1 - 1e-9)
+    return np.union1d(spread, middles[:: 1 + len(middles) // _MOST_INTERVALS])
+
+
+def _diffusivities(case: Case, family: Family) -> tuple[list[Expression], Expression]:
+    """Each field's diffusivity, and the dispersivity along the flow."""
+    if family.kind == "heat":
+        return list(case.coefficients["K"]), ZERO
+    return list(dict.fromkeys(case.coefficients[family.coefficients["D"]])), case.coefficients.get(
+        "dispersivity", (ZERO,)
+    )[0]
+
+
+def cell_peclet(case: Case, values: Values, family: Family) -> float:
     """The largest |velocity| × (the cell's length along it) / diffusivity. P1 elements oscillate above 2."""
     mesh, worst = case.mesh, 0.0
-    if "velocity" not in case.live_terms(values):
+    if case.flow not in case.live_terms(values) or not (family.kind in CARRIED or case.advect_heat):
         return worst
-    used = (*case.coefficients["velocity"], *case.coefficients[family])
-    for time in np.linspace(case.time.step, case.time.end, 8 if any("t" in e.names for e in used) else 1):
-        velocity = np.array([evaluate_at(e, mesh.centres, values, time) for e in case.coefficients["velocity"]])
+    (diffusivities, dispersivity), flow = _diffusivities(case, family), pore_velocity(case)
+    for time in sampled_times(case, values, [*flow, *diffusivities, dispersivity]):
+        along, *rest = (evaluate_at(case, e, mesh.centres, values, time) for e in (dispersivity, *flow, *diffusivities))
+        velocity, least = np.array(rest[: len(flow)]), np.min(rest[len(flow) :], axis=0)
         travel = np.ptp(np.einsum("cad,dc->ca", mesh.points[mesh.cells], velocity), axis=1)
-        for entry in case.coefficients[family]:
-            worst = max(worst, float((travel / evaluate_at(entry, mesh.centres, values, time)).max()))
+        spreading = np.maximum(least + along * np.linalg.norm(velocity, axis=0), 1e-12 * travel.max() + 1e-300)
+        worst = max(worst, float((travel / spreading).max()))
     return worst
 
 
+def largest_cell_peclet(case: Case, values: Values) -> float:
+    return max(cell_peclet(case, values, family) for family in case.families if family.has_walls)
+
+
 def dimensionless_numbers(case: Case) -> dict[str, float]:
-    values, mesh, end = case.parameters, case.mesh, case.time.end
+    values, mesh, end, families = case.parameters, case.mesh, case.time.end, case.families
     length = float(np.ptp(mesh.points, axis=0).max())
-    initial = [evaluate_at(expression, mesh.points, values, 0.0) for expression in case.initial]
-    mobile = np.abs(initial[1 : 1 + case.species]).max(axis=1)
-    least = {family: coefficient_range(case, family, values)[0] for family in "KD"}
+    initial = families.split(np.array([evaluate_at(case, e, mesh.points, values, 0.0) for e in case.initial]))
+    mobile = np.abs(initial["u"]).max(axis=1)
+    speed = np.linalg.norm(largest(case, case.flow, values))
+    if case.flow == "darcy_flux":
+        speed /= coefficient_range(case, "porosity", values)[0].min(initial=1)
+    dispersion = speed * largest(case, "dispersivity", values).sum()
+    least_k, least_d = (coefficient_range(case, name, values)[0] for name in "KD")
+    least_d = np.where(least_d + dispersion > 0, least_d + dispersion, np.inf)
+
+    def fastest(role: str) -> float:
+        return max(largest(case, site.coefficients[role], values).max() for site in families.of_kind("deposit"))
+
     numbers = {
         "Fourier, heat: K end / L²": largest(case, "K", values).max() * end / length**2,
-        "Fourier, colloids: D end / L²": largest(case, "D", values).max() * end / length**2,
-        "Péclet: |velocity| L / D": np.linalg.norm(largest(case, "velocity", values)) * length / least["D"].min(),
-        "cell Péclet: |velocity| h / D": cell_peclet(case, values),
-        "Soret: F Δθ / D at the start": (largest(case, "F", values) / least["D"]).max() * np.ptp(initial[0]),
-        "Dufour: Σ T u / K at the start": largest(case, "T", values) @ mobile / least["K"].min(),
-        "Damköhler, deposition: A end": largest(case, "A", values).max() * end,
-        "Damköhler, release: B end": largest(case, "B", values).max() * end,
+        "Fourier, colloids: D end / L²": (largest(case, "D", values).max() + dispersion) * end / length**2,
+        "Péclet: |velocity| L / D": speed * length / least_d.min(),
+        "cell Péclet: |velocity| h / D": cell_peclet(case, values, families["u"]),
+        "Soret: F Δθ / D at the start": (largest(case, "F", values) / least_d).max() * np.ptp(initial["theta"]),
+        "Dufour: Σ T u / K at the start": largest(case, "T", values) @ mobile / least_k.min(),
+        "Damköhler, deposition: A end": fastest("A") * end,
+        "Damköhler, release: B end": fastest("B") * end,
     }
     if case.aggregation:
-        fastest = (case.aggregation.kernel @ mobile).max() * largest(case, "rate", values).max()
-        numbers["Damköhler, aggregation: β u end"] = fastest * end
+        collisions = (case.aggregation.kernel @ mobile).max() * largest(case, "rate", values).max()
+        numbers["Damköhler, aggregation: β u end"] = collisions * end
     if case.mollifier:
         numbers["mollifier width / h"] = case.mollifier.width / mesh.h
     return {name: float(number) for name, number in numbers.items() if number}
-
-
-def _finer(case: Case, factor: float, along: np.ndarray | None = None) -> str:
-    """How to ask for a mesh that is `factor` times finer, along the given axes or all of them."""
-    if case.mesh.divisions is None:
-        levels = max(1, math.ceil(math.log2(factor)))
-        return f"raise mesh.refine by {levels} ({len(case.mesh.cells) * 2 ** (levels * case.mesh.dimension)} cells)"
-    factors = np.where(True if along is None else along, np.full(case.mesh.dimension, factor), 1)
-    return f"use mesh.cells = {[math.ceil(n * f - 1e-9) for n, f in zip(case.mesh.divisions, factors, strict=True)]}"
-
-
-def resolution_warnings(case: Case, values: Mapping[str, float], live: frozenset[str]) -> list[str]:
-    warnings = []
-    if case.mollifier and live & {"T", "F"} and case.mollifier.width < _CELLS_PER_WIDTH * case.mesh.h:
-        remedy = _finer(case, _CELLS_PER_WIDTH * case.mesh.h / case.mollifier.width)
-        warnings.append(
-            f"The mesh cannot resolve the mollifier: its width is {case.mollifier.width:.3g} and h is "
-            f"{case.mesh.h:.3g}. Raise mollifier.radius, or {remedy}."
-        )
-    for family, what in (("D", "concentrations"), ("K", "temperatures"))[: 1 + case.advect_heat]:
-        if (peclet := cell_peclet(case, values, family)) > 2 + 1e-9:
-            remedy = _finer(case, peclet / 2, largest(case, "velocity", values) > 0)
-            warnings.append(
-                f"The cell Péclet number is {peclet:.3g}, and {what} oscillate above 2. For enough cells, {remedy}."
-            )
-    for name, boundary in case.boundaries.items():
-        if "velocity" not in live and any(condition.kind == "inflow" for condition in boundary.u):
-            warnings.append(f"boundary.{name}.u is an inflow, but nothing enters without a model.velocity.")
-    return warnings

@@ -1,105 +1,138 @@
 """Checks of a case's values on its mesh, made before anything is solved."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from thermo_fd.errors import InputError
-from thermo_fd.model.case import Case
-from thermo_fd.model.expressions import COORDINATES, Expression
-from thermo_fd.model.timegrid import is_time_pulse
+from thermo_fd.errors import InputError, nearest
+from thermo_fd.model.case import Case, role_of
+from thermo_fd.model.evaluation import Values, evaluate_at, over_the_run, points_of
+from thermo_fd.model.expressions import COORDINATES, Expression, region_of
+from thermo_fd.model.kernels import tabulated
 
-POSITIVE = ("K", "D", "capacity")
-NON_NEGATIVE = ("A", "B", "rate", "decay", "deposit_decay")
-ON_CELLS = ("K", "D")
-_MEANINGS = {"K": "a conductivity", "D": "a diffusivity", "capacity": "a capacity"}
-_SAMPLED_TIMES = 16
+_UNDEFINED = "the expression is undefined or infinite"
 
 
-def evaluate_at(expression: Expression, points: np.ndarray, values: Mapping[str, Any], time: float) -> np.ndarray:
-    result = expression.evaluate({**values, **dict(zip(COORDINATES, points.T, strict=False)), "t": time})
-    return np.broadcast_to(result, len(points))
+class Rule(NamedTuple):
+    """What a coefficient must satisfy. `fatal` is false for a rate, with which a solve still makes sense."""
+
+    meaning: str
+    positive: bool
+    fatal: bool = True
+    most: float = np.inf
+
+    def allows(self, values: np.ndarray) -> np.ndarray:
+        return (values > 0 if self.positive else values >= 0) & (values <= self.most)
+
+    def complaint(self, value: float) -> str:
+        wanted = "must be positive" if self.positive else "cannot be negative"
+        return (
+            f"{self.meaning} {f'cannot exceed {self.most:g}' if value > self.most else wanted}, but it is {value:.4g}"
+        )
 
 
-def _samples(
-    case: Case, expression: Expression, points: np.ndarray, values: Mapping[str, Any]
-) -> Iterator[tuple[float, np.ndarray]]:
-    """An expression's values at times spread over the steps. The first step reads it after t = 0."""
-    first = min(case.time.step, case.time.end)
-    for time in np.linspace(first, case.time.end, _SAMPLED_TIMES if "t" in expression.names else 1):
-        yield time, evaluate_at(expression, points if expression.varies_in_space else points[:1], values, time)
+_RULES = {
+    "K": Rule("a conductivity", True),
+    "D": Rule("a diffusivity", True),
+    "capacity": Rule("a capacity", True),
+    "porosity": Rule("a porosity", True, most=1.0),
+    "retardation": Rule("a retardation", True),
+    **dict.fromkeys(("dispersivity", "dispersivity_across"), Rule("a dispersivity", False)),
+    **dict.fromkeys(("A", "B", "rate", "decay", "deposit_decay", "breakup"), Rule("a rate", False, fatal=False)),
+}
 
 
-def _places(case: Case, family: str) -> np.ndarray:
-    return case.mesh.centres if family in ON_CELLS else case.mesh.points
+def rule_for(case: Case, coefficient: str) -> Rule | None:
+    if role_of(coefficient) == "D" and "dispersivity" in case.coefficients:
+        return Rule("a diffusivity", False)
+    return _RULES.get(role_of(coefficient))
 
 
-def coefficient_range(case: Case, family: str, values: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the greatest value of each of a coefficient's entries, over space and time."""
-    ranges = [
-        [(found.min(), found.max()) for _, found in _samples(case, entry, _places(case, family), values)]
-        for entry in case.coefficients.get(family, ())
-    ]
-    return np.array([np.min(r) for r in ranges]), np.array([np.max(r) for r in ranges])
+class Flaw(NamedTuple):
+    message: str
+    fatal: bool = True
 
 
-def largest(case: Case, family: str, values: Mapping[str, Any]) -> np.ndarray:
-    return np.maximum(*np.abs(coefficient_range(case, family, values)))
+def _where(expression: Expression, points: np.ndarray, times: np.ndarray, good: np.ndarray) -> str:
+    """The place and the time of the first value that is not good."""
+    time, point = np.unravel_index(np.argmin(good), good.shape)
+    where = [f"{n} = {x:.4g}" for n, x in zip(COORDINATES, points[point], strict=False) if good.shape[1] > 1]
+    where += [f"t = {times[time]:.4g}"] if "t" in expression.names else []
+    return f" at {', '.join(where)}." if where else "."
 
 
-def _require(good: np.ndarray, expression: Expression, points: np.ndarray, time: float, cause: str) -> None:
-    if good.all():
-        return
-    point = points[np.argmin(good)]
-    where = [f"{n} = {x:.4g}" for n, x in zip(COORDINATES, point, strict=False) if expression.varies_in_space]
-    where += [f"t = {time:.4g}"] if "t" in expression.names else []
-    raise InputError(f"{expression.key}: {cause}{' at ' if where else ''}{', '.join(where)}.")
-
-
-def check_values(case: Case, values: Mapping[str, float]) -> None:
-    """Refuse an expression that is undefined on the mesh, or a coefficient that is not physical."""
-    mesh, undefined = case.mesh, "the expression is undefined or infinite"
-    for expression in case.initial:
-        _require(np.isfinite(evaluate_at(expression, mesh.points, values, 0.0)), expression, mesh.points, 0, undefined)
-    work = [(name, entry, _places(case, name)) for name, family in case.coefficients.items() for entry in family]
-    work += [("", expression, mesh.points) for expression in case.source]
+def _expressions(case: Case) -> Iterator[tuple[Expression, np.ndarray, Rule | None]]:
+    """All that the steps read, each with the points where they read it."""
+    for name, entries in case.coefficients.items():
+        yield from ((entry, points_of(case, name), rule_for(case, name)) for entry in entries)
+    for family in case.families:
+        yield from ((source, case.mesh.points, None) for source in family.source)
     for wall in case.walls:
-        points = mesh.points[np.unique(mesh.exterior[0][wall.facets])]
-        work += [("", condition.data, points) for condition in (wall.conditions.theta, *wall.conditions.u)]
-    for family, expression, points in work:
-        for time, found in _samples(case, expression, points, values):
-            _require(np.isfinite(found), expression, points, time, undefined)
-            if family in POSITIVE:
-                cause = f"{_MEANINGS[family]} must be positive, but it is {found[np.argmin(found > 0)]:.4g}"
-                _require(found > 0, expression, points, time, cause)
-            if family in NON_NEGATIVE:
-                cause = f"a rate cannot be negative, but it is {found[np.argmin(found >= 0)]:.4g}"
-                _require(found >= 0, expression, points, time, cause)
-    for expression in case.data_error.values():
-        if not 0 <= expression.evaluate(values) < np.inf:
-            raise InputError(f"{expression.key}: a distance must be finite and cannot be negative.")
+        if data := [c.data for conditions in wall.conditions.values() for c in conditions if c.data.key]:
+            points = case.mesh.points[case.mesh.vertices_of(wall.facets)]
+            yield from ((expression, points, None) for expression in data)
+
+
+def flaws(case: Case, values: Values, changed: Iterable[str] | None = None) -> Iterator[Flaw]:
+    """Each expression that is undefined on the mesh, and each coefficient that is not physical.
+
+    With `changed`, only the expressions that use one of those parameters are tried.
+    """
+    names = None if changed is None else frozenset(changed)
+
+    def is_due(expression: Expression) -> bool:
+        return names is None or not names.isdisjoint(expression.names)
+
+    for expression in filter(is_due, case.initial):
+        good = np.isfinite(evaluate_at(case, expression, case.mesh.points, values, 0.0))[None]
+        if not good.all():
+            yield Flaw(f"{expression.key}: {_UNDEFINED}{_where(expression, case.mesh.points, np.zeros(1), good)}")
+    for expression, points, rule in _expressions(case):
+        if is_due(expression):
+            times, found = over_the_run(case, expression, points, values)
+            if not (good := np.isfinite(found)).all():
+                yield Flaw(f"{expression.key}: {_UNDEFINED}{_where(expression, points, times, good)}")
+            elif rule and not (good := rule.allows(found)).all():
+                cause = rule.complaint(found[~good][0])
+                yield Flaw(f"{expression.key}: {cause}{_where(expression, points, times, good)}", rule.fatal)
+    if case.aggregation and (formula := case.aggregation.formula) and is_due(formula):
+        kernel = tabulated(formula, case.species, values)
+        if not (np.isfinite(kernel) & (kernel >= 0)).all():
+            yield Flaw("aggregation.kernel: it must be finite, with no negative entry.")
+    for expression in filter(is_due, case.data_error.values()):
+        if not 0 <= np.min(expression.evaluate(values)) < np.inf:
+            yield Flaw(f"{expression.key}: a distance must be finite and cannot be negative.")
+
+
+def check_values(case: Case, values: Values, changed: Iterable[str] | None = None) -> None:
+    for flaw in flaws(case, values, changed):
+        raise InputError(flaw.message)
+
+
+def check_regions(case: Case) -> None:
+    read = [
+        *(quantity.expression for quantity in case.quantities.values()),
+        *(o.value for o in case.settings.observations),
+    ]
+    for expression in (*case.driving_expressions(), *case.initial, *read):
+        for region in map(region_of, sorted(expression.names)):
+            if region is not None and region not in case.mesh.regions:
+                hint = nearest(region, case.mesh.regions) if case.mesh.regions else "Only a Gmsh file has regions."
+                raise InputError(f"{expression.key}: the mesh has no region '{region}'. {hint}")
 
 
 def check_quantities(case: Case) -> None:
-    for quantity in case.quantities.values():
-        key = quantity.expression.key.removesuffix(".value")
+    for name, quantity in case.quantities.items():
+        key, time = quantity.expression.key.removesuffix(".value"), case.time_of(name)
         if quantity.at is not None and case.mesh.locate(np.array([quantity.at]))[0][0] < 0:
             raise InputError(f"{key}.at: the point {list(quantity.at)} is outside the mesh.")
+        if not 0 <= time <= case.time.end * (1 + 1e-9):
+            raise InputError(f"quantities.{name}.time: {time:g} is not between 0 and time.end = {case.time.end:g}.")
         points = case.mesh.centres if quantity.at is None else np.array([quantity.at])
-        known = {*case.parameters, *COORDINATES, "t"}
         for node in quantity.expression.walk():
-            if node.names <= known and node.arguments:
-                part = Expression(node.head, node.arguments, quantity.expression.key)
-                found = evaluate_at(
-                    part, points if part.varies_in_space else points[:1], case.parameters, case.time.end
-                )
-                _require(~np.isnan(found), part, points, case.time.end, "the expression is undefined")
-
-
-def parameters_in_jumps(case: Case) -> set[str]:
-    """The parameters that move a jump across the mesh. No derivative of the discrete model sees that."""
-    driving = [node for expression in case.driving_expressions() for node in expression.walk()]
-    others = [*case.initial, *(quantity.expression for quantity in case.quantities.values())]
-    nodes = [node for node in driving if not is_time_pulse(node)] + [node for e in others for node in e.walk()]
-    return {name for node in nodes if node.head == "pulse" and node.arguments for name in node.names}
+            if node.arguments and not case.families.used_by([node]):
+                found = evaluate_at(case, node, points if node.varies_in_space else points[:1], case.parameters, time)
+                if not (good := ~np.isnan(found)[None]).all():
+                    where = _where(node, points, np.array([time]), good)
+                    raise InputError(f"{quantity.expression.key}: the expression is undefined{where}")

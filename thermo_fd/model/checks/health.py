@@ -1,0 +1,165 @@
+"""Whether a run stayed stable and physical, judged from gauges that are read at every step."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from thermo_fd.model.case import Case
+from thermo_fd.model.checks.resolution import shorter_step
+from thermo_fd.model.checks.values import rule_for
+from thermo_fd.model.fields import COLLOID
+
+# As a share of the largest value. P1 elements undershoot a little at any sharp front.
+_CLEARLY_NEGATIVE = 2e-3
+_CLEARLY_OVERFILLED = 1.01
+_CLEAR_ZIGZAG = 0.05
+# An explicit term with rate r is stable while τ r is under this, by the scheme's order.
+_STABLE_UP_TO = {1: 2.0, 2: 4 / 3}
+# The τ r that a remedy aims for. It is well under the limit, as the solution should be accurate too.
+_AIM = 0.25
+
+
+class Gauge(NamedTuple):
+    """Something whose largest value over the vertices is read at each step.
+
+    high, low: a field, and minus a field. fill: the used share of a site's capacity.
+    stiffness: τ times the rate of an explicit term. zigzag: how far a family has swung to and fro for three steps.
+    most, least: a coefficient that uses the fields, and minus that.
+    """
+
+    kind: Literal["high", "low", "fill", "stiffness", "zigzag", "most", "least"]
+    subject: str
+
+
+class Ailment(NamedTuple):
+    """`unstable` says that the results are not to be used at all."""
+
+    message: str
+    unstable: bool = False
+
+
+@dataclass
+class Peaks:
+    """For each gauge: its largest reading so far and the time of that, then its first reading past `alarms`, and when."""
+
+    table: np.ndarray
+
+    @classmethod
+    def empty(cls, count: int) -> Peaks:
+        return cls(np.tile(np.array([[-np.inf], [0.0], [np.nan], [np.inf]]), count))
+
+    @classmethod
+    def merged(cls, parts: Sequence[Peaks]) -> Peaks:
+        tables, columns = np.array([part.table for part in parts]), np.arange(parts[0].table.shape[1])
+        highest, earliest = tables[:, 0].argmax(axis=0), tables[:, 3].argmin(axis=0)
+        return cls(np.vstack([tables[highest, :2, columns].T, tables[earliest, 2:, columns].T]))
+
+    def add(self, readings: np.ndarray, times: np.ndarray, alarms: np.ndarray) -> None:
+        """`readings` is over (time, gauge). What is not a number counts as infinite."""
+        readings, columns = np.where(np.isnan(readings), np.inf, readings), np.arange(readings.shape[1])
+        top, past = readings.argmax(axis=0), readings >= alarms
+        first = past.argmax(axis=0)
+        new = [
+            readings[top, columns],
+            times[top],
+            readings[first, columns],
+            np.where(past.any(axis=0), times[first], np.inf),
+        ]
+        self.table = Peaks.merged([self, Peaks(np.array(new))]).table
+
+
+def alarms(case: Case, gauges: Sequence[Gauge]) -> np.ndarray:
+    """The reading of each gauge whose first time is worth knowing."""
+
+    def level(gauge: Gauge) -> float:
+        if gauge.kind == "stiffness":
+            return _STABLE_UP_TO[case.time.order] / 2
+        rule = rule_for(case, gauge.subject) if gauge.kind in ("least", "most") else None
+        if rule is None:
+            return np.inf
+        return np.nextafter(rule.most, np.inf) if gauge.kind == "most" else 0.0 if rule.positive else 1e-300
+
+    return np.array([level(gauge) for gauge in gauges])
+
+
+class Health:
+    """The verdict on one run."""
+
+    def __init__(self, case: Case, gauges: Sequence[Gauge], peaks: Peaks) -> None:
+        self._case = case
+        self._read = dict(zip(gauges, peaks.table.T.tolist(), strict=True))
+
+    def _of(self, kind: str) -> Iterator[tuple[str, list[float]]]:
+        return ((gauge.subject, found) for gauge, found in self._read.items() if gauge.kind == kind)
+
+    def _peak(self, kind: Literal["high", "low", "most"], subject: str) -> float:
+        return self._read[Gauge(kind, subject)][0]
+
+    def _coefficients(self) -> Iterator[Ailment]:
+        for name, (lowest, when_lowest, first, when) in self._of("least"):
+            rule, key = rule_for(self._case, name), self._case.coefficients[name][0].key.split(" (")[0]
+            _, _, excess, when_over = self._read[Gauge("most", name)]
+            if lowest == np.inf:
+                cause = "A field may dip a little below zero, so write max(u1, 0) under a root, a power or a logarithm."
+                yield Ailment(f"{key} is undefined or infinite at t = {when_lowest:.6g}. {cause}", True)
+            elif rule and when_over < when and excess < np.inf:
+                yield Ailment(f"{key}: {rule.complaint(excess)} at t = {when_over:.6g}.", True)
+            elif rule and when < np.inf and (rule.fatal or lowest > _CLEARLY_NEGATIVE * self._peak("most", name)):
+                value = -first if rule.fatal else -lowest
+                timing = f"at t = {when:.6g}" if rule.fatal else f"at worst, and it is first negative at t = {when:.6g}"
+                yield Ailment(f"{key}: {rule.complaint(value)} {timing}. Bound it with max or min.", rule.fatal)
+
+    def fatal_coefficient(self) -> str | None:
+        return next((ailment.message for ailment in self._coefficients() if ailment.unstable), None)
+
+    def _negative(self) -> Iterator[tuple[str, float]]:
+        """What to say of each substance that goes clearly negative, and when it does."""
+        families = self._case.families
+        colloids = [name for family in families.of_kind(*COLLOID) for name in family.fields]
+        for names in (colloids, *(family.fields for family in families.of_kind("solute"))):
+            worst = max(names, key=lambda name: self._peak("low", name))
+            depth, when, *_ = self._read[Gauge("low", worst)]
+            if depth > _CLEARLY_NEGATIVE * max(0.0, *(self._peak("high", name) for name in names)):
+                yield f"{worst} goes clearly negative: {-depth:.3g} at t = {when:.6g}.", when
+
+    def _overfilled(self) -> Iterator[tuple[str, float]]:
+        for key, (fill, when, *_) in self._of("fill"):
+            if fill > _CLEARLY_OVERFILLED:
+                yield f"The deposit reaches {fill:.3g} times {key} at t = {when:.6g}.", when
+
+    def _instability(self, symptoms: Sequence[str]) -> Iterator[Ailment]:
+        case, limit = self._case, _STABLE_UP_TO[self._case.time.order]
+        for key, (peak, _, first, when) in self._of("stiffness"):
+            if peak > limit or (symptoms and when < np.inf):
+                # Once a run has blown up, its later rates say nothing of the true solution's.
+                step = case.time.step * _AIM / min(peak, 10 * first, 1e12)
+                yield Ailment(
+                    f"The time step is too long for {key}: the run is unstable from t = {when:.6g}, so its results "
+                    f"are wrong. {' '.join([*symptoms[:1], ''])}Use {shorter_step(step)}.",
+                    True,
+                )
+        for name, (swing, when, *_) in self._of("zigzag"):
+            fields = case.families[name].fields
+            extent = max(self._peak("high", f) for f in fields) + max(self._peak("low", f) for f in fields)
+            size = max(self._peak(kind, f) for f in fields for kind in ("high", "low"))
+            if swing > _CLEAR_ZIGZAG * extent + 1e-9 * size:
+                yield Ailment(
+                    f"{name} swings to and fro from step to step, most at t = {when:.6g}: the run is unstable, so its "
+                    "results are wrong. Whatever uses the fields reads them at the old step, which needs a shorter "
+                    f"one. Try {shorter_step(case.time.step / 8)}.",
+                    True,
+                )
+
+    def ailments(self) -> list[Ailment]:
+        symptoms = [*self._negative(), *self._overfilled()]
+        unstable = list(self._instability([text for text, when in symptoms if when > 0]))
+        remedy = (
+            "Reduce time.step if aggregation or blocking is fast. If a front is sharp, or the initial data "
+            "do not fit the boundary values, refine the mesh."
+        )
+        mild = [Ailment(f"{text} {remedy if when else 'Check [initial].'}") for text, when in symptoms]
+        return [*self._coefficients(), *(unstable[:1] or mild)]

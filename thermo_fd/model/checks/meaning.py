@@ -1,0 +1,165 @@
+"""Warnings of a case that is valid, but probably does not say what its author meant."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from thermo_fd.errors import nearest
+from thermo_fd.model.case import ELSEWHERE, Case, Wall
+from thermo_fd.model.checks.scales import sampled_times
+from thermo_fd.model.evaluation import Values, evaluate_at, over_the_run
+from thermo_fd.model.expressions import ZERO
+from thermo_fd.model.fields import CARRIED
+from thermo_fd.model.geometry.mesh import find_rows
+
+# These tables name parameters without using them, and an experiment's copy of them is never read.
+_ANALYSIS_TABLES = ("estimate", "sensitivity", "uncertain", "uq", "plan", "converge", "output", "accuracy", "labels")
+# A flow through a wall under this share of the fastest flow is the roughness of a curved wall.
+_CROSSING = 0.05
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, Mapping | list):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _texts(item)
+    elif isinstance(value, str):
+        yield value
+
+
+def _words(value: Any) -> set[str]:
+    return {word for text in _texts(value) for word in re.findall(r"[^\W\d]\w*", text)}
+
+
+def unused_names(written: Mapping[str, Any], parameters: Iterable[str]) -> Iterator[str]:
+    """Each parameter, definition and curve that no formula reaches, in the case or in any experiment."""
+    layers = {"": written} | {f"experiments.{name}.": own for name, own in written.get("experiments", {}).items()}
+    named_tables, naming_only = ("parameters", "definitions", "curves"), ("sensitivity", "experiments", "labels")
+    used = _words([v for own in layers.values() for k, v in own.items() if k not in (*named_tables, *naming_only)])
+    tables = [(prefix + table, own.get(table, {})) for prefix, own in layers.items() for table in named_tables]
+    while reached := _words([entries[name] for _, entries in tables for name in used & set(entries)]) - used:
+        used |= reached
+    own_names = {name for _, entries in tables for name in entries}
+    candidates = [
+        name for name in dict.fromkeys([*parameters, *sorted(own_names)]) if name in used or name not in own_names
+    ]
+    for path, entries in tables:
+        for name in (name for name in entries if name not in used):
+            hint = nearest(name, candidates)
+            yield f"{path}.{name}: nothing uses it, so it changes nothing.{f' {hint}' * hint.startswith('Did')}"
+
+
+def _idle_experiments(case: Case) -> Iterator[str]:
+    used = {source.experiment for source in case.settings.observations}
+    for name, tables in case.written.get("experiments", {}).items():
+        if name not in used and "observations" not in tables:
+            yield f'experiments.{name}: it is ignored, as no [[observations]] table has experiment = "{name}".'
+        for table in (table for table in tables if table in (*_ANALYSIS_TABLES, "experiments")):
+            yield f"experiments.{name}.{table}: it is ignored. All experiments share the case's own [{table}]."
+
+
+def _empty_pulses(case: Case, values: Values) -> Iterator[str]:
+    for expression in dict.fromkeys([*case.driving_expressions(), *case.initial]):
+        pulses = [node for node in expression.walk() if node.head == "pulse" and node.arguments]
+        for _, start, stop in (node.arguments for node in pulses):
+            if start.names | stop.names <= case.parameters.keys() and start.evaluate(values) >= stop.evaluate(values):
+                yield (
+                    f"{expression.key}: pulse(a, start, stop) is always 0 here, as its start {start.evaluate(values):g} "
+                    f"is not before its stop {stop.evaluate(values):g}. The third argument is the end, not the length."
+                )
+                return
+    for expression in dict.fromkeys([*case.wall_data(), *(e for family in case.families for e in family.source)]):
+        pulses = [node for node in expression.walk() if node.jumps and node.names <= {"t", *case.parameters}]
+        never = [
+            not over_the_run(case, node, case.mesh.points, values)[1].any() for node in pulses if "t" in node.names
+        ]
+        if never and all(never) and not over_the_run(case, expression, case.mesh.points, values)[1].any():
+            yield f"{expression.key}: it is 0 from t = 0 to time.end = {case.time.end:g}. Check the times of its pulse."
+
+
+def _outward_flow(case: Case, wall: Wall, values: Values) -> tuple[bool, bool]:
+    """Whether the water ever enters through the wall, and whether it ever leaves."""
+    mesh, flow = case.mesh, list(case.coefficients[case.flow])
+    middles, times = mesh.points[mesh.exterior[0][wall.facets]].mean(axis=1), sampled_times(case, values, flow)[:, None]
+    at_wall, inside = (
+        np.array([evaluate_at(case, entry, points, values, times) for entry in flow])
+        for points in (middles, mesh.centres[:: 1 + len(mesh.cells) // 500])
+    )
+    outward = np.einsum("dtf,fd->tf", at_wall, mesh.normals[wall.facets])
+    least = _CROSSING * np.linalg.norm(inside, axis=0).max(axis=1, keepdims=True)
+    return bool((outward < -least).any()), bool((outward > least).any())
+
+
+def water_enters_an_outflow(case: Case) -> bool:
+    outflows = [wall for wall in case.walls if any(c.kind == "outflow" for c in wall.conditions["u"])]
+    return any(_outward_flow(case, wall, case.parameters)[0] for wall in outflows)
+
+
+def _wall_keys(case: Case, wall: Wall, family: str) -> list[str]:
+    if wall.name != ELSEWHERE:
+        return [f"boundary.{wall.name}.{family}"]
+    own = case.mesh.exterior[0][wall.facets]
+    names = [name for name, facets in case.mesh.boundaries.items() if (find_rows(own, facets) >= 0).any()]
+    return [f"boundary.{name}.{family}" for name in [n for n in names if not n.isdigit()] or names] or [
+        f"{family} on the walls that have no name in the mesh"
+    ]
+
+
+def _wall_warnings(case: Case, values: Values) -> Iterator[str]:
+    flows = case.flow in case.live_terms(values)
+    crossing = [_outward_flow(case, wall, values) if flows else (False, False) for wall in case.walls]
+    for family in case.families.of_kind(*CARRIED):
+        kinds = [{condition.kind for condition in wall.conditions[family.name]} for wall in case.walls]
+        fed = any(
+            c.stated and (c.kind == "outflow" or c.data != ZERO) for w in case.walls for c in w.conditions[family.name]
+        )
+        absorbing: list[str] = []
+        for wall, on_wall, (enters, leaves) in zip(case.walls, kinds, crossing, strict=True):
+            keys, stated = _wall_keys(case, wall, family.name), wall.conditions[family.name][0].stated
+            if "inflow" in on_wall and not flows:
+                yield f"{keys[0]} is an inflow, but nothing enters without a model.velocity."
+            elif "inflow" in on_wall and not enters and any(c.data != ZERO for c in wall.conditions[family.name]):
+                yield f"{keys[0]} is an inflow, but no water enters there. Check the sign of the flow."
+            if "outflow" in on_wall and enters:
+                yield (
+                    f'{keys[0]} is an "outflow", but water enters there, and brings in whatever value the wall has. '
+                    "Write { inflow = 0 } for clean water: that wall still lets out what reaches it."
+                )
+            if not stated and family.kind == "solute" and leaves:
+                yield (
+                    f'{", ".join(keys)}: not given, so it is "no-flux", and {family.name} piles up where the water '
+                    'leaves. Write "outflow" there.'
+                )
+            if not stated and family.kind == "mobile" and flows and (fed or enters or leaves):
+                absorbing += keys
+        if absorbing:
+            yield (
+                f"{', '.join(absorbing)}: not given, so u = 0 there, and that absorbs the colloids. Write "
+                '"outflow" where the water leaves, "no-flux" on a solid wall, or { value = 0 } if you mean it.'
+            )
+
+
+def _closed_soret_cell(case: Case, values: Values) -> Iterator[str]:
+    closed = all(condition.kind == "no-flux" for wall in case.walls for condition in wall.conditions["u"])
+    if closed and not case.conservative and "F" in case.live_terms(values):
+        yield (
+            "model.F: with the printed coupling, a closed cell neither separates nor keeps its mass. "
+            'For a Soret cell, set model.coupling = "conservative".'
+        )
+
+
+def _idle_medium(case: Case) -> Iterator[str]:
+    if "dispersivity" in case.coefficients and case.flow not in case.live_terms(case.parameters):
+        yield "medium.dispersivity: it does nothing without model.velocity or medium.darcy_flux."
+    if case.flow == "darcy_flux" and "porosity" not in case.written["medium"]:
+        yield "medium.porosity: not given, so it is 1, and the pore velocity equals medium.darcy_flux."
+
+
+def physics_warnings(case: Case, values: Values) -> list[str]:
+    return [*_empty_pulses(case, values), *_wall_warnings(case, values), *_closed_soret_cell(case, values)]
+
+
+def meaning_warnings(case: Case) -> list[str]:
+    idle = [*unused_names(case.written, case.parameters), *_idle_experiments(case), *_idle_medium(case)]
+    return [*case.mesh.notes, *idle, *physics_warnings(case, case.parameters)]
