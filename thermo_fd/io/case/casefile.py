@@ -13,12 +13,13 @@ import numpy as np
 
 from thermo_fd.errors import InputError
 from thermo_fd.io.case.physics import ModelReader, read_mollifier
-from thermo_fd.io.case.schema import REQUIRED, Scope, Table, describe
+from thermo_fd.io.case.quantities import read_quantities
+from thermo_fd.io.case.schema import REQUIRED, Scope, Table, describe, require_name
 from thermo_fd.io.case.settings import SETTINGS_TABLES, read_settings
 from thermo_fd.io.text import read_text
 from thermo_fd.model import limits
 from thermo_fd.model.case import Case, Time
-from thermo_fd.model.checks.values import check_quantities, check_values
+from thermo_fd.model.checks.values import check_quantities, check_regions, check_values
 from thermo_fd.model.geometry import meshing
 from thermo_fd.model.geometry.mesh import Mesh
 
@@ -26,10 +27,20 @@ CaseSource = str | os.PathLike[str] | Mapping[str, Any] | Case
 
 _TABLES = (
     *("format", "parameters", "mesh", "time", "model", "mollifier", "aggregation", "initial", "source"),
-    *("boundary", "quantities", "data_error", "experiments", *SETTINGS_TABLES),
+    *(
+        "definitions",
+        "curves",
+        "medium",
+        "sites",
+        "solutes",
+        "boundary",
+        "quantities",
+        "data_error",
+        "experiments",
+        *SETTINGS_TABLES,
+    ),
 )
 _FORMAT = 1
-_RESERVED = re.compile(r"[xyzti]|pi|theta|[uv][1-9][0-9]*")
 
 
 def load_case(source: CaseSource, overrides: Mapping[str, Any] | None = None) -> Case:
@@ -59,7 +70,7 @@ def experiment(case: Case, name: str) -> Case:
 
     def merged(base: Any, changes: Any, path: tuple[str, ...] = ()) -> Any:
         # A boundary condition or a quantity is one value, although it is written as a table.
-        whole = (len(path), *path[:1]) in ((3, "boundary"), (2, "quantities"))
+        whole = (len(path), *path[:1]) in ((3, "boundary"), (2, "quantities"), (2, "curves"))
         if whole or not (isinstance(base, Mapping) and isinstance(changes, Mapping)):
             return changes
         return {**base, **{key: merged(base.get(key), value, (*path, key)) for key, value in changes.items()}}
@@ -117,10 +128,7 @@ def _override(tables: dict[str, Any], key: str, value: Any) -> None:
 def _read_parameters(root: Table) -> None:
     table = root.table("parameters", None)
     for name in table:
-        if not re.fullmatch(r"[^\W\d]\w*", name):
-            table.fail(name, "a name is made of letters, digits and underscores, and starts with a letter.")
-        if _RESERVED.fullmatch(name):
-            table.fail(name, "expressions already use this name for something else.")
+        require_name(table, name)
         try:
             root.scope.values[name] = Scope().number(table.raw(name), table.key(name))
         except InputError as error:
@@ -136,14 +144,14 @@ def _read_time(root: Table) -> Time:
     return time
 
 
-def _read_mesh(table: Table, folder: Path, species: int) -> Mesh:
+def _read_mesh(table: Table, folder: Path, fields: int) -> Mesh:
     levels = table.integer("refine", 0, 0, 30)
 
     def require_small(cells: float, dimension: int, key: str) -> None:
         key = "mesh.refine" if levels and cells <= limits.CELLS else key
         cells *= 2.0 ** (dimension * levels)
         limits.require_at_most(cells, limits.CELLS, key, "cells")
-        unknowns = cells / math.factorial(dimension) * (2 * species + 1)
+        unknowns = cells / math.factorial(dimension) * fields
         limits.require_at_most(unknowns, limits.UNKNOWNS, f"{key} and model.species", "unknowns")
 
     if "file" in table:
@@ -174,24 +182,26 @@ def _build(tables: dict[str, Any], folder: Path) -> Case:
         root.fail("format", f"this release reads case files of format {_FORMAT}. Upgrade thermo_fd.")
     _read_parameters(root)
     mesh_table = root.table("mesh", ("shape", "size", "cells", "file", "refine"), required=True)
+    reader = ModelReader(root, folder)
     time, mollifier = _read_time(root), read_mollifier(root)
     experiments = root.table("experiments", None)
     for name in experiments:
         Table(experiments.raw(name), experiments.key(name), _TABLES, scope)
     mesh = None
-    reader = ModelReader(root)
     if "file" in mesh_table:
         # The dimension is in the file, so the keys are first checked as far as they can be without it.
-        reader.check_keys()
+        reader.all_but_the_flow(3)
         read_settings(root, None, reader.field_scope(3), list(experiments))
-        mesh = _read_mesh(mesh_table, folder, reader.species)
+        mesh = _read_mesh(mesh_table, folder, len(reader.fields))
     dimension = mesh.dimension if mesh else meshing.SHAPES[mesh_table.text("shape", REQUIRED, meshing.SHAPES)]
     problem = reader.read(dimension)
     settings = read_settings(root, dimension, reader.field_scope(dimension), list(experiments))
-    quantities = reader.quantities(dimension, settings.observations)
+    quantities = read_quantities(
+        root, dimension, reader.field_scope(dimension), problem["families"], settings.observations
+    )
     case = Case(
         parameters=reader.parameters,
-        mesh=mesh or _read_mesh(mesh_table, folder, reader.species),
+        mesh=mesh or _read_mesh(mesh_table, folder, len(reader.fields)),
         structural=scope.structural,
         time=time,
         species=reader.species,
@@ -208,10 +218,14 @@ def _build(tables: dict[str, Any], folder: Path) -> Case:
 
 
 def _check(case: Case) -> None:
-    if case.mollifier is None and (coupled := case.live_terms(case.parameters) & {"T", "F"}):
-        raise InputError(f"mollifier.radius: it is required, because model.{min(coupled)} is not zero.")
+    if not case.can_couple and (coupled := case.live_terms(case.parameters) & {"T", "F"}):
+        raise InputError(
+            f"mollifier.radius: it is required, because model.{min(coupled)} is not zero. "
+            'Only model.coupling = "conservative" can use the plain gradient.'
+        )
     if case.mollifier and not 1e-9 < case.mollifier.width / (extent := np.ptp(case.mesh.points, axis=0).max()) < 100:
         raise InputError(f"mollifier.radius: {case.mollifier.radius:g} is out of scale with a domain {extent:g} long.")
+    check_regions(case)
     check_values(case, case.parameters)
     check_quantities(case)
     settings = case.settings

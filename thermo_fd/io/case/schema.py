@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import copy
 import math
+import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NoReturn
 
 from thermo_fd.errors import InputError, nearest
 from thermo_fd.model.expressions import Expression
-from thermo_fd.model.parser import parse
+from thermo_fd.model.parser import Vocabulary, parse
 
 REQUIRED: Any = object()
 
@@ -20,7 +21,7 @@ def describe(value: Any) -> str:
     return "a huge number" if isinstance(value, int) and abs(value) > 1e300 else repr(value)[:60]
 
 
-def formula(value: Any, key: str, names: Collection[str]) -> Expression:
+def formula(value: Any, key: str, names: Vocabulary | Collection[str]) -> Expression:
     """A number or an expression."""
     if isinstance(value, str):
         return parse(value, names, key)
@@ -31,15 +32,23 @@ def formula(value: Any, key: str, names: Collection[str]) -> Expression:
     return Expression(float(value), key=key)
 
 
+def require_name(table: Table, name: str) -> None:
+    """Refuse a name that a formula could not spell, or that already means something in every case."""
+    if not re.fullmatch(r"[^\W\d]\w*", name):
+        table.fail(name, "a name is made of letters, digits and underscores, and starts with a letter.")
+    if re.fullmatch(r"[xyzti]|pi|theta|[uv][1-9][0-9]*", name):
+        table.fail(name, "expressions already use this name for something else.")
+
+
 class Scope:
     """The parameters that a fixed number may use, and the key that each one was used for."""
 
-    def __init__(self, values: Mapping[str, float] | None = None) -> None:
-        self.values = dict(values or {})
+    def __init__(self, values: Mapping[str, float] | None = None, vocabulary: Vocabulary | None = None) -> None:
+        self.values, self.vocabulary = dict(values or {}), vocabulary or Vocabulary()
         self.structural: dict[str, str] = {}
 
     def number(self, value: Any, key: str) -> float:
-        expression = formula(value, key, self.values)
+        expression = formula(value, key, self.vocabulary.with_names(self.values))
         self.structural |= dict.fromkeys(expression.names, key)
         result = float(expression.evaluate(self.values))
         if not math.isfinite(result):
@@ -77,6 +86,7 @@ class Table:
         raise InputError(f"{self.key(name)}: {cause}")
 
     def raw(self, name: str, default: Any = REQUIRED) -> Any:
+        """A default is recorded in `resolved`, and so in fingerprints. A key added after a release must use None."""
         value = self._data.get(name, default)
         if value is REQUIRED:
             self.fail(name, "it is required, but missing.")

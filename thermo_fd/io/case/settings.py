@@ -7,7 +7,9 @@ from typing import Any
 from thermo_fd.errors import InputError, nearest
 from thermo_fd.io.case.schema import REQUIRED, Scope, Table, describe, formula
 from thermo_fd.model import limits
+from thermo_fd.model.parser import Vocabulary
 from thermo_fd.model.settings import (
+    DataFile,
     Distribution,
     EstimateSettings,
     ObservationSource,
@@ -21,6 +23,8 @@ from thermo_fd.model.settings import (
 )
 
 SETTINGS_TABLES = ("solver", "output", "sensitivity", "converge", "uncertain", "uq", "plan", "estimate", "observations")
+
+FILE_KEYS = tuple(name for name in DataFile.__dataclass_fields__ if name != "key")
 
 # The least value that each argument must exceed, and its default.
 _ANY, _POSITIVE = (-math.inf, REQUIRED), (0, REQUIRED)
@@ -122,34 +126,69 @@ def _estimate(root: Table, dimension: int | None) -> EstimateSettings:
     )
 
 
-def _observations(
-    table: Table, dimension: int | None, names: Collection[str], experiments: Collection[str]
-) -> ObservationSource:
-    def column_formula(name: str, value: object) -> str:
-        return value if isinstance(value, str) else repr(formula(value, table.key(name), ()).head)
+def _as_formula(value: object, key: str) -> str:
+    return value if isinstance(value, str) else repr(formula(value, key, ()).head)
 
+
+def column_formula(table: Table, name: str) -> str:
+    """A column's name, a formula over the columns, or a number."""
+    return _as_formula(table.raw(name), table.key(name))
+
+
+def read_data_file(table: Table) -> DataFile:
+    origin = table.raw("time_origin", None)
+    return DataFile(
+        key=table.path,
+        file=table.text("file"),
+        where=table.text("where", None),
+        sheet=table.text("sheet", None),
+        decimal=table.text("decimal", None, (".", ",")),
+        encoding=table.text("encoding", None),
+        time_unit=table.text("time_unit", None, ("s", "min", "h", "d")),
+        time_origin=None if origin is None else str(origin),
+        date_order=table.text("date_order", None, ("dmy", "mdy", "ymd")),
+    )
+
+
+def _observations(
+    table: Table, dimension: int | None, names: Vocabulary, experiments: Collection[str]
+) -> ObservationSource:
     def optional(name: str) -> str | None:
-        return column_formula(name, table.raw(name)) if name in table else None
+        return column_formula(table, name) if name in table else None
+
+    def several(name: str) -> tuple[str, ...]:
+        entries = table.raw(name)
+        if entries == []:
+            table.fail(name, "the list is empty.")
+        return tuple(
+            _as_formula(entry, table.key(name)) for entry in (entries if isinstance(entries, list) else [entries])
+        )
+
+    def point(name: str) -> tuple[str, ...]:
+        return (
+            tuple(_as_formula(entry, table.key(name)) for entry in table.per_axis(name, dimension)) if dimension else ()
+        )
 
     if "std" in table and "weight" in table:
         table.fail("weight", "give either std or weight, not both.")
-    return ObservationSource(
-        key=table.path,
-        file=table.text("file"),
-        time=column_formula("time", table.raw("time")),
-        measured=column_formula("measured", table.raw("measured")),
+    source = ObservationSource(
+        data=read_data_file(table),
+        time=column_formula(table, "time"),
+        until=optional("until"),
+        measured=several("measured"),
         value=formula(table.raw("value"), table.key("value"), names),
         value_text=str(table.raw("value")),
-        at=tuple(column_formula("at", entry) for entry in (table.per_axis("at", dimension) if dimension else ())),
-        std=optional("std"),
+        at=point("at"),
+        to=point("to") if "to" in table else (),
+        std=several("std") if "std" in table else (),
         weight=optional("weight"),
         log=table.text("residual", "linear", ("linear", "log")) == "log",
         detection_limit=table.number("detection_limit", None, above=0),
         experiment=table.text("experiment", None, experiments),
-        sheet=table.text("sheet", None),
-        decimal=table.text("decimal", None, (".", ",")),
-        encoding=table.text("encoding", None),
     )
+    if len(source.std) not in (0, 1, len(source.measured)):
+        table.fail("std", f"expected one value, or one for each of the {len(source.measured)} in measured.")
+    return source
 
 
 def _solver(root: Table) -> SolverSettings:
@@ -164,14 +203,14 @@ def _solver(root: Table) -> SolverSettings:
     return SolverSettings(petsc, table.number("memory_mib", None, above=0))
 
 
-def read_settings(root: Table, dimension: int | None, names: Collection[str], experiments: Collection[str]) -> Settings:
+def read_settings(root: Table, dimension: int | None, names: Vocabulary, experiments: Collection[str]) -> Settings:
     """With no `dimension`, whatever has one entry per axis is passed over."""
     # A setting may be computed from a parameter without fixing it, as in mean = "loading".
-    root = root.with_scope(Scope(root.scope.values))
+    root = root.with_scope(Scope(root.scope.values, root.scope.vocabulary))
     entries = root.raw("observations", None) or []
     if not isinstance(entries, list):
         raise InputError("observations: write each as [[observations]], with double brackets.")
-    keys = {*ObservationSource.__dataclass_fields__, "residual"} - {"key", "log", "value_text"}
+    keys = {*ObservationSource.__dataclass_fields__, *FILE_KEYS, "residual"} - {"data", "log", "value_text"}
     sources = [Table(entry, f"observations.{k}", sorted(keys), root.scope) for k, entry in enumerate(entries)]
     output = root.table("output", ("paraview_every", "checkpoint_seconds"))
     sensitivity = root.table("sensitivity", ("parameters", "quantities"))
