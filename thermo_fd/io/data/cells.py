@@ -5,9 +5,13 @@ import re
 from collections.abc import Iterable
 
 from thermo_fd.errors import InputError
+from thermo_fd.io.data.times import parse_moment
 
 # A workbook's numbers are floats already.
 Cell = str | float
+
+# Stands for a workbook's formula whose result was never stored.
+UNCOMPUTED = "(a formula with no stored value)"
 
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "#n/a", "null", "none", "missing", "-", "--", "---", "–", "—", "?", "."}
 _UNDETECTED = {"nd", "n.d.", "bdl", "bd", "lod", "<lod", "<dl", "<loq"}
@@ -33,6 +37,15 @@ def looks_numeric(cell: Cell) -> bool:
     return isinstance(cell, float) or bool(
         _NUMBER.match(_cleaned(cell)) and not re.search(r"[^\W\deEdD]|/", _cleaned(cell))
     )
+
+
+def is_value(cell: Cell) -> bool:
+    """A number or a time, as opposed to a word."""
+    return looks_numeric(cell) or cell == UNCOMPUTED or parse_moment(cell) is not None
+
+
+def as_written(cell: Cell) -> str:
+    return f"{cell:.15g}" if isinstance(cell, float) else cell.strip()
 
 
 def _grouped(digits: str, mark: str) -> bool:
@@ -74,6 +87,10 @@ def to_number(cell: Cell, decimal: str, where: str) -> tuple[float, bool]:
     """The value, NaN if it is missing, and whether it was written as an upper limit, like <0.01."""
     if is_missing(cell):
         return math.nan, False
+    if cell == UNCOMPUTED:
+        raise InputError(
+            f"{where}: this is a formula with no stored value. Open the workbook in a spreadsheet, and save it."
+        )
     value, below = cell, False
     if isinstance(value, str):
         number, group = _NUMBER.fullmatch(_cleaned(value)), "." if decimal == "," else ","

@@ -1,154 +1,93 @@
 """An [[observations]] table and its file, turned into checked arrays."""
 
-import re
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from thermo_fd.errors import InputError
 from thermo_fd.io.case.casefile import experiment
-from thermo_fd.io.data.cells import Cell, decimal_mark, is_undetected, to_number
-from thermo_fd.io.data.tables import matches, read_columns
+from thermo_fd.io.data.sheet import Sheet, left_out
 from thermo_fd.model.case import Case
-from thermo_fd.model.expressions import Expression
-from thermo_fd.model.parser import parse
 from thermo_fd.model.settings import Observations, ObservationSource
 
 
-class _Anything:
-    def __contains__(self, name: object) -> bool:
-        return name != "pi"
-
-
-def _formulas(source: ObservationSource) -> dict[str, str]:
-    written = {"time": source.time, "measured": source.measured, "std": source.std, "weight": source.weight}
-    written |= {f"at[{axis}]": text for axis, text in enumerate(source.at)}
-    return {role: text for role, text in written.items() if text is not None}
-
-
-class _Sheet:
-    """The columns that a source's formulas read, as numbers. A formula may also be a whole header, such as 'C/C0'."""
-
-    def __init__(self, case: Case, source: ObservationSource, path: Path) -> None:
-        self._case, self._source, self.where = case, source, f"{source.key}.file: {path}"
-        self._parsed: dict[str, Expression | InputError] = {}
-        for role, text in _formulas(source).items():
-            try:
-                self._parsed[role] = parse(text, _Anything(), f"{source.key}.{role}")  # type: ignore[arg-type]
-            except InputError as error:
-                self._parsed[role] = error
-        try:
-            names, columns = read_columns(path, f"{source.key}.file", self._needed, source.sheet, source.encoding)
-        except InputError as error:
-            causes = [str(problem) for problem in self._parsed.values() if isinstance(problem, InputError)]
-            raise InputError(" ".join([str(error), *causes])) from None
-        self.lines, self.notes = np.array([line for line, _ in columns.rows]), columns.notes
-        every_cell = ((line, cell) for line, cells in columns.rows for cell in cells)
-        self._decimal = source.decimal or decimal_mark(every_cell, columns.delimiter, self.where)
-        self.below = np.zeros(len(self.lines), dtype=bool)
-        self.undetected = self.below.copy()
-        self._columns = {
-            name: self._numbers(name, [cells[k] for _, cells in columns.rows]) for k, name in enumerate(names)
-        }
-
-    def _expression(self, role: str, is_column: bool) -> Expression:
-        parsed = self._parsed[role]
-        return Expression(_formulas(self._source)[role]) if is_column or isinstance(parsed, InputError) else parsed
-
-    def _needed(self, header: Sequence[Cell]) -> list[str]:
-        spelled = {str(cell).strip().casefold() for cell in header}
-        names = {
-            name
-            for role, text in _formulas(self._source).items()
-            for name in self._expression(role, text.casefold() in spelled and bool(re.search(r"[^\d.e+-]", text))).names
-        }
-        return sorted(name for name in names if name not in self._case.parameters or matches(header, name))
-
-    def _role(self, role: str) -> Expression:
-        return self._expression(role, _formulas(self._source)[role] in self._columns)
-
-    def _numbers(self, name: str, cells: Sequence[Cell]) -> np.ndarray:
-        values = np.empty(len(cells))
-        measured = name == self._source.measured or name in self._expression("measured", False).names
-        for row, cell in enumerate(cells):
-            where = f"{self.where}, line {self.lines[row]}, column {name}"
-            if measured and is_undetected(cell):
-                if self._source.detection_limit is None:
-                    raise InputError(f"{where}: {cell!r} needs {self._source.key}.detection_limit.")
-                values[row], self.undetected[row] = 1.0, True
-                continue
-            values[row], below = to_number(cell, self._decimal, where)
-            if below and not measured:
-                raise InputError(f"{where}: only a measured value can be written as a limit, like {cell!r}.")
-            self.below[row] |= below
-        return values
-
-    @property
-    def complete(self) -> np.ndarray:
-        return np.asarray(~np.isnan(list(self._columns.values())).any(axis=0))
-
-    def require(self, good: np.ndarray, cause: str, values: np.ndarray) -> None:
-        if (bad := ~good & self.complete).any():
-            row = bad.argmax()
-            raise InputError(f"{self.where}, line {self.lines[row]}: {cause.replace('{}', str(values[row].tolist()))}")
-
-    def evaluate(self, role: str) -> np.ndarray:
-        expression = self._role(role)
-        if moving := expression.names.difference(self._columns).intersection(self._case.settings.estimate.unknowns):
+def _sheet(case: Case, source: ObservationSource, replicate: int) -> Sheet:
+    std = source.std[replicate % len(source.std)] if source.std else None
+    written = {"time": source.time, "until": source.until, "measured": source.measured[replicate]}
+    written |= {"std": std, "weight": source.weight}
+    written |= {f"{end}[{axis}]": text for end in ("at", "to") for axis, text in enumerate(getattr(source, end))}
+    formulas = {role: text for role, text in written.items() if text is not None}
+    sheet, key = Sheet(source.data, case.folder, formulas, case.parameters, case.vocabulary), source.data.key
+    for role in (*formulas, *(["where"] if source.data.where else [])):
+        if moving := sheet.parameters_in(role).intersection(case.settings.estimate.unknowns):
             raise InputError(
-                f"{self._source.key}.{role}: the data cannot depend on '{min(moving)}', which is being estimated. "
-                f"To scale the model's value, put it in {self._source.key}.value."
+                f"{key}.{role}: the data cannot depend on '{min(moving)}', which is being estimated. "
+                f"To scale the model's value, put it in {key}.value."
             )
-        values = np.broadcast_to(expression.evaluate({**self._case.parameters, **self._columns}), len(self.lines))
-        self.require(np.isfinite(values), f"{self._source.key}.{role} is undefined or infinite.", values)
-        return values
+    return sheet
 
 
-def read_observations(case: Case, source: ObservationSource) -> Observations:
-    sheet, key = _Sheet(case, source, case.folder / source.file), source.key
-    keep = sheet.complete
-    if not np.any(keep) or not np.ndim(keep):
-        raise InputError(f"{sheet.where}: no row has a value in every column that is used.")
-    times, measured = sheet.evaluate("time"), sheet.evaluate("measured")
-    points = np.column_stack([sheet.evaluate(f"at[{axis}]") for axis in range(len(source.at))])
-    sheet.require(times >= 0, "the time {} is before the start, which is 0.", times)
-    sheet.require(
-        times <= case.time.end * (1 + 1e-9), f"the time {{}} is past the end, time.end = {case.time.end:g}.", times
-    )
-    distinct, which = np.unique(np.where(keep[:, None], points, points[keep][0]), axis=0, return_inverse=True)
-    sheet.require(
-        case.mesh.locate(distinct)[0][which.ravel()] >= 0, f"the point {{}} ({key}.at) is outside the mesh.", points
-    )
-    censored = sheet.below
-    if (limit := source.detection_limit) is not None:
+def _points(case: Case, sheet: Sheet, key: str, end: str) -> np.ndarray:
+    points = np.column_stack([sheet.evaluate(f"{end}[{axis}]") for axis in range(case.mesh.dimension)])
+    usable = np.where(sheet.complete[:, None], points, points[sheet.complete][0])
+    distinct, which = np.unique(usable, axis=0, return_inverse=True)
+    inside = case.mesh.locate(distinct)[0][which.ravel()] >= 0
+    sheet.require(inside, f"the point {{}} ({key}.{end}) is outside the mesh.", points)
+    return points
+
+
+def _weights(sheet: Sheet, source: ObservationSource) -> np.ndarray:
+    if source.std:
+        std = sheet.evaluate("std")
+        sheet.require(std > 0, "a standard deviation must be positive, but it is {}.", std)
+        return 1 / np.where(sheet.complete, std, 1)
+    if source.weight is not None:
+        weights = sheet.evaluate("weight")
+        sheet.require(weights >= 0, "a weight cannot be negative, but it is {}.", weights)
+        return np.sqrt(np.where(sheet.complete, weights, 0))
+    return np.ones(len(sheet.lines))
+
+
+def _rows(case: Case, source: ObservationSource, sheet: Sheet) -> dict[str, np.ndarray]:
+    """The arrays of `Observations` for one replicate. What is left out is added to the sheet's remarks."""
+    key, end = source.data.key, case.time.end
+    times, measured, censored = sheet.evaluate("time"), sheet.evaluate("measured"), sheet.below
+    until = times if source.until is None else sheet.evaluate("until")
+    sheet.require(until >= times, f"{key}.until is {{}}, which is before {key}.time.", until)
+    sheet.require(until <= end * (1 + 1e-9), f"the time {{}} is past the end, time.end = {end:g}.", until)
+    baseline = sheet.complete & (times < 0) & (until <= 0)
+    if not (keep := sheet.complete & ~baseline).any():
+        sheet.require(~baseline, "the time {} is before the start, which is 0, as are all the others.", times)
+    sheet.remarks += left_out(sheet.lines[baseline].tolist(), "from before t = 0, as a baseline")
+    if (limit := source.detection_limit) is None:
+        sheet.require(~sheet.undetected, f"a value that was not detected needs {key}.detection_limit.", measured)
+    else:
         under = sheet.undetected | (measured < limit)
         censored, measured = censored | under, np.where(under, limit, measured)
     if source.log:
-        sheet.require(measured > 0, f"{{}} has no logarithm. Set {key}.detection_limit.", measured)
-    weights = np.ones(len(times))
-    if source.std is not None:
-        std = sheet.evaluate("std")
-        sheet.require(std > 0, "a standard deviation must be positive, but it is {}.", std)
-        weights = 1 / np.where(keep, std, 1)
-    elif source.weight is not None:
-        weights = sheet.evaluate("weight")
-        sheet.require(weights >= 0, "a weight cannot be negative, but it is {}.", weights)
-        weights = np.sqrt(np.where(keep, weights, 0))
-    order = np.flatnonzero(keep)[np.lexsort((measured[keep], times[keep], *points[keep].T[::-1]))]
+        sheet.require((measured > 0) | baseline, f"{{}} has no logarithm. Set {key}.detection_limit.", measured)
+    points = _points(case, sheet, key, "at")
+    rows = {"times": times, "until": until, "measured": measured, "censored": censored, "points": points}
+    rows |= {"to": _points(case, sheet, key, "to") if source.to else points, "weights": _weights(sheet, source)}
+    return {name: values[keep] for name, values in rows.items()}
+
+
+def read_observations(case: Case, source: ObservationSource) -> Observations:
+    sheets = [_sheet(case, source, replicate) for replicate in range(len(source.measured))]
+    parts = [_rows(case, source, sheet) for sheet in sheets]
+    rows = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    order = np.lexsort((rows["measured"], rows["times"], *rows["points"].T[::-1]))
+    missing = sorted({line for sheet in sheets for line in sheet.lines[~sheet.complete].tolist()})
+    remarks = [*left_out(missing, "with a missing cell"), *(remark for sheet in sheets for remark in sheet.remarks)]
     return Observations(
-        label=Path(source.file).name,
+        label=Path(source.data.file).name,
         value=source.value,
         value_text=source.value_text,
-        times=times[order],
-        points=points[order],
-        measured=measured[order],
-        weights=weights[order],
-        has_std=source.std is not None,
+        has_std=bool(source.std),
         log=source.log,
-        censored=censored[order],
-        missing_lines=tuple(sheet.lines[~keep].tolist()),
-        note_lines=tuple(sheet.notes),
+        missing_lines=tuple(missing),
+        remarks=tuple(dict.fromkeys(remarks)),
+        **{name: values[order] for name, values in rows.items()},
     )
 
 

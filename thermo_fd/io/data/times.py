@@ -1,0 +1,171 @@
+"""Durations, clock times and dates as people write them. Day and month are never guessed."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from thermo_fd.errors import InputError
+
+DAY = 86400.0
+SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": DAY}
+# A first time under this, but not zero, may as well be a duration as a time of day.
+_SMALL_HOURS = 5 * 3600.0
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+
+_CLOCK = r"(?P<h>\d{1,5}):(?P<m>[0-5]\d)(?::(?P<s>[0-5]\d))?(?P<fraction>[.,]\d+)?(?: ?(?P<half>[ap])\.?m\.?)?"
+_ELAPSED = re.compile(rf"(?P<minus>-)?(?:(?P<days>\d+) ?d(?:ays?)?,? )?{_CLOCK}")
+_AMOUNT = re.compile(r"(\d+(?:[.,]\d+)?) ?(d(?:ays?)?|h(?:ours?|rs?)?|m(?:inutes?|ins?)?|s(?:econds?|ecs?)?) ?")
+_AMOUNTS = re.compile(rf"(-)?p?t?(?:{_AMOUNT.pattern}t?)+")
+_MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*"
+_DATE = re.compile(
+    rf"(?P<a>\d{{1,4}}|{_MONTH})(?:[-/. ]|\. )(?P<b>\d\d?|{_MONTH})(?:[-/. ]|[.,] )(?P<c>\d{{4}}|\d\d?)"
+    rf"(?:,?[ t_]+{_CLOCK} ?(?P<zone>z|utc|[-+]\d\d:?\d\d)?)?"
+)
+
+Kind = Literal["duration", "clock", "date"]
+
+
+class Moment(NamedTuple):
+    """`kind` is None for 1:30:00, which may be a duration or a time of day. `day` holds a date's three parts."""
+
+    kind: Kind | None
+    seconds: float
+    day: tuple[str, ...] = ()
+
+
+def _seconds_of(match: re.Match[str]) -> float:
+    hours, minutes, fraction = (
+        int(match["h"] or 0),
+        int(match["m"] or 0),
+        float((match["fraction"] or "0").replace(",", ".")),
+    )
+    if match["fraction"] and not match["s"]:
+        return 60 * hours + minutes + fraction  # a stopwatch's 12:30.5 is minutes and seconds
+    if match["half"]:
+        hours = hours % 12 + 12 * (match["half"] == "p")
+    return 3600 * hours + 60 * minutes + int(match["s"] or 0) + fraction
+
+
+def parse_moment(cell: object) -> Moment | None:
+    text = " ".join(cell.casefold().split()) if isinstance(cell, str) and len(cell) < 60 else ""
+    if match := _ELAPSED.fullmatch(text):
+        seconds = (_seconds_of(match) + DAY * int(match["days"] or 0)) * (-1 if match["minus"] else 1)
+        elapsed = match["days"] or not 0 <= seconds <= DAY or (match["fraction"] and not match["s"])
+        return Moment("clock" if match["half"] else "duration" if elapsed else None, seconds)
+    if (match := _DATE.fullmatch(text)) and not re.fullmatch(r"\d+\.\d+ \d+|\d+ \d+[. ]\d+", text):
+        zone = (match["zone"] or "").strip("zutc").replace(":", "")
+        offset = int(zone[0] + "1") * (3600 * int(zone[1:3]) + 60 * int(zone[3:])) if zone else 0
+        return Moment("date", _seconds_of(match) - offset, (match["a"], match["b"], match["c"]))
+    if match := _AMOUNTS.fullmatch(text):
+        parts = (float(n.replace(",", ".")) * SECONDS.get(unit[0], 60.0) for n, unit in _AMOUNT.findall(text))
+        return Moment("duration", sum(parts) * (-1 if match[1] else 1))
+    return None
+
+
+def as_text(value: object) -> str:
+    """A spreadsheet's own time value, spelled so that `parse_moment` keeps its kind."""
+    if isinstance(value, datetime.datetime) and value.year <= 1900:
+        value = value - datetime.datetime(1899, 12, 31)  # a time past 24:00 that is shown as a clock
+    if isinstance(value, datetime.timedelta):
+        return f"{value.total_seconds():.6f} s"
+    return str(value).strip()
+
+
+def _day_number(parts: tuple[str, ...], order: str) -> int | None:
+    named = dict(zip(order, parts, strict=True))
+    try:
+        month = _MONTHS.index(named["m"][:3]) + 1 if named["m"].isalpha() else int(named["m"])
+        return datetime.date(int(named["y"]) + 2000 * (len(named["y"]) < 3), month, int(named["d"])).toordinal()
+    except ValueError:
+        return None
+
+
+def _day_numbers(moments: Sequence[Moment], places: Sequence[str], order: str | None, key: str) -> np.ndarray:
+    """The order must be given, unless the dates themselves allow only one reading."""
+
+    def orders_for(day: tuple[str, ...]) -> Sequence[str]:
+        if len(day[0]) == 4 and day[0].isdigit():
+            return ["ymd"]
+        if order or day[0].isalpha() or day[1].isalpha():
+            return [order or ("mdy" if day[0].isalpha() else "dmy")]
+        return ["dmy", "mdy", *(["ymd"] if len(day[2]) < 4 else [])]
+
+    readings: dict[str, list[int]] = {"dmy": [], "mdy": [], "ymd": []}
+    for moment, place in zip(moments, places, strict=True):
+        orders = orders_for(moment.day)
+        found = {
+            o: _day_number(moment.day, orders[0] if len(orders) == 1 else o)
+            for o in readings
+            if o in orders or len(orders) == 1
+        }
+        readings = {o: readings[o] for o, number in found.items() if number is not None}
+        if not readings:
+            raise InputError(
+                f"{place}: {'-'.join(moment.day)} is not a date in the order that {key}.date_order or the rows above give."
+            )
+        for o, numbers in readings.items():
+            numbers.append(found[o] or 0)
+    first, *others = np.array(list(readings.values()))
+    if others and (differing := np.flatnonzero((first != others).any(axis=0))).size:
+        choices = " or ".join(f'"{o}"' for o in readings)
+        raise InputError(
+            f"{places[differing[0]]}: the date {'/'.join(moments[differing[0]].day)} is ambiguous, as day and month "
+            f"could be either way round. Give {key}.date_order = {choices}, or write dates as 2024-03-05."
+        )
+    return first
+
+
+class TimeColumn:
+    """A column of moments, in seconds: since their zero for durations, midnight for clocks, and year 1 for dates."""
+
+    def __init__(self, moments: Sequence[Moment], places: Sequence[str], date_order: str | None, key: str) -> None:
+        self._places, kinds = places, [moment.kind for moment in moments]
+        self.seconds = np.array([moment.seconds for moment in moments])
+        stated = next(filter(None, kinds), None)
+        for kind, place in zip(kinds, places, strict=True):
+            if kind != stated and (kind is not None or stated == "date"):
+                raise InputError(f"{place}: it is not a {stated}, as others in its column are.")
+        if stated == "date":
+            self.seconds += DAY * _day_numbers(moments, places, date_order, key)
+        past_midnight = (np.diff(self.seconds) < -DAY / 2).any()
+        self.is_doubtful = stated is None and not past_midnight and 0 < self.seconds.min() < _SMALL_HOURS
+        self.kind: Kind = stated or ("duration" if self.seconds.min() < 3600 and not past_midnight else "clock")
+
+    def past_midnights(self) -> np.ndarray:
+        """Clock times that count on from day to day. A time that starts an earlier series again is that same time."""
+        found, seen = self.seconds.copy(), {self.seconds[0]: self.seconds[0]}
+        for row in range(1, len(found)):
+            ahead = (self.seconds[row] - found[row - 1]) % DAY
+            if self.seconds[row] < self.seconds[row - 1] and ahead > DAY / 2:
+                if self.seconds[row] not in seen:
+                    raise InputError(
+                        f"{self._places[row]}: the clock goes back here, so the rows are out of order or this is the "
+                        "next day. Sort the rows, or give dates with the times."
+                    )
+                found[row] = seen[self.seconds[row]]
+            else:
+                found[row] = found[row - 1] + ahead
+            seen.setdefault(self.seconds[row], found[row])
+        return found
+
+
+def origin_in_seconds(text: str, kind: Kind, times: np.ndarray, date_order: str | None, key: str) -> float:
+    """The instant that is t = 0, on the same scale as the column's `times`."""
+    if (moment := parse_moment(text)) is None:
+        raise InputError(
+            f'{key}.time_origin: {text[:40]!r} is not a time. Write it like "09:30" or "2024-03-05 09:30".'
+        )
+    if moment.kind == "date":
+        if kind != "date":
+            raise InputError(f"{key}.time_origin: it has a date, but the file has none. Give just the time of day.")
+        return float(TimeColumn([moment], [f"{key}.time_origin"], date_order, key).seconds[0])
+    if kind == "duration":
+        return moment.seconds
+    # A time of day: its last occurrence that is neither after the data, nor over half a day into them.
+    latest = min(times.max(), times[0] + DAY / 2)
+    return float(latest - (latest - moment.seconds) % DAY)
