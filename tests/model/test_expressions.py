@@ -8,6 +8,7 @@ from thermo_fd import InputError
 from thermo_fd.arrays.derivatives import tangents
 from thermo_fd.arrays.graph import SCALAR, Symbol, expand
 from thermo_fd.arrays.program import Program
+from thermo_fd.arrays.runner import Interpreter
 from thermo_fd.fem.formulas import to_ufl
 from thermo_fd.model.parser import parse
 
@@ -52,7 +53,9 @@ def test_numpy_and_ufl_agree_with_the_standard_library(text, reference):
     outputs = [to_ufl(parse(text, {"x"}, "key"), lambda _: x)]
     for _ in range(2):
         outputs += tangents(outputs[-1:], {x: expand(1.0, SCALAR)})
-    found = np.ravel(Program([expand(output, SCALAR) for output in outputs], [x]).bind({})(np.array([[0.3]])))
+    runner = Interpreter(Program([expand(output, SCALAR) for output in outputs], [x]))
+    runner.bind({})
+    found = np.ravel(runner(np.array([[0.3]])))
     low, middle, high = (reference(0.3 + shift) for shift in (-1e-4, 0, 1e-4))
     assert value(text) == pytest.approx(middle, rel=1e-13)
     assert found == pytest.approx([middle, (high - low) / 2e-4, (high - 2 * middle + low) / 1e-8], rel=1e-5, abs=1e-6)

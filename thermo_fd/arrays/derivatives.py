@@ -46,8 +46,8 @@ def adjoints(outputs: Sequence[Expr], seeds: Sequence[Expr], inputs: Sequence[Sy
     def pull_back(expression: Expr, seed: Expr) -> None:
         # Entry by entry the Jacobian is diagonal, so it is its own transpose.
         for symbol in symbols_in(expression):
-            if symbol in active and not is_zero(share := directional(expression, {symbol: seed})):
-                cotangents[symbol] += sum_to(expand(share, shape_of(expression)), symbol.layout)
+            if symbol in active and not is_zero(part := directional(expression, {symbol: seed})):
+                cotangents[symbol] += sum_to(expand(part, shape_of(expression)), symbol.layout)
 
     for output, seed in zip(outputs, seeds, strict=True):
         pull_back(output, seed)

@@ -1,27 +1,29 @@
 """Arrays as UFL expressions, so that a whole time step is one expression that UFL can differentiate.
 
-A value is a scalar UFL expression that stands for a 2-D array: one row per species, one column per
-vertex (or cell, or matrix entry). UFL's own operators act entry by entry, with NumPy's broadcasting.
-Whatever is not entry by entry, such as a sparse product or a solve, is an `Operation`, and its result
-is a new `Symbol`.
+A value is a scalar UFL expression that stands for a 2-D array. UFL's own operators act entry by entry, with
+NumPy's broadcasting. Anything else, such as a sparse product or a solve, is an `Operation`, and its result is
+a new `Symbol`. For example, the sum of the squares in each of three rows is
 
-Under MPI a field holds equal copies at shared vertices, while a residual, a sum or a cotangent holds
-this rank's share. So only the solves and the mollifier communicate.
+    x = Symbol(Shape(3, IndexSet("points", 100)))
+    sum_to(x * x, Shape(3, UNIFORM))
 """
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import finat.ufl
 import numpy as np
 import ufl
+from numpy.typing import ArrayLike
 from ufl.corealg.traversal import traverse_unique_terminals
 
-Expr = Any
+from thermo_fd.arrays.kernels import Broadcast, Reduce
+
+# A scalar UFL expression or a number. It stands for an array.
+Expr: TypeAlias = Any
 
 ZERO: Expr = ufl.zero()
 _SCALARS = ufl.FunctionSpace(
@@ -30,23 +32,23 @@ _SCALARS = ufl.FunctionSpace(
 
 
 @dataclass(frozen=True, eq=False)
-class Place:
-    """What an array's columns stand for. Places compare by identity, as their sizes differ between ranks."""
+class IndexSet:
+    """What an array's columns stand for. Two sets of the same size are still different sets."""
 
     name: str
     size: int
 
 
-UNIFORM = Place("uniform", 1)
+UNIFORM = IndexSet("uniform", 1)
 
 
 class Shape(NamedTuple):
     rows: int
-    place: Place
+    columns: IndexSet
 
     @property
     def extent(self) -> tuple[int, int]:
-        return self.rows, self.place.size
+        return self.rows, self.columns.size
 
 
 SCALAR = Shape(1, UNIFORM)
@@ -85,9 +87,9 @@ class Symbol(ufl.Coefficient):
         self.memo: dict[Expr, Expr] = {}
 
 
-def constant(value: Any, place: Place = UNIFORM) -> Symbol:
-    array = np.atleast_2d(np.asarray(value, dtype=float))
-    return Symbol(Shape(len(array), place), value=array)
+def constant(value: ArrayLike, columns: IndexSet = UNIFORM) -> Symbol:
+    array = np.ascontiguousarray(np.atleast_2d(value), dtype=float)
+    return Symbol(Shape(len(array), columns), value=array)
 
 
 def is_zero(expression: Expr) -> bool:
@@ -100,8 +102,8 @@ def symbols_in(expression: Expr) -> list[Symbol]:
 
 def shape_of(*expressions: Expr) -> Shape:
     shapes = [symbol.layout for expression in expressions for symbol in symbols_in(expression)]
-    (place,) = {shape.place for shape in shapes} - {UNIFORM} or {UNIFORM}
-    return Shape(max((shape.rows for shape in shapes), default=1), place)
+    (columns,) = {shape.columns for shape in shapes} - {UNIFORM} or {UNIFORM}
+    return Shape(max((shape.rows for shape in shapes), default=1), columns)
 
 
 def ancestors(expressions: Iterable[Expr]) -> list[Symbol]:
@@ -124,7 +126,8 @@ def ancestors(expressions: Iterable[Expr]) -> list[Symbol]:
 class Multilinear:
     """A map that is linear in each input, held with its transposes.
 
-    Seen as a scalar form in all its slots, `functions[k]` fills slot k from the others. The map fills `slot`.
+    Take y = A x, and the number yᵀ A x. It has three slots, and its derivative by any one of them is a function of
+    the other two: A x, y xᵀ and Aᵀ y. `functions[k]` is that function for slot k. This map is the one for `slot`.
     """
 
     shapes: Sequence[Shape]
@@ -157,10 +160,7 @@ class Multilinear:
 
 def _broadcasting(small: Shape, large: Shape) -> Multilinear:
     axes = tuple(axis for axis in (0, 1) if small[axis] != large[axis])
-    extent = large.extent
-    return Multilinear(
-        (large, small), (lambda x: np.full(extent, x, dtype=float), lambda x: np.add.reduce(x, axes, keepdims=True))
-    )
+    return Multilinear((large, small), (Broadcast(large.extent), Reduce(axes)))
 
 
 def expand(expression: Expr, shape: Shape) -> Expr:
@@ -176,66 +176,3 @@ def sum_to(expression: Expr, shape: Shape) -> Expr:
     """Sum over the rows or columns that the shape lacks: the transpose of `expand`."""
     own = shape_of(expression)
     return expression if own == shape else _broadcasting(shape, own).transposed(1)(expression)
-
-
-def rows_of(expression: Expr, shape: Shape, first: int, count: int = 1) -> Expr:
-    def place_rows(rows: np.ndarray) -> np.ndarray:
-        whole = np.zeros(shape.extent)
-        whole[first : first + count] = rows
-        return whole
-
-    return Multilinear((Shape(count, shape.place), shape), (lambda x: x[first : first + count], place_rows))(expression)
-
-
-class _Join:
-    costly = False
-
-    def __init__(self, shapes: Sequence[Shape]) -> None:
-        self._shapes = shapes
-        self._firsts = [0, *itertools.accumulate(shape.rows for shape in shapes)]
-
-    @staticmethod
-    def function(*blocks: np.ndarray) -> np.ndarray:
-        return np.concatenate(blocks)
-
-    def tangent(self, result: Symbol, directions: Sequence[Expr]) -> Expr:
-        return join(directions, self._shapes)
-
-    def adjoint(self, result: Symbol, seed: Expr, index: int) -> Expr:
-        return rows_of(seed, result.layout, self._firsts[index], self._shapes[index].rows)
-
-
-def join(blocks: Sequence[Expr], shapes: Sequence[Shape]) -> Symbol:
-    """The blocks' rows, one under another."""
-    shape = Shape(sum(shape.rows for shape in shapes), shapes[0].place)
-    return Symbol(shape, _Join(shapes), [expand(*pair) for pair in zip(blocks, shapes, strict=True)])
-
-
-def stack(rows: Sequence[Expr]) -> Expr:
-    """One row per expression. Equal rows stay one row, which broadcasts."""
-    rows = [ufl.as_ufl(row) for row in rows]
-    return rows[0] if len(set(rows)) == 1 else join(rows, [Shape(1, shape_of(*rows).place)] * len(rows))
-
-
-def compact(matrix: Any) -> Any:
-    """With 32-bit indices, which SciPy keeps only if it is given them. Sparse products are bound by memory traffic."""
-    matrix = matrix.tocsr()
-    if max(matrix.nnz, *matrix.shape) < 2**31:
-        matrix.indices, matrix.indptr = (part.astype(np.int32, copy=False) for part in (matrix.indices, matrix.indptr))
-    return matrix
-
-
-def sparse_map(matrix: Any, source: Place, target: Place) -> Callable[[Expr], Expr]:
-    """Multiplication of each row by a fixed sparse matrix."""
-    matrix = compact(matrix)
-    functions = [row_by_row(matrix), row_by_row(matrix.T)]
-
-    def apply(expression: Expr) -> Expr:
-        rows = shape_of(expression).rows
-        return Multilinear((Shape(rows, target), Shape(rows, source)), functions)(expression)
-
-    return apply
-
-
-def row_by_row(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
-    return lambda x: (matrix @ x[0])[None] if len(x) == 1 else np.array([matrix @ row for row in x])

@@ -1,16 +1,13 @@
-"""Array expressions lowered to a flat list of NumPy calls."""
+"""Array expressions lowered to a flat list of calls. `runner` executes it in NumPy, and `native` in C."""
 
-from collections.abc import Callable, Mapping, Sequence
-from operator import itemgetter
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
 from ufl import classes
 
-from thermo_fd.arrays.graph import Expr, Symbol
-
-Runner = Callable[..., list[np.ndarray]]
+from thermo_fd.arrays.graph import SCALAR, UNIFORM, Expr, Shape, Symbol
 
 _UFUNCS: dict[type, Callable[..., Any]] = {
     classes.Sum: np.add,
@@ -45,79 +42,78 @@ _UFUNCS: dict[type, Callable[..., Any]] = {
 }
 
 
-def _as_scalar(value: Any) -> Any:
-    """NumPy broadcasts a scalar faster than an array of one entry."""
-    return np.asarray(value).reshape(()) if np.size(value) == 1 else value
+class Call(NamedTuple):
+    """Slot `target` gets the function of the slots `sources`. A slot is a numbered array."""
+
+    function: Callable[..., Any]
+    sources: tuple[int, ...]
+    target: int
 
 
-def _only(needed: set[int], calls: list[Any]) -> list[Any]:
-    """The calls that lead to the needed slots, which gain those calls' sources.
-
-    Each call also lists the slots that it is the last to read, so that their memory is freed early.
-    """
+def _only(needed: set[int], calls: list[Call]) -> list[Call]:
+    """The calls that lead to the needed slots. Their sources are added to `needed`."""
     kept = []
-    for function, sources, target in reversed(calls):
-        if target in needed:
-            spent = tuple(set(sources) - needed)
-            needed.update(sources)
-            fetch = itemgetter(*sources) if len(sources) > 1 else itemgetter(slice(sources[0], sources[0] + 1))
-            kept.append((function, fetch, target, spent))
+    for call in reversed(calls):
+        if call.target in needed:
+            needed.update(call.sources)
+            kept.append(call)
     return kept[::-1]
 
 
-def _execute(calls: list[tuple[Callable[..., Any], Any, int, tuple[int, ...]]], slots: list[Any]) -> None:
-    for function, fetch, target, spent in calls:
-        slots[target] = function(*fetch(slots))
-        for slot in spent:
-            slots[slot] = None
-
-
 class Program:
-    """Computes `outputs` from `arguments`.
+    """Computes `outputs` from `arguments`, which are the first slots. If `adds`, it adds to its output arrays.
 
-    Equal subexpressions are computed once, and all that does not depend on an argument is computed in
-    `bind`. That is how a constant matrix is assembled once per run, with no special case for it.
+    Equal subexpressions are computed once. All that does not depend on an argument is in `once`, which runs when
+    the `settings` are given, and the rest is in `each_call`. That is how a constant matrix is assembled once per
+    run, with no special case for it.
     """
 
-    def __init__(self, outputs: Sequence[Expr], arguments: Sequence[Symbol]) -> None:
+    def __init__(self, outputs: Sequence[Expr], arguments: Sequence[Symbol], adds: bool = False) -> None:
+        self.argument_count, self.adds = len(arguments), adds
+        self.shapes = [symbol.layout for symbol in arguments]
+        self.varying = set(range(len(arguments)))
+        self.constants: dict[int, Any] = {}
+        self.settings: dict[int, Symbol] = {}
+        self.once: list[Call] = []
+        self.each_call: list[Call] = []
         self._slot_of: dict[Expr, int] = {symbol: slot for slot, symbol in enumerate(arguments)}
-        self._slots: list[Any] = [None] * len(arguments)
-        self._varying = set(range(len(arguments)))
         self._results: dict[tuple[Any, ...], int] = {}
-        self._settings: dict[int, Symbol] = {}
-        self._once: list[Any] = []
-        self._each_call: list[Any] = []
         self._scaled: dict[int, tuple[int, int]] = {}
-        self._one = self._new_slot(1.0)
-        self._outputs = [self._lower(output) for output in outputs]
-        needed = set(self._outputs)
-        self._each_call, self._once = _only(needed, self._each_call), _only(needed, self._once)
+        self._one = self._constant(1.0, SCALAR)
+        self.outputs = [self._lower(output) for output in outputs]
+        needed = set(self.outputs)
+        self.each_call, self.once = _only(needed, self.each_call), _only(needed, self.once)
+        self.settings = {slot: symbol for slot, symbol in self.settings.items() if slot in needed}
 
-    def _new_slot(self, value: Any = None) -> int:
-        self._slots.append(value)
-        return len(self._slots) - 1
+    def _new_slot(self, shape: Shape) -> int:
+        self.shapes.append(shape)
+        return len(self.shapes) - 1
 
-    def _call(self, function: Callable[..., Any], sources: Sequence[int]) -> int:
-        if isinstance(function, np.ufunc) and not self._varying.isdisjoint(sources):
-            sources = [slot if slot in self._varying else self._call(_as_scalar, [slot]) for slot in sources]
-        key = function, *sources
-        if key in self._results:
-            return self._results[key]
-        target = self._results[key] = self._new_slot()
-        if self._varying.isdisjoint(sources):
-            self._once.append((function, sources, target))
-        else:
-            self._varying.add(target)
-            self._each_call.append((function, sources, target))
-        return target
+    def _constant(self, value: Any, shape: Shape) -> int:
+        slot = self._new_slot(shape)
+        self.constants[slot] = value
+        return slot
+
+    def _call(self, function: Callable[..., Any], sources: Sequence[int], shape: Shape | None = None) -> int:
+        key = function, shape, *sources
+        if key not in self._results:
+            shapes = [self.shapes[slot] for slot in sources]
+            columns = next((s.columns for s in shapes if s.columns is not UNIFORM), UNIFORM)
+            target = self._results[key] = self._new_slot(shape or Shape(max(s.rows for s in shapes), columns))
+            if self.varying.isdisjoint(sources):
+                self.once.append(Call(function, tuple(sources), target))
+            else:
+                self.varying.add(target)
+                self.each_call.append(Call(function, tuple(sources), target))
+        return self._results[key]
 
     def _product(self, expression: Expr) -> int:
         """A product or quotient, with its fixed factors merged, so that they cost one multiplication per call."""
         left, right = (self._lower(operand) for operand in expression.ufl_operands)
         function = _UFUNCS[type(expression)]
-        if (left in self._varying) == (right in self._varying) or (function is np.divide and right in self._varying):
+        if (left in self.varying) == (right in self.varying) or (function is np.divide and right in self.varying):
             return self._call(function, [left, right])
-        moving, fixed = (left, right) if left in self._varying else (right, left)
+        moving, fixed = (left, right) if left in self.varying else (right, left)
         base, factor = self._scaled.get(moving) or (moving, self._one)
         factor = self._call(function, [factor, fixed])
         slot = self._call(np.multiply, [base, factor])
@@ -131,26 +127,19 @@ class Program:
             slot = self._product(expression)
         elif not isinstance(expression, Symbol):
             operands = [self._lower(operand) for operand in expression.ufl_operands]
-            slot = self._call(_UFUNCS[type(expression)], operands) if operands else self._new_slot(float(expression))
+            slot = (
+                self._call(_UFUNCS[type(expression)], operands)
+                if operands
+                else self._constant(float(expression), SCALAR)
+            )
         elif expression.operation is not None:
-            slot = self._call(expression.operation.function, [self._lower(o) for o in expression.inputs])
+            slot = self._call(
+                expression.operation.function, list(map(self._lower, expression.inputs)), expression.layout
+            )
+        elif expression.value is not None:
+            slot = self._constant(expression.value, expression.layout)
         else:
-            slot = self._new_slot(expression.value)
-            if expression.value is None:
-                self._settings[slot] = expression
+            slot = self._new_slot(expression.layout)
+            self.settings[slot] = expression
         self._slot_of[expression] = slot
         return slot
-
-    def bind(self, settings: Mapping[Symbol, np.ndarray]) -> Runner:
-        """Fix every input that is not an argument. The result is a function of the arguments."""
-        bound = list(self._slots)
-        for slot, symbol in self._settings.items():
-            bound[slot] = settings[symbol]
-        _execute(self._once, bound)
-
-        def run(*arguments: np.ndarray) -> list[np.ndarray]:
-            slots = [*arguments, *bound[len(arguments) :]]
-            _execute(self._each_call, slots)
-            return [slots[slot] for slot in self._outputs]
-
-        return run

@@ -1,0 +1,122 @@
+"""Operations on array expressions: picking and stacking rows, matrix products, tables and maxima."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import ufl
+
+from thermo_fd.arrays.graph import UNIFORM, ZERO, Expr, IndexSet, Multilinear, Shape, Symbol, expand, shape_of
+from thermo_fd.arrays.kernels import PutRows, Reduce, Routine, TakeRows, concatenate, indices
+
+# A scipy.sparse array.
+Sparse: TypeAlias = Any
+
+
+def rows_of(expression: Expr, shape: Shape, first: int, count: int = 1) -> Expr:
+    if count == shape.rows:
+        return expression
+    functions = TakeRows(first, count), PutRows(first, shape.extent)
+    return Multilinear((Shape(count, shape.columns), shape), functions)(expression)
+
+
+class _Join:
+    costly = False
+    function = staticmethod(concatenate)
+
+    def __init__(self, shapes: Sequence[Shape]) -> None:
+        self._shapes = shapes
+        self._firsts = [0, *itertools.accumulate(shape.rows for shape in shapes)]
+
+    def tangent(self, result: Symbol, directions: Sequence[Expr]) -> Expr:
+        return join(directions, self._shapes)
+
+    def adjoint(self, result: Symbol, seed: Expr, index: int) -> Expr:
+        return rows_of(seed, result.layout, self._firsts[index], self._shapes[index].rows)
+
+
+def join(blocks: Sequence[Expr], shapes: Sequence[Shape] | None = None) -> Symbol:
+    """The blocks' rows, one under another. Each block has its own shape, unless `shapes` broadcasts it."""
+    shapes = shapes or [shape_of(block) for block in blocks]
+    shape = Shape(sum(shape.rows for shape in shapes), shapes[0].columns)
+    return Symbol(shape, _Join(shapes), [expand(*pair) for pair in zip(blocks, shapes, strict=True)])
+
+
+def stack(rows: Sequence[Expr]) -> Expr:
+    """One row per expression. Equal rows stay one row, which broadcasts."""
+    rows = [ufl.as_ufl(row) for row in rows]
+    return rows[0] if len(set(rows)) == 1 else join(rows, [Shape(1, shape_of(*rows).columns)] * len(rows))
+
+
+@dataclass(frozen=True, eq=False)
+class NoDerivative:
+    """An operation that counts as constant in derivatives: it is piecewise constant, or it is only watched."""
+
+    function: Callable[..., np.ndarray]
+    costly = False
+
+    def tangent(self, result: Symbol, directions: Sequence[Expr]) -> Expr:
+        return ZERO
+
+    def adjoint(self, result: Symbol, seed: Expr, index: int) -> Expr:
+        return ZERO
+
+
+def maximum(expression: Expr, rows: int = 1) -> Symbol:
+    """The largest entry: of the whole array, or of each of its `rows`."""
+    own = shape_of(expression)
+    whole = expand(expression, Shape(max(rows, own.rows), own.columns))
+    return Symbol(Shape(rows, UNIFORM), NoDerivative(Reduce((1,) if rows > 1 else (0, 1), "max")), [whole])
+
+
+def look_up(argument: Expr, breaks: np.ndarray, values: np.ndarray) -> Symbol:
+    """values[k], where k is the number of `breaks` at or below the argument."""
+    tables = [indices([len(breaks)]), *(np.array(table, dtype=float) for table in (breaks, values))]
+    routine = Routine(lambda x: values[np.searchsorted(breaks, x, side="right")], "look_up", lambda: tables)
+    return Symbol(shape_of(argument), NoDerivative(routine), [expand(argument, shape_of(argument))])
+
+
+_MIX_ROWS = (
+    Routine(np.matmul, "mix_rows"),
+    Routine(lambda left, right: left @ right.T, "mix_rows_matrix"),
+    Routine(lambda left, matrix: matrix.T @ left, "mix_rows_transposed"),
+)
+
+
+def mix_rows(matrix: Expr, square: Shape, array: Expr, shape: Shape) -> Expr:
+    """The dense product matrix @ array."""
+    return Multilinear((shape, square, shape), _MIX_ROWS)(matrix, array)
+
+
+def compact(matrix: Sparse) -> Sparse:
+    """With 32-bit indices, which SciPy keeps only if it is given them. Sparse products are bound by memory traffic."""
+    matrix = matrix.tocsr()
+    if max(matrix.nnz, *matrix.shape) < 2**31:
+        matrix.indices, matrix.indptr = (part.astype(np.int32, copy=False) for part in (matrix.indices, matrix.indptr))
+    return matrix
+
+
+def _row_by_row(matrix: Sparse) -> Routine:
+    def tables() -> list[np.ndarray]:
+        csr = matrix.tocsr()
+        picks = (np.diff(csr.indptr) == 1).all() and (csr.data == 1).all()
+        return [indices([picks]), indices(csr.indptr), indices(csr.indices), np.array(csr.data, dtype=float)]
+
+    def multiply(array: np.ndarray) -> np.ndarray:
+        return (matrix @ array[0])[None] if len(array) == 1 else np.array([matrix @ row for row in array])
+
+    return Routine(multiply, "sparse_product", tables)
+
+
+def sparse_map(matrix: Sparse, source: IndexSet, target: IndexSet) -> Callable[[Expr], Expr]:
+    """Multiplication of each row by a fixed sparse matrix."""
+    matrix = compact(matrix)
+    functions = [_row_by_row(matrix), _row_by_row(matrix.T)]
+
+    def apply(expression: Expr) -> Expr:
+        rows = shape_of(expression).rows
+        return Multilinear((Shape(rows, target), Shape(rows, source)), functions)(expression)
+
+    return apply
