@@ -17,19 +17,21 @@ from thermo_fd.arrays.graph import (
     UNIFORM,
     ZERO,
     Expr,
+    IndexSet,
     Multilinear,
-    Place,
     Shape,
     constant,
+    expand,
     is_zero,
     shape_of,
-    sparse_map,
 )
+from thermo_fd.arrays.kernels import Routine, indices
+from thermo_fd.arrays.operations import Sparse, sparse_map
 from thermo_fd.fem.space import Space
-from thermo_fd.physics import forms
+from thermo_fd.fem.terms import Form, mass
 
 # The form, its wall, and the axis of its coefficient if that is a vector.
-_Key = tuple[forms.Form, int | None, int | None]
+_Key = tuple[Form, int | None, int | None]
 
 
 class Assembler:
@@ -41,16 +43,17 @@ class Assembler:
         pairs, slots = np.unique(cells[:, :, None] * size + cells[:, None, :], return_inverse=True)
         self._slots = slots.reshape(len(cells), cells.shape[1] ** 2).astype(np.int32)
         self.rows, self.columns = np.divmod(pairs, size)
-        self.entries = Place("matrix entries", len(pairs))
+        self.entries = IndexSet("matrix entries", len(pairs))
         self._row_lengths = np.bincount(self.rows, minlength=size)
         self._matrix = self.matrix(np.ones(len(pairs)))
         self._transpose = self._matrix.T
         self._uniform: dict[_Key, Any] = {}
-        self._varying: dict[_Key, Callable[[Expr], Expr]] = {}
+        self._varying: dict[tuple[_Key, IndexSet], Callable[[Expr], Expr]] = {}
+        self._multiplications: dict[tuple[int, int], Multilinear] = {}
         picking = sparse.eye_array(size, format="csr")[self.columns]
-        self.at_columns = sparse_map(picking, space.vertices.place, self.entries)
+        self.at_columns = sparse_map(picking, space.vertices.columns, self.entries)
 
-    def matrix(self, entries: np.ndarray) -> Any:
+    def matrix(self, entries: np.ndarray) -> Sparse:
         starts = np.concatenate([[0], np.cumsum(self._row_lengths)]).astype(np.int32)
         return sparse.csr_array((entries, self.columns.astype(np.int32), starts), shape=(len(starts) - 1,) * 2)
 
@@ -85,40 +88,57 @@ class Assembler:
             self._uniform[key] = constant(entries, self.entries)
         return self._uniform[key]
 
-    def _entry_map(self, key: _Key) -> Callable[[Expr], Expr]:
-        if key not in self._varying:
+    def _entry_map(self, key: _Key, source: IndexSet) -> Callable[[Expr], Expr]:
+        """From a coefficient's values, at the vertices or on the cells, to the entries."""
+        if (key, source) not in self._varying:
             cells = self.space.local.cells
-            source = self.space.centres.place if key[2] is None else self.space.vertices.place
-            probes = [(None, np.arange(len(cells)))] if key[2] is None else enumerate(cells.T)
+            probes = enumerate(cells.T) if source is self.space.vertices.columns else [(None, np.arange(len(cells)))]
             product = sparse.csr_array((self.entries.size, source.size))
             for corner, owners in probes:
                 where = self._slots.ravel(), np.repeat(owners.astype(np.int32), self._slots.shape[1])
                 product += sparse.csr_array((self._cell_matrices(key, corner).ravel(), where), shape=product.shape)
-            self._varying[key] = sparse_map(product, source, self.entries)
-        return self._varying[key]
+            self._varying[key, source] = sparse_map(product, source, self.entries)
+        return self._varying[key, source]
 
-    def entries_of(self, form: forms.Form, coefficient: Expr | Sequence[Expr], wall: int | None) -> Expr:
+    def entries_of(self, form: Form, coefficient: Expr | Sequence[Expr], wall: int | None) -> Expr:
         entries = ZERO
         for axis, value in enumerate(coefficient) if isinstance(coefficient, Sequence) else [(None, coefficient)]:
-            if shape_of(value).place is not UNIFORM:
-                entries += self._entry_map((form, wall, axis))(value)
+            if shape_of(value).columns is not UNIFORM:
+                entries += self._entry_map((form, wall, axis), shape_of(value).columns)(value)
             elif not is_zero(value):
                 entries += value * self._unit_entries((form, wall, axis))
         return entries
 
     @cached_property
-    def mass(self) -> Any:
-        return self.matrix(self._unit_entries((forms.mass, None, None)).value[0])
+    def mass(self) -> Sparse:
+        return self.matrix(self._unit_entries((mass, None, None)).value[0])
 
     @cached_property
     def vertex_weights(self) -> np.ndarray:
         return self.mass.sum(axis=0)
 
-    def _multiplication(self, matrices: int, vectors: int) -> Multilinear:
-        """leftᵀ A right, in the slots (left, A, right). There is one matrix per row, or one for all rows."""
-        fields = Shape(vectors, self.space.vertices.place)
+    def column_sums(self, entries: Expr) -> Expr:
+        """The weights w for which w · field sums the rows of matrix × field."""
+        return self.product(entries, expand(1.0, Shape(1, self.space.vertices.columns)), transpose=True)
 
-        def multiply(matrix: Any, entries: np.ndarray, field: np.ndarray) -> np.ndarray:
+    @cached_property
+    def is_tridiagonal(self) -> bool:
+        return len(self.rows) == 3 * len(self._row_lengths) - 2 and np.abs(self.rows - self.columns).max() == 1
+
+    @cached_property
+    def _pattern(self) -> list[np.ndarray]:
+        return [indices([self.is_tridiagonal]), indices(self._matrix.indptr), indices(self.columns)]
+
+    def _multiplication(self, matrices: int, vectors: int) -> Multilinear:
+        if (matrices, vectors) not in self._multiplications:
+            self._multiplications[matrices, vectors] = self._new_multiplication(matrices, vectors)
+        return self._multiplications[matrices, vectors]
+
+    def _new_multiplication(self, matrices: int, vectors: int) -> Multilinear:
+        """leftᵀ A right, in the slots (left, A, right). There is one matrix per row, or one for all rows."""
+        fields = Shape(vectors, self.space.vertices.columns)
+
+        def multiply(matrix: Sparse, entries: np.ndarray, field: np.ndarray) -> np.ndarray:
             result = np.empty(field.shape)
             for row in range(vectors):
                 matrix.data = entries[row % matrices]
@@ -132,7 +152,11 @@ class Assembler:
 
         return Multilinear(
             (fields, Shape(matrices, self.entries), fields),
-            (lambda a, x: multiply(self._matrix, a, x), outer, lambda y, a: multiply(self._transpose, a, y)),
+            (
+                Routine(lambda a, x: multiply(self._matrix, a, x), "matrix_product", lambda: self._pattern),
+                Routine(outer, "matrix_outer", lambda: self._pattern),
+                Routine(lambda y, a: multiply(self._transpose, a, y), "matrix_transposed", lambda: self._pattern),
+            ),
         )
 
     def product(self, entries: Expr, field: Expr, transpose: bool = False) -> Expr:

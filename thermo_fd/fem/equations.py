@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,8 +10,9 @@ import numpy as np
 from thermo_fd.arrays.derivatives import split_affine
 from thermo_fd.arrays.graph import UNIFORM, ZERO, Expr, Shape, Symbol, ancestors, expand, is_zero, shape_of
 from thermo_fd.fem.assembly import Assembler
-from thermo_fd.fem.linear_solver import LinearSolver, Options
-from thermo_fd.physics.forms import Term
+from thermo_fd.fem.linear_solver import LinearSolver
+from thermo_fd.fem.petsc_options import Options
+from thermo_fd.fem.terms import Term
 
 
 class SolverBank:
@@ -44,7 +45,7 @@ class _Solve:
 
     def __call__(self, entries: Expr, rhs: Expr) -> Expr:
         assembler, rows = self.bank.assembler, len(self.bank.names)
-        fields = Shape(rows, assembler.space.vertices.place)
+        fields = Shape(rows, assembler.space.vertices.columns)
         inputs = [expand(entries, Shape(rows, assembler.entries)), expand(rhs, fields)]
         return ZERO if is_zero(rhs) else Symbol(fields, self, inputs)
 
@@ -75,22 +76,26 @@ class Equation:
     def __init__(self, terms: Sequence[Term], unknown: Symbol, bank: SolverBank, varying: Sequence[Symbol]) -> None:
         self._bank, self._varying = bank, set(varying)
         assembler = bank.assembler
-        self.matrices: dict[Term, Expr] = {}
+        self.matrices: dict[Term, tuple[Expr, Expr]] = {}
+        assembled: dict[Hashable, Expr] = {}
         operands: dict[tuple[Expr, Expr], Expr] = {}
         for term in terms:
             if is_zero(term.operand) or is_zero(term.scale):
                 continue
             scale, coefficient = term.scale, term.coefficient
-            if shape_of(scale).place is not UNIFORM:
+            if shape_of(scale).columns is not UNIFORM:
                 scale, coefficient = 1.0, [scale * component for component in coefficient]
-            entries = assembler.entries_of(term.form, coefficient, term.wall)
-            if not is_zero(entries):
+            # Terms with the same matrix are applied together, to the sum of their operands.
+            key = term.form, term.wall, tuple(coefficient) if isinstance(coefficient, Sequence) else coefficient
+            if key not in assembled:
+                assembled[key] = assembler.entries_of(term.form, coefficient, term.wall)
+            if not is_zero(entries := assembled[key]):
                 self.matrices[term] = scale, entries
                 operands[scale, entries] = operands.get((scale, entries), ZERO) + term.operand
         steady, unsteady, self.rhs = ZERO, ZERO, ZERO
         for (scale, entries), operand in operands.items():
             slope, offset = split_affine(operand, unknown)
-            part = scale * (slope if shape_of(slope).place is UNIFORM else assembler.at_columns(slope)) * entries
+            part = scale * (slope if shape_of(slope).columns is UNIFORM else assembler.at_columns(slope)) * entries
             # Summed apart, so that the steady part is computed once per run.
             if self._varying.isdisjoint(ancestors([part])):
                 steady += part

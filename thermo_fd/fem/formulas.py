@@ -1,20 +1,19 @@
 """Users' expressions as UFL."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
+import numpy as np
 import ufl
 
-from thermo_fd.arrays.graph import UNIFORM, Expr, rows_of, stack
+from thermo_fd.arrays.graph import UNIFORM, Expr
+from thermo_fd.arrays.operations import look_up, stack
 from thermo_fd.arrays.stage import Parameter
-from thermo_fd.fem.space import Site
-from thermo_fd.model.expressions import ARITHMETIC, COORDINATES, Expression, Functions
-from thermo_fd.model.timegrid import is_time_pulse
-
-_MIDDLE_OF_STEP = Expression("the middle of the step")
+from thermo_fd.fem.space import Points, Space
+from thermo_fd.model.edges import PULSE_TIME, with_pulse_time
+from thermo_fd.model.expressions import ARITHMETIC, COORDINATES, Curve, Expression, Functions, region_of
 
 
-def _power(base: Expr, exponent: Expr) -> Expr:
+def power(base: Expr, exponent: Expr) -> Expr:
     if isinstance(exponent, ufl.constantvalue.ConstantValue) and float(exponent).is_integer():
         return base ** int(float(exponent))
     # The rule for this derivative takes ln 0 or divides by 0 where the base vanishes, as sin(pi*x) does at a wall.
@@ -27,8 +26,8 @@ UFL: Functions = {
     **ARITHMETIC,
     **{name: getattr(ufl, name) for name in ("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "exp", "erf")},
     **{name: getattr(ufl, name) for name in ("sinh", "cosh", "tanh")},
-    "^": _power,
-    "sqrt": lambda value: _power(value, ufl.as_ufl(0.5)),
+    "^": power,
+    "sqrt": lambda value: power(value, ufl.as_ufl(0.5)),
     "log": ufl.ln,
     "abs": abs,
     "min": ufl.min_value,
@@ -37,51 +36,67 @@ UFL: Functions = {
 }
 
 
-def to_ufl(expression: Expression, meaning: Callable[[str], Expr]) -> Expr:
+def _tabulated(curve: Curve, argument: Expr) -> Expr:
+    """A linear curve is a value plus a slope times a distance, each of which is looked up."""
+    knots, values = curve.knots, curve.values
+    if curve.stepwise:
+        return look_up(argument, knots[1:], values)
+    slopes = np.concatenate([[0], np.diff(values) / np.diff(knots), [0]])
+    start, value = (look_up(argument, knots, np.concatenate([table[:1], table])) for table in (knots, values))
+    return value + look_up(argument, knots, slopes) * (argument - start)
+
+
+def to_ufl(expression: Expression, meaning: Callable[[str], Expr], known: dict[int, Expr] | None = None) -> Expr:
+    """`known` has the parts that are done, by identity. A definition that is used twice is then built once."""
+    known = {} if known is None else known
     if not expression.names:
         return ufl.as_ufl(float(expression.evaluate({})))
     if not expression.arguments:
         return meaning(str(expression.head))
-    return ufl.as_ufl(UFL[str(expression.head)](*(to_ufl(argument, meaning) for argument in expression.arguments)))
-
-
-def _read_pulses_mid_step(expression: Expression) -> Expression:
-    """Steps end on pulse edges, where the value is ambiguous. In the middle of a step it is not."""
-    if "t" not in expression.names or not expression.arguments:
-        return expression
-    if is_time_pulse(expression):
-        return expression.substitute("t", _MIDDLE_OF_STEP)
-    return Expression(expression.head, tuple(map(_read_pulses_mid_step, expression.arguments)))
+    if id(expression) not in known:
+        arguments = [to_ufl(argument, meaning, known) for argument in expression.arguments]
+        value = _tabulated(expression.curve, *arguments) if expression.curve else UFL[str(expression.head)](*arguments)
+        known[id(expression)] = ufl.as_ufl(value)
+    return known[id(expression)]
 
 
 class Formulas:
-    """Evaluates expressions at one time. `fields` maps a field's name to its family and its row there."""
+    """Evaluates expressions at one time. `fields` has a function for each field, which gives it at the vertices.
+
+    Pulses in time are read at `pulse_time`, if that is given.
+    """
 
     def __init__(
         self,
+        space: Space,
         parameters: Mapping[str, Parameter],
+        fields: Mapping[str, Callable[[], Expr]],
         time: Expr,
-        middle: Expr | None = None,
-        fields: Mapping[str, tuple[Expr, Any, int]] | None = None,
+        pulse_time: Expr | None = None,
     ) -> None:
-        self._parameters, self._fields = parameters, fields or {}
-        self._times = {"t": ufl.as_ufl(time), _MIDDLE_OF_STEP.head: ufl.as_ufl(time if middle is None else middle)}
-        self._sampled: dict[tuple[str, Site], Expr] = {}
+        self._space, self._parameters, self._fields = space, parameters, fields
+        self._times = {"t": ufl.as_ufl(time), PULSE_TIME.head: ufl.as_ufl(time if pulse_time is None else pulse_time)}
+        self._sampled: dict[tuple[str, Points], Expr] = {}
 
-    def _meaning(self, name: str, site: Site) -> Expr:
+    def _sample(self, name: str, at: Points) -> Expr:
+        if (region := region_of(name)) is not None:
+            return self._space.region(region, at)
+        return at.sample(self._parameters[name] if name in self._parameters else self._fields[name]())
+
+    def _meaning(self, name: str, at: Points) -> Expr:
         if name in self._times:
             return self._times[name]
         if name in COORDINATES:
-            return site.coordinates[COORDINATES.index(name)]
-        if name in self._parameters and self._parameters[name].layout.place is UNIFORM:
+            return at.coordinates[COORDINATES.index(name)]
+        if name in self._parameters and self._parameters[name].layout.columns is UNIFORM:
             return self._parameters[name]
-        if (name, site) not in self._sampled:
-            field = self._parameters[name] if name in self._parameters else rows_of(*self._fields[name])
-            self._sampled[name, site] = site.sample(field)
-        return self._sampled[name, site]
+        if (name, at) not in self._sampled:
+            self._sampled[name, at] = ufl.as_ufl(self._sample(name, at))
+        return self._sampled[name, at]
 
-    def one(self, expression: Expression, site: Site) -> Expr:
-        return to_ufl(_read_pulses_mid_step(expression), lambda name: self._meaning(name, site))
+    def one(self, expression: Expression, at: Points) -> Expr:
+        return to_ufl(with_pulse_time(expression, list(self._fields)), lambda name: self._meaning(name, at))
 
-    def rows(self, expressions: tuple[Expression, ...], site: Site) -> Expr:
-        return stack([self.one(expression, site) for expression in expressions])
+    def rows(self, expressions: tuple[Expression, ...], at: Points) -> Expr:
+        built = {expression: self.one(expression, at) for expression in dict.fromkeys(expressions)}
+        return stack([built[expression] for expression in expressions])

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import FIAT
 import firedrake as fd
@@ -14,11 +14,13 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy import sparse
 
-from thermo_fd.arrays.graph import Expr, Place, constant, sparse_map
+from thermo_fd.arrays.graph import Expr, IndexSet, constant
+from thermo_fd.arrays.operations import Sparse, sparse_map
 from thermo_fd.errors import InputError
-from thermo_fd.fem.parallel import Exchange, total
-from thermo_fd.model.case import Case
+from thermo_fd.fem.parallel import Comm, Exchange, Vec, total
 from thermo_fd.model.geometry.mesh import Mesh, find_rows
+
+FiredrakeMesh: TypeAlias = Any
 
 
 def reference_rule(mesh: Mesh, degree: int) -> tuple[np.ndarray, np.ndarray]:
@@ -29,7 +31,7 @@ def reference_rule(mesh: Mesh, degree: int) -> tuple[np.ndarray, np.ndarray]:
     return np.stack(np.meshgrid(points, points), axis=-1).reshape(-1, 2), np.outer(weights, weights).ravel()
 
 
-def quadrature(mesh: Mesh, degree: int, cells: np.ndarray) -> tuple[Any, np.ndarray]:
+def quadrature(mesh: Mesh, degree: int, cells: np.ndarray) -> tuple[Sparse, np.ndarray]:
     """The matrix from vertex values to these cells' quadrature points, and the points' weights."""
     reference, weights = reference_rule(mesh, degree)
     if mesh.is_simplicial:
@@ -41,31 +43,34 @@ def quadrature(mesh: Mesh, degree: int, cells: np.ndarray) -> tuple[Any, np.ndar
     return mesh.sampling(np.repeat(cells, len(weights)), shapes), scaled.ravel()
 
 
-def _firedrake_mesh(case: Case, comm: Any) -> Any:
+def _firedrake_mesh(mesh: Mesh, walls: Sequence[np.ndarray], comm: Comm) -> FiredrakeMesh:
     """Rank 0 builds the mesh and labels wall k with k + 1. Firedrake then distributes it."""
-    mesh = case.mesh
     mine = slice(None if comm.rank == 0 else 0)
     cells = np.ascontiguousarray(mesh.cells_anticlockwise[mine], dtype=PETSc.IntType)
     plex = PETSc.DMPlex().createFromCellList(mesh.dimension, cells, mesh.points[mine], comm=comm)
     plex.createLabel("Face Sets")
     first_vertex = plex.getDepthStratum(0)[0]
-    for label, wall in enumerate(case.walls, 1):
-        for corners in (mesh.exterior[0][wall.facets][mine] + first_vertex).tolist():
+    for label, facets in enumerate(walls, 1):
+        for corners in (mesh.exterior[0][facets][mine] + first_vertex).tolist():
             plex.setLabelValue("Face Sets", corners[0] if mesh.dimension == 1 else plex.getFullJoin(corners)[0], label)
     return fd.Mesh(plex, comm=comm)
 
 
 @dataclass(frozen=True, eq=False)
-class Site:
-    """Points at which formulas are evaluated. `sample` takes a P1 field there."""
+class Points:
+    """Points at which formulas are evaluated. `sample` takes a P1 field there.
 
-    place: Place
+    Points inside cells have each one's local cell in `cells`.
+    """
+
+    columns: IndexSet
     points: np.ndarray
     sample: Callable[[Expr], Expr]
+    cells: np.ndarray | None = None
 
     @cached_property
     def coordinates(self) -> list[Expr]:
-        return [constant(axis, self.place) for axis in self.points.T]
+        return [constant(axis, self.columns) for axis in self.points.T]
 
 
 class Space:
@@ -74,20 +79,21 @@ class Space:
     `numbers` gives each of those vertices' number in the case's mesh, which no partition changes.
     """
 
-    def __init__(self, case: Case, comm: Any) -> None:
-        if len(case.mesh.cells) < 2 * (comm.size - 1):
-            raise InputError(f"mesh: {len(case.mesh.cells)} cells are too few for {comm.size} ranks.")
-        self.whole, self.comm = case.mesh, comm
-        self.mesh = _firedrake_mesh(case, comm)
+    def __init__(self, mesh: Mesh, walls: Sequence[np.ndarray], comm: Comm) -> None:
+        """`walls` has the exterior facets of each part of the boundary that forms may be integrated over."""
+        if len(mesh.cells) < 2 * (comm.size - 1):
+            raise InputError(f"mesh: {len(mesh.cells)} cells are too few for {comm.size} ranks.")
+        self.whole, self.comm = mesh, comm
+        self.mesh = _firedrake_mesh(mesh, walls, comm)
         self.P1 = fd.FunctionSpace(self.mesh, "CG", 1)
         self.reals = fd.FunctionSpace(self.mesh, "R", 0)
         coordinates = self.mesh.coordinates
-        points = np.array(coordinates.dat.data_ro_with_halos).reshape(-1, case.mesh.dimension)
+        points = np.array(coordinates.dat.data_ro_with_halos).reshape(-1, mesh.dimension)
         self.local = Mesh(points, np.array(self.P1.cell_node_map().values))
         self.owned = self.P1.dof_dset.size
-        self.numbers = find_rows(case.mesh.points, points)
+        self.numbers = find_rows(mesh.points, points)
         self.rows = np.array(self.P1.dof_dset.lgmap.indices)
-        self.vertices = Site(Place("vertices", len(points)), points, lambda field: field)
+        self.vertices = Points(IndexSet("vertices", len(points)), points, lambda field: field)
         self._vector = self.new_vector()
         self.ghosts = Exchange(self._vector, self.rows)
 
@@ -102,37 +108,68 @@ class Space:
         cells = self.local.cells
         return Mesh(self.local.points, np.take_along_axis(cells, np.argsort(self.numbers[cells]), axis=1))
 
-    def new_vector(self) -> Any:
+    def new_vector(self) -> Vec:
         return PETSc.Vec().createMPI((self.owned, None), comm=self.comm)
 
-    def site(self, name: str, sampling: Any) -> Site:
-        place = Place(name, sampling.shape[0])
-        return Site(place, sampling @ self.local.points, sparse_map(sampling, self.vertices.place, place))
+    @cached_property
+    def most_vertices(self) -> int:
+        """On any one rank. Whatever is sized by this is the same on all ranks."""
+        return int(self.comm.allreduce(len(self.numbers), MPI.MAX))
+
+    def points(self, name: str, sampling: Sparse, cells: np.ndarray | None = None) -> Points:
+        columns = IndexSet(name, sampling.shape[0])
+        return Points(
+            columns, sampling @ self.local.points, sparse_map(sampling, self.vertices.columns, columns), cells
+        )
 
     @cached_property
-    def centres(self) -> Site:
+    def _cell_numbers(self) -> np.ndarray:
+        return find_rows(np.sort(self.whole.cells, axis=1), np.sort(self.numbers[self.local.cells], axis=1))
+
+    def region(self, name: str, at: Points) -> Expr:
+        """1 inside the region and 0 outside it. At a vertex, the share of the volume around it."""
+        if at.cells is not None:
+            return constant(self.whole.regions[name][self._cell_numbers[at.cells]], at.columns)
+        shares = self.whole.share_of_region(name, self.whole.points)[self.numbers]
+        return at.sample(constant(shares, self.vertices.columns))
+
+    @cached_property
+    def _slopes(self) -> list[Callable[[Expr], Expr]]:
+        mesh, cells = self.local, np.arange(len(self.local.cells))
+        reference = mesh.shape_gradients(np.full((1, mesh.dimension), 0.5))[0]
+        slopes = reference @ np.linalg.inv(np.einsum("cad,ar->cdr", mesh.points[mesh.cells], reference))
+        return [sparse_map(mesh.sampling(cells, s.T), self.vertices.columns, self.centres.columns) for s in slopes.T]
+
+    def gradient(self, field: Expr) -> list[Expr]:
+        """At the centre of each cell."""
+        return [slope(field) for slope in self._slopes]
+
+    @cached_property
+    def centres(self) -> Points:
         count, corners = self.local.cells.shape
-        return self.site("cells", self.local.sampling(np.arange(count), np.full((count, corners), 1 / corners)))
+        cells = np.arange(count)
+        return self.points("cells", self.local.sampling(cells, np.full((count, corners), 1 / corners)), cells)
 
     @cached_property
-    def gauss_points(self) -> tuple[Site, np.ndarray]:
+    def gauss_points(self) -> tuple[Points, np.ndarray]:
         sampling, weights = quadrature(self.oriented, 4, np.arange(len(self.local.cells)))
-        return self.site("quadrature points", sampling), weights
+        cells = np.arange(len(self.local.cells)).repeat(len(reference_rule(self.local, 4)[1]))
+        return self.points("quadrature points", sampling, cells), weights
 
-    def probes(self, points: np.ndarray) -> tuple[Site, np.ndarray]:
+    def probes(self, points: np.ndarray) -> tuple[Points, np.ndarray]:
         """The points that this rank reads, and which they are. Each point is read by one rank."""
         cells, weights = self.local.locate(points)
         reader = total(self.comm, np.where(cells >= 0, self.comm.rank, np.inf), MPI.MIN)
         if np.isinf(reader).any():
             raise InputError(f"the point {points[np.argmax(reader)].tolist()} is outside the mesh.")
         mine = np.flatnonzero(reader == self.comm.rank)
-        return self.site("probes", self.local.sampling(cells[mine], weights[mine])), mine
+        return self.points("probes", self.local.sampling(cells[mine], weights[mine]), cells[mine]), mine
 
-    def subset(self, numbers: np.ndarray) -> tuple[Site, Callable[[Expr], Expr]]:
-        """Some of the mesh's vertices as a site, and the map that puts values there into a field of zeros."""
+    def subset(self, numbers: np.ndarray) -> tuple[Points, Callable[[Expr], Expr]]:
+        """Some of the mesh's vertices, and the map that puts values there into a field of zeros."""
         picking = sparse.eye_array(len(self.numbers), format="csr")[np.flatnonzero(np.isin(self.numbers, numbers))]
-        site = self.site("wall", picking)
-        return site, sparse_map(picking.T, site.place, self.vertices.place)
+        chosen = self.points("wall", picking)
+        return chosen, sparse_map(picking.T, chosen.columns, self.vertices.columns)
 
     def summed(self, share: np.ndarray) -> np.ndarray:
         """A field from the ranks' shares of it."""

@@ -5,7 +5,8 @@ from typing import Protocol
 import numpy as np
 from mpi4py import MPI
 
-from thermo_fd.arrays.graph import Expr, Multilinear, Shape, rows_of
+from thermo_fd.arrays.graph import Expr, Multilinear, Shape
+from thermo_fd.arrays.operations import rows_of
 from thermo_fd.fem.mollifier.direct import DirectSum
 from thermo_fd.fem.mollifier.grid import GridConvolution, grid_spacing
 from thermo_fd.fem.space import Space
@@ -39,9 +40,9 @@ class MollifiedGradient:
         self._space, self._mollifier = space, mollifier
         method = DirectSum if _direct_is_cheaper(space, mollifier) else GridConvolution
         self.convolution: Convolution = method(space, mollifier)
-        self._vector = Shape(space.whole.dimension, space.vertices.place)
+        self._vector = Shape(space.whole.dimension, space.vertices.columns)
         self._operation = Multilinear(
-            (self._vector, Shape(1, space.vertices.place)),
+            (self._vector, Shape(1, space.vertices.columns)),
             (lambda field: self.convolution.apply(field[0]), lambda share: self.convolution.transpose(share)[None]),
             costly=True,
         )

@@ -4,15 +4,15 @@ The cost is near-linear on any mesh. Each rank convolves only the box around its
 """
 
 import math
+from collections.abc import Callable
 from functools import reduce
 from operator import add
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from scipy import fft, sparse
 
-from thermo_fd.arrays.graph import compact
+from thermo_fd.arrays.operations import Sparse, compact
 from thermo_fd.fem.parallel import Relay
 from thermo_fd.fem.space import Space, quadrature, reference_rule
 from thermo_fd.model.geometry.mesh import Mesh
@@ -29,7 +29,7 @@ def grid_spacing(mesh: Mesh, mollifier: Mollifier) -> float:
     return mollifier.width / max(least, factor * math.sqrt(cells_across))
 
 
-def _splines(position: np.ndarray, box: np.ndarray, derivative: int | None = None) -> Any:
+def _splines(position: np.ndarray, box: np.ndarray, derivative: int | None = None) -> Sparse:
     """The matrix from a box of spline coefficients to values, or one derivative, at positions in grid units."""
     count = len(position)
     weights, nodes = np.ones((count, 1)), np.zeros((count, 1), dtype=np.int64)
@@ -117,7 +117,7 @@ class GridConvolution:
         if space.comm.size > 1:
             self._relay = Relay(space.comm, int(grid.prod()), _nodes(low, high, grid), _nodes(first, last, grid))
 
-    def _spreading(self, space: Space, mollifier: Mollifier, in_box: Any) -> Any:
+    def _spreading(self, space: Space, mollifier: Mollifier, in_box: Callable[[np.ndarray], np.ndarray]) -> Sparse:
         """The matrix of ∫ spline × shape function over this rank's cells."""
         mesh = space.oriented
         coarseness = space.comm.allreduce(mesh.diameters.max(initial=0), MPI.MAX) / mollifier.width
