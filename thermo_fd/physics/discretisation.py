@@ -1,47 +1,76 @@
 """All that a case's runs share, whatever their parameters. Each part is built when first needed."""
 
-from collections.abc import Callable
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
 
 import numpy as np
 
-from thermo_fd.arrays.graph import Expr
+from thermo_fd.arrays.graph import Expr, Shape
+from thermo_fd.arrays.operations import rows_of
 from thermo_fd.fem.assembly import Assembler
 from thermo_fd.fem.equations import SolverBank
 from thermo_fd.fem.mollifier.gradient import MollifiedGradient
-from thermo_fd.fem.space import Site, Space
-from thermo_fd.model.case import Case, field_names
-from thermo_fd.model.timegrid import pulse_edges
+from thermo_fd.fem.parallel import Comm
+from thermo_fd.fem.space import Points, Space
+from thermo_fd.model.case import Case
+from thermo_fd.model.fields import Family
+
+# An expression for each family, by its name, with one row per field.
+State = Mapping[str, Expr]
 
 
 class Discretisation:
-    """`dirichlet` has, for θ and each u_i, the wall that sets each vertex's value, or -1."""
+    """For each family that has walls, `dirichlet` gives the wall that sets each field at each vertex, or -1.
 
-    def __init__(self, case: Case, comm: Any) -> None:
-        self.case = case
-        self.space = Space(case, comm)
+    Nothing here depends on the time grid, so cases that differ only in that can share it.
+    """
+
+    def __init__(self, case: Case, comm: Comm) -> None:
+        self._case = case
+        self.space = Space(case.mesh, [wall.facets for wall in case.walls], comm)
         self.assembler = Assembler(self.space)
-        self.edges = pulse_edges(case.driving_expressions())
-        self._wall_vertices = [np.unique(case.mesh.exterior[0][wall.facets]) for wall in case.walls]
-        self.dirichlet = np.full((1 + case.species, len(self.space.numbers)), -1)
-        # Where two walls meet, the later one sets the value.
-        for number, (wall, vertices) in enumerate(zip(case.walls, self._wall_vertices, strict=True)):
-            rows = [condition.kind == "value" for condition in (wall.conditions.theta, *wall.conditions.u)]
-            self.dirichlet[np.outer(rows, np.isin(self.space.numbers, vertices))] = number
-        names, options = field_names(case.species), case.settings.solver.petsc
-        self.heat_solvers = SolverBank(self.assembler, names[:1], self.dirichlet[:1] >= 0, options)
-        self.mobile_solvers = SolverBank(self.assembler, names[1 : 1 + case.species], self.dirichlet[1:] >= 0, options)
+        self.shapes = {family.name: Shape(len(family.fields), self.space.vertices.columns) for family in case.families}
+        self._wall_vertices = [case.mesh.vertices_of(wall.facets) for wall in case.walls]
+        walled, options = [family for family in case.families if family.has_walls], case.settings.solver.petsc
+        self.dirichlet = {family.name: self._setting_walls(family) for family in walled}
+        self.solvers = {
+            f.name: SolverBank(self.assembler, f.fields, self.dirichlet[f.name] >= 0, options) for f in walled
+        }
+
+    def _setting_walls(self, family: Family) -> np.ndarray:
+        """Where two walls meet, the later one sets the value."""
+        setter = np.full(self.shapes[family.name].extent, -1)
+        for number, (wall, vertices) in enumerate(zip(self._case.walls, self._wall_vertices, strict=True)):
+            rows = [condition.kind == "value" for condition in wall.conditions[family.name]]
+            setter[np.outer(rows, np.isin(self.space.numbers, vertices))] = number
+        return setter
+
+    @property
+    def heat_solvers(self) -> SolverBank:
+        return self.solvers["theta"]
+
+    def fields_of(self, state: State) -> dict[str, Callable[[], Expr]]:
+        """Each field by its name, as `Formulas` takes them."""
+        owners = self._case.families.owners.items()
+        return {name: partial(rows_of, state[f.name], self.shapes[f.name], row) for name, (f, row) in owners}
 
     @cached_property
-    def wall_sites(self) -> list[tuple[Site, Callable[[Expr], Expr]]]:
+    def wall_points(self) -> list[tuple[Points, Callable[[Expr], Expr]]]:
+        """Each wall's vertices, and the map that puts values there into a field of zeros."""
         return [self.space.subset(vertices) for vertices in self._wall_vertices]
+
+    def wall_normals(self, wall: int) -> np.ndarray:
+        """An outward direction at each of this rank's vertices, with one row per axis. It is zero off the wall."""
+        mesh, facets = self._case.mesh, self._case.walls[wall].facets
+        normals = np.zeros(mesh.points.shape)
+        np.add.at(normals, mesh.exterior[0][facets], mesh.normals[facets, None])
+        return normals[self.space.numbers].T
 
     @cached_property
     def mollified_gradient(self) -> MollifiedGradient:
-        assert self.case.mollifier is not None
-        return MollifiedGradient(self.space, self.case.mollifier)
+        assert self._case.mollifier is not None
+        return MollifiedGradient(self.space, self._case.mollifier)
 
     def reset_solvers(self) -> None:
-        self.heat_solvers.reset()
-        self.mobile_solvers.reset()
+        for bank in self.solvers.values():
+            bank.reset()

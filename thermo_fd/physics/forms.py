@@ -1,83 +1,95 @@
 """The physics, in UFL. Every derivative in the package follows from this file.
 
-    ∂t θ   − ∇·(K ∇θ) − Σ_i T_i ∇δu_i · ∇θ + w·∇θ                                   = source
-    ∂t u_i − ∇·(D_i ∇u_i − w u_i) − F_i ∇δθ · ∇u_i + (ψ A_i u_i − B_i v_i) + λ_i u_i = R_i(u) + source
-    ∂t v_i − (ψ A_i u_i − B_i v_i) + μ_i v_i                                         = source
+With porosity n, Darcy flux q = n w, retardation ρ, and a deposit s on each site:
 
-Each equation is a list of terms that sum to zero. A term is a weak form, linear in its coefficient,
-applied to a P1 function that is given by a formula at the vertices and is affine in the unknown.
-The formulas stand for all species at once.
+    ∂t θ − ∇·(K ∇θ) − Σ_i T_i ∇δu_i · ∇θ + w·∇θ = source
+    n ρ ∂t u + ∇·(q u − n 𝔻 ∇u) = n [F ∇δθ·∇u + R + G − λ u − Σ_sites (ψ A u − B s) + source]
+    ∂t s = ψ A u − B s − μ s + source
+
+A solute follows the second with only its source on the right. Each equation is a list of terms that sum to zero.
+The formulas stand for all cluster sizes at once.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cache
 
 import ufl
 from ufl import dot, grad
 
 from thermo_fd.arrays.graph import Expr
+from thermo_fd.fem.formulas import power
+from thermo_fd.fem.terms import Form, Measure, Term, UflForm, mass
 
-Form = Callable[[Expr, Expr, Expr, Any], Any]
-
-
-def mass(c: Expr, w: Expr, q: Expr, measure: Any) -> Any:
-    return c * w * q * measure
+Vector = Sequence[Expr]
 
 
-def diffusion(c: Expr, w: Expr, q: Expr, dx: Any) -> Any:
+def diffusion(c: Expr, w: Expr, q: Expr, dx: Measure) -> UflForm:
     return c * dot(grad(w), grad(q)) * dx
 
 
-def drift(b: Expr, w: Expr, q: Expr, dx: Any) -> Any:
+@cache
+def tensor_diffusion(row: int, column: int) -> Form:
+    """One entry of a symmetric tensor, together with its mirror image."""
+    pairs = sorted({(row, column), (column, row)})
+    return lambda c, w, q, dx: c * sum(w.dx(a) * q.dx(b) for a, b in pairs) * dx
+
+
+def drift(b: Expr, w: Expr, q: Expr, dx: Measure) -> UflForm:
     return dot(b, grad(w)) * q * dx
 
 
-def advection(b: Expr, w: Expr, q: Expr, dx: Any) -> Any:
+def advection(b: Expr, w: Expr, q: Expr, dx: Measure) -> UflForm:
     """∇·(b w) integrated by parts, so that a wall with no term of its own lets nothing through."""
     return -w * dot(b, grad(q)) * dx
 
 
-def through_wall(b: Expr, w: Expr, q: Expr, ds: Any) -> Any:
+def through_wall(b: Expr, w: Expr, q: Expr, ds: Measure) -> UflForm:
     return dot(b, ufl.FacetNormal(ds.ufl_domain())) * w * q * ds
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
-    """scale × form(coefficient; operand, test), over the domain or over a wall.
+class Medium:
+    """The Darcy flux is given at the vertices and on the cells. The rest is on the cells."""
 
-    A scalar coefficient is constant on each cell, and a vector is P1. `account` is its line in the mass balance.
-    """
-
-    form: Form
-    operand: Expr
-    coefficient: Expr | Sequence[Expr] = 1.0
-    scale: Expr = 1.0
-    wall: int | None = None
-    account: str | None = None
+    porosity: Expr
+    flux: Vector
+    cell_flux: Vector
+    dispersivity: Expr
+    dispersivity_across: Expr
 
 
 @dataclass(frozen=True, eq=False)
-class Coefficients:
-    """The coefficients at the new time. `soret` is ∇δθ and `dufour` is Σ T_i ∇δu_i, from known steps."""
+class Carried:
+    """The coefficients of a family that the water carries. `at_walls` is what the flow takes through each open wall."""
 
-    K: Expr
     D: Expr
-    F: Expr
+    retardation: Expr
+    source: Expr
+    at_walls: Mapping[int, Expr]
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
     A: Expr
     B: Expr
     decay: Expr
-    deposit_decay: Expr
-    free_sites: Expr
-    velocity: Sequence[Expr]
-    heat_velocity: Sequence[Expr]
-    soret: Sequence[Expr]
-    dufour: Sequence[Expr]
+    free_share: Expr
+    source: Expr
 
 
-def free_sites(v: Expr, capacity: Expr, sum_over_species: Callable[[Expr], Expr]) -> Expr:
-    """Langmuir blocking: ψ = 1 − Σ_j v_j / capacity_j."""
-    return 1 - sum_over_species(v / capacity)
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    """A drift with the velocity −strength × slope. `form` is `drift` as the paper prints it, or else `advection`."""
+
+    form: Form
+    strength: Expr
+    slope: Vector
+
+
+def free_share(s: Expr, capacity: Expr, sum_over_species: Callable[[Expr], Expr]) -> Expr:
+    """Langmuir blocking: ψ = 1 − Σ_j s_j / capacity_j."""
+    return 1 - sum_over_species(s / capacity)
 
 
 def aggregation(u: Expr, rate: Expr, merged: Callable[[Expr, Expr], Expr], partners: Callable[[Expr], Expr]) -> Expr:
@@ -85,41 +97,71 @@ def aggregation(u: Expr, rate: Expr, merged: Callable[[Expr, Expr], Expr], partn
     return rate * (0.5 * merged(u, u) - u * partners(u))
 
 
-def deposition(u: Expr, v: Expr, c: Coefficients) -> Expr:
-    return c.free_sites * c.A * u - c.B * v
+def breakup(u: Expr, rate: Expr, fragments: Callable[[Expr], Expr]) -> Expr:
+    """G_i = −S_i u_i + Σ_{j>i} 2 S_j u_j / (j − 1)."""
+    return fragments(rate * u) - rate * u
 
 
-def heat_equation(theta: Expr, change: Expr, source: Expr, c: Coefficients, fluxes: dict[int, Expr]) -> list[Term]:
-    """`fluxes` has K ∇θ·n, the heat that enters, for each wall where it is given."""
+def deposition(u: Expr, s: Expr, site: Site) -> Expr:
+    """ψ A u − B s."""
+    return site.free_share * site.A * u - site.B * s
+
+
+def along_the_flow(c: Expr, strength: Expr, flux: Vector) -> list[Term]:
+    """Diffusion with the tensor strength × q qᵀ."""
+    entries = [(row, column) for row in range(len(flux)) for column in range(row + 1)]
+    return [Term(tensor_diffusion(row, column), c, strength * flux[row] * flux[column]) for row, column in entries]
+
+
+def dispersion(c: Expr, D: Expr, medium: Medium) -> list[Term]:
+    """n 𝔻 = (n D + α_across |q|) I + (α_along − α_across) q qᵀ / |q|."""
+    flux, along, across = medium.cell_flux, medium.dispersivity, medium.dispersivity_across
+    if len(flux) < 2:
+        return [Term(diffusion, c, medium.porosity * D + along * sum(map(abs, flux)))]
+    speed = power(sum(component * component for component in flux), ufl.as_ufl(0.5))
+    strength = (along - across) / ufl.conditional(ufl.gt(speed, 0), speed, 1.0)
+    return [Term(diffusion, c, medium.porosity * D + across * speed), *along_the_flow(c, strength, flux)]
+
+
+def heat_equation(
+    theta: Expr, change: Expr, source: Expr, K: Expr, velocity: Vector, dufour: Coupling, fluxes: Mapping[int, Expr]
+) -> list[Term]:
+    """`fluxes` has the heat that enters, for each wall where it is given."""
     return [
         Term(mass, change - source),
-        Term(diffusion, theta, c.K),
-        Term(drift, theta, c.heat_velocity),
-        Term(drift, theta, c.dufour, scale=-1.0),
+        Term(diffusion, theta, K),
+        Term(drift, theta, velocity),
+        Term(dufour.form, theta, dufour.slope, scale=-dufour.strength),
         *(Term(mass, -flux, wall=wall) for wall, flux in fluxes.items()),
     ]
 
 
-def mobile_equation(
-    u: Expr, v: Expr, change: Expr, reaction: Expr, source: Expr, c: Coefficients, carried: dict[int, Expr]
-) -> list[Term]:
-    """`carried` has the concentration that the flow carries through each inflow and outflow wall."""
+def transport_equation(c: Expr, change: Expr, carried: Carried, medium: Medium) -> list[Term]:
+    """n ρ ∂t c + ∇·(q c − n 𝔻 ∇c) = n source. This is the whole equation of a solute."""
     return [
-        Term(mass, change + deposition(u, v, c)),
-        Term(mass, c.decay * u, account="decayed"),
-        Term(mass, -reaction, account="lost_past_n"),
-        Term(mass, -source, account="source"),
-        Term(diffusion, u, c.D),
-        Term(advection, u, c.velocity),
-        Term(drift, u, c.soret, scale=-c.F, account="coupling"),
-        *(Term(through_wall, value, c.velocity, wall=wall) for wall, value in carried.items()),
+        Term(mass, carried.retardation * change, medium.porosity, account="stored"),
+        Term(mass, -carried.source, medium.porosity, account="source"),
+        *dispersion(c, carried.D, medium),
+        Term(advection, c, medium.flux),
+        *(Term(through_wall, value, medium.flux, wall=wall) for wall, value in carried.at_walls.items()),
     ]
 
 
-def deposit_equation(u: Expr, v: Expr, change: Expr, source: Expr, c: Coefficients) -> list[Term]:
-    """Only mass terms, so it holds at every vertex and v can be eliminated exactly."""
+def colloid_terms(u: Expr, deposited: Expr, reaction: Expr, decay: Expr, soret: Coupling, n: Expr) -> list[Term]:
+    """What the mobile colloids add to the transport equation. The slope of `soret` is n ∇δθ."""
     return [
-        Term(mass, change - deposition(u, v, c)),
-        Term(mass, c.deposit_decay * v, account="decayed"),
-        Term(mass, -source, account="source"),
+        Term(mass, deposited, n),
+        Term(mass, decay * u, n, account="decayed"),
+        Term(mass, -reaction, n, account="lost_past_n"),
+        Term(soret.form, u, soret.slope, scale=-soret.strength, account="coupling" if soret.form is drift else None),
+    ]
+
+
+def deposit_equation(u: Expr, s: Expr, change: Expr, site: Site) -> list[Term]:
+    """Only mass terms, so it holds at every vertex and s can be eliminated exactly."""
+    return [
+        Term(mass, change, account="stored"),
+        Term(mass, -deposition(u, s, site)),
+        Term(mass, site.decay * s, account="decayed"),
+        Term(mass, -site.source, account="source"),
     ]

@@ -1,0 +1,97 @@
+"""Where the mass goes in one step. Each entry comes from its own term, so the closure of the balance is a test."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import ufl
+
+from thermo_fd.arrays.graph import SCALAR, UNIFORM, ZERO, Expr, Shape, constant, expand, is_zero, sum_to
+from thermo_fd.fem.terms import Term
+from thermo_fd.model.case import AMOUNTS, Substance
+from thermo_fd.model.fields import Family
+from thermo_fd.physics import forms
+from thermo_fd.physics.coefficients import Coefficients
+from thermo_fd.physics.discretisation import State
+from thermo_fd.physics.step import Step
+
+# The sum of a term is a loss from the system. Its account, and the sign that turns it into the entry that users read.
+_ENTRIES = {
+    "decayed": ("decayed", 1),
+    "lost_past_n": ("lost_past_n", 1),
+    "coupling": ("coupling", -1),
+    "source": ("source", -1),
+    "medium_change": ("stored", 1),
+}
+
+
+def _per_field(step: Step, family: Family, values: Expr) -> Expr:
+    """The sum over this rank's vertices."""
+    shape = step.discretisation.shapes[family.name]
+    return ZERO if is_zero(values) else sum_to(expand(values, shape), Shape(shape.rows, UNIFORM))
+
+
+def in_monomers(family: Family, per_field: Expr) -> Expr:
+    sizes = np.arange(1.0, len(family.fields) + 1)[:, None]
+    return ZERO if is_zero(per_field) else sum_to(constant(sizes) * per_field, SCALAR)
+
+
+def _losses(step: Step, family: Family) -> Iterator[tuple[Term, Expr]]:
+    """Each term that has a wall or an account, summed over all the test functions."""
+    weights = dict.fromkeys(step.deposit_terms.get(family.name, ()), step.coefficients.pore_volumes)
+    if family.name in step.equations:
+        for term, (scale, entries) in step.equations[family.name].matrices.items():
+            weights[term] = scale * step.discretisation.assembler.column_sums(entries)
+    for term, weight in weights.items():
+        if term.wall is not None or term.account is not None:
+            yield term, _per_field(step, family, weight * step.solved(term.operand))
+
+
+def outflows(step: Step, family: Family) -> list[Expr]:
+    """This rank's share of the outward flux through each wall, with one row per field."""
+    discretisation, found = step.discretisation, [ZERO] * len(step.case.walls)
+    for term, loss in _losses(step, family):
+        if term.wall is not None:
+            found[term.wall] += loss
+    for number, wall in enumerate(step.case.walls):
+        # What a wall with a given value lets in is what is left over in the equation there.
+        if any(condition.kind == "value" for condition in wall.conditions[family.name]):
+            held = constant(discretisation.dirichlet[family.name] == number, discretisation.space.vertices.columns)
+            found[number] -= _per_field(
+                step, family, held * step.equations[family.name].residual(step.new[family.name])
+            )
+        if family.kind == "heat":
+            entries = discretisation.assembler.entries_of(forms.through_wall, step.coefficients.heat_velocity, number)
+            found[number] += _per_field(
+                step, family, discretisation.assembler.column_sums(entries) * step.new[family.name]
+            )
+    return found
+
+
+def amounts(step: Step, substance: Substance, state: State, coefficients: Coefficients) -> list[Expr]:
+    """This rank's share of each of `substance.amounts`, with the coefficients at that state."""
+    found = dict.fromkeys(substance.amounts, ZERO)
+    for family in substance.families:
+        weights = coefficients.pore_volumes * coefficients.of(family, "retardation", absent=1.0)
+        found[AMOUNTS[family.kind]] += in_monomers(family, _per_field(step, family, weights * state[family.name]))
+    return list(found.values())
+
+
+def rates(step: Step, substance: Substance) -> dict[str, Expr]:
+    """This rank's share of the rate of each total but "in" and "out". For "medium_change", the rate of storage."""
+    losses = [(term.account, in_monomers(f, loss)) for f in substance.families for term, loss in _losses(step, f)]
+    leaks = step.case.aggregation is not None and not step.case.aggregation.closed
+    found = {}
+    for entry in (entry for entry in substance.totals if entry in _ENTRIES):
+        wanted, sign = _ENTRIES[entry]
+        found[entry] = sign * sum(
+            loss for account, loss in losses if account == wanted and (leaks or entry != "lost_past_n")
+        )
+    return found
+
+
+def in_and_out(family: Family, fluxes: list[Expr]) -> dict[str, Expr]:
+    """From the true fluxes, summed over the ranks: each wall's net flux of each field counts as one or the other."""
+    return {
+        entry: sum(in_monomers(family, ufl.max_value(sign * flux, 0)) for flux in fluxes if not is_zero(flux))
+        for entry, sign in (("in", -1), ("out", 1))
+    }

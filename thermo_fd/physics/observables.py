@@ -1,0 +1,65 @@
+"""What can be observed of a run at any instant: the fields, the case's quantities, or a formula at points."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from thermo_fd.arrays.graph import SCALAR, Expr, IndexSet, Shape, expand, shape_of
+from thermo_fd.arrays.operations import join, sparse_map
+from thermo_fd.arrays.stage import Stage
+from thermo_fd.model.expressions import Expression
+from thermo_fd.physics.discretisation import State
+from thermo_fd.physics.scheme import Scheme
+
+
+@dataclass(frozen=True)
+class AllFields:
+    """One row per field."""
+
+
+@dataclass(frozen=True)
+class Quantities:
+    names: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class PointValues:
+    expression: Expression
+    points: np.ndarray
+
+
+Observable = AllFields | Quantities | PointValues
+
+
+def _quantities(scheme: Scheme, names: tuple[str, ...], state: State) -> Expr:
+    shares = scheme.quantities(names, state, scheme.clock.instant)
+    for row, name in enumerate(names):
+        quantity = scheme.case.quantities[name]
+        # A flux is known only at the ends of steps, and the one from before a pulse's edge does not apply after it.
+        if quantity.through is not None and not quantity.cumulative:
+            shares[row] = scheme.clock.after_a_jump(scheme.tally(name, scheme.now), shares[row])
+    return join(shares, [SCALAR] * len(names))
+
+
+def _point_values(scheme: Scheme, wanted: PointValues, state: State) -> Expr:
+    points, mine = scheme.space.probes(wanted.points)
+    values = scheme.formulas(state, scheme.clock.instant).one(wanted.expression, points)
+    placing = sparse.eye_array(len(wanted.points), format="csc")[:, mine]
+    return sparse_map(placing, points.columns, IndexSet("points", len(wanted.points)))(
+        expand(values, Shape(1, points.columns))
+    )
+
+
+def observing_stage(scheme: Scheme, observable: Observable) -> Stage:
+    """Interpolates between the two time levels. All but the fields come as this rank's share."""
+    clock, shapes = scheme.clock, scheme.discretisation.shapes
+    state = {name: clock.at_instant(scheme.now[name], scheme.before[name]) for name in scheme.shapes}
+    if isinstance(observable, AllFields):
+        output = join([state[name] for name in shapes], list(shapes.values()))
+    elif isinstance(observable, Quantities):
+        output = _quantities(scheme, observable.names, state)
+    else:
+        output = _point_values(scheme, observable, state)
+    now, before = list(scheme.now.values()), list(scheme.before.values())
+    return Stage([clock.count, clock.instant], now, before, [output], [shape_of(output)])

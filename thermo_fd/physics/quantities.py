@@ -1,0 +1,39 @@
+"""A case's quantities as array expressions. Each is this rank's share."""
+
+import numpy as np
+
+from thermo_fd.arrays.graph import SCALAR, UNIFORM, Expr, Shape, constant, sum_to
+from thermo_fd.arrays.operations import rows_of
+from thermo_fd.fem.formulas import Formulas
+from thermo_fd.model.case import Quantity
+from thermo_fd.physics.balance import outflows
+from thermo_fd.physics.discretisation import Discretisation
+from thermo_fd.physics.step import Step
+
+
+def is_tallied(quantity: Quantity) -> bool:
+    """Whether it cannot be read from the fields at one time, so that the steps must keep it beside them."""
+    return quantity.cumulative or quantity.through is not None
+
+
+def from_fields(
+    quantity: Quantity, discretisation: Discretisation, formulas: Formulas, p1_names: frozenset[str]
+) -> Expr:
+    """An integral, or a value at a point. `p1_names` are the fields and the parameters that vary in space."""
+    space, expression = discretisation.space, quantity.expression
+    if quantity.at is not None:
+        points = space.probes(np.array([quantity.at]))[0]
+        weights = np.ones(points.columns.size)
+    elif expression.is_affine_in(p1_names) and not expression.varies_in_space:
+        points, weights = space.vertices, discretisation.assembler.vertex_weights
+    else:
+        points, weights = space.gauss_points
+    return sum_to(constant(weights, points.columns) * formulas.one(expression, points), SCALAR)
+
+
+def outward_flux(quantity: Quantity, step: Step) -> Expr:
+    """At the end of the step. The case's walls are cut so that each is wholly on the boundary or off it."""
+    case, (family, row) = step.case, step.case.families.owners[str(quantity.expression.head)]
+    facets = case.facets_of(str(quantity.through), "through")
+    fluxes = (flux for flux, wall in zip(outflows(step, family), case.walls, strict=True) if wall.facets[0] in facets)
+    return rows_of(sum(fluxes), Shape(len(family.fields), UNIFORM), row)
