@@ -1,106 +1,123 @@
-"""A run watched at every step: its quantities, its mass balance and its extremes."""
+"""A run that is followed at every step, with its quantities and its mass balances."""
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
-import ufl
 
-from thermo_fd.arrays.graph import UNIFORM, ZERO, Expr, Shape, constant, expand, join, sum_to
-from thermo_fd.arrays.program import Program
+from thermo_fd.arrays.graph import SCALAR, UNIFORM, ZERO, Expr, Shape, Symbol, is_zero, shape_of
+from thermo_fd.arrays.operations import NoDerivative, join, rows_of
+from thermo_fd.arrays.stage import Stage
 from thermo_fd.fem.parallel import total
-from thermo_fd.model.case import BALANCE
-from thermo_fd.physics.readings import quantity_shares
+from thermo_fd.model.case import Substance
+from thermo_fd.model.checks.health import Peaks
+from thermo_fd.physics import balance
+from thermo_fd.physics.coefficients import Coefficients
+from thermo_fd.physics.discretisation import State
 from thermo_fd.physics.scheme import Scheme
-from thermo_fd.sweeps.stepper import Arrays, Stepper
-
-# A term's total is a loss from the system. These signs turn it into the entry that users read.
-_ACCOUNTS = {"decayed": 1, "lost_past_n": 1, "coupling": -1, "source": -1}
+from thermo_fd.sweeps.stepper import Stepper
+from thermo_fd.sweeps.watch import Watch
 
 
 @dataclass(frozen=True, eq=False)
-class Level:
-    """All that is needed to go on from a time level.
+class Stretch:
+    """Some consecutive time levels of a run, up to level `step`. It has all that is needed to go on from there.
 
-    `row` has the quantities, then BALANCE. `earlier_row` is the one before it, which BDF2 needs.
+    `state` has each part of the state by its name, over (level, row, this rank's vertex), with at least two levels.
+    `rows` has, for the same levels, the quantities and then each substance's amounts and totals.
     """
 
     step: int
-    carry: Arrays
-    row: np.ndarray
-    earlier_row: np.ndarray
+    state: dict[str, np.ndarray]
+    rows: np.ndarray
+    peaks: Peaks
 
 
 class Monitor:
-    """Mass is counted in monomers, Σ i u_i. Each entry is integrated from its own term, so closure is a test."""
+    """The row of results is one more part of the state. So the totals advance by the scheme's own formula, and the
+    balance closes to rounding."""
 
     def __init__(self, scheme: Scheme) -> None:
-        self._scheme, self._assembler = scheme, scheme.discretisation.assembler
-        self._column = Shape(scheme.case.species, UNIFORM)
-        self._sizes = np.arange(1.0, scheme.case.species + 1)
-        self._weights = constant(self._assembler.vertex_weights, scheme.scalar.place)
-        self._quantities = len(scheme.case.quantities)
+        self._scheme, self._case, self._step = scheme, scheme.case, scheme.equations
+        count = len(self._case.quantities) + sum(len(s.amounts) + len(s.totals) for s in self._case.substances)
+        self._row = Shape(count, UNIFORM)
+        self._shapes = [*scheme.shapes.values(), self._row]
 
-    def _sum(self, values: Expr) -> Expr:
-        return sum_to(expand(values, self._scheme.per_species), self._column)
+    def _across_ranks(self, shares: Sequence[Expr]) -> list[Expr]:
+        """The true values, by one exchange for all of them."""
+        comm, present = self._scheme.space.comm, [share for share in shares if not is_zero(share)]
+        if comm.size == 1 or not present:
+            return list(shares)
+        joined = join(present)
+        sums = Symbol(joined.layout, NoDerivative(partial(total, comm)), [joined])
+        sizes = [shape_of(share).rows for share in present]
+        parts = (
+            rows_of(sums, sums.layout, end - size, size)
+            for size, end in zip(sizes, itertools.accumulate(sizes), strict=True)
+        )
+        return [ZERO if is_zero(share) else next(parts) for share in shares]
 
-    def _readout(self, state: list[Expr], time: Expr, rates: list[Expr]) -> Expr:
-        columns = [self._sum(self._weights * state[1]), self._sum(self._weights * state[2]), *rates]
-        quantities = quantity_shares(self._scheme, list(self._scheme.case.quantities), state, time)
-        return join([quantities, *columns], [quantities.layout, *[self._column] * len(columns)])
-
-    def _rates(self) -> list[Expr]:
-        """The rate of each account, then the net inflow through each wall."""
-        scheme, setter = self._scheme, self._scheme.discretisation.dirichlet[1:]
-        accounts = dict.fromkeys(BALANCE[4:], ZERO)
-        inflows = [ZERO] * len(scheme.case.walls)
-        ones = expand(1.0, scheme.scalar)
-        weights = dict.fromkeys(scheme.deposit_terms, self._weights)
-        for term, (scale, entries) in scheme.mobile.matrices.items():
-            weights[term] = scale * self._assembler.product(entries, ones, transpose=True)
-        for term, weight in weights.items():
-            loss = self._sum(weight * ufl.replace(ufl.as_ufl(term.operand), scheme.solved))
-            if term.wall is not None:
-                inflows[term.wall] -= loss
-            elif term.account is not None:
-                accounts[term.account] += _ACCOUNTS[term.account] * loss
-        if scheme.case.aggregation is None or scheme.case.aggregation.closed:
-            accounts["lost_past_n"] = ZERO
-        residual = scheme.mobile.residual(scheme.new_state[1])
-        for wall, conditions in enumerate(part.conditions.u for part in scheme.case.walls):
-            if any(condition.kind == "value" for condition in conditions):
-                inflows[wall] += self._sum(constant(setter == wall, scheme.scalar.place) * residual)
-        return [*accounts.values(), *inflows]
-
-    @cached_property
-    def _start(self) -> Program:
-        return self._scheme.start.forward_with([self._readout(self._scheme.start.outputs[:3], 0.0, [])])
-
-    @cached_property
-    def _step(self) -> Program:
+    def _amounts(self, substance: Substance, state: State, time: Expr, pulse_time: Expr | None = None) -> list[Expr]:
         scheme = self._scheme
-        return scheme.step.forward_with([self._readout(scheme.step.outputs[:3], scheme.clock.time, self._rates())])
+        at_state = Coefficients(
+            self._case, scheme.discretisation, scheme.formulas(state, time, pulse_time), state, scheme.live
+        )
+        return balance.amounts(self._step, substance, state, at_state)
 
-    def _split(self, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        readout = total(self._scheme.space.comm, share).ravel()
-        return readout[: self._quantities], readout[self._quantities :].reshape(-1, len(self._sizes)) * self._sizes
+    @cached_property
+    def _start(self) -> Stage:
+        scheme, state = self._scheme, self._scheme.initial
+        row = scheme.quantities(list(self._case.quantities), state, 0.0)
+        for substance in self._case.substances:
+            amounts = self._amounts(substance, state, 0.0)
+            row += [*amounts, *(sum(amounts) if entry == "medium_change" else ZERO for entry in substance.totals)]
+        outputs = [*state.values(), join(self._across_ranks(row), [SCALAR] * len(row))]
+        return Stage([scheme.clock.count], [], [], outputs, self._shapes)
 
-    def first(self, stepper: Stepper) -> Level:
-        *carry, share = stepper.call(self._start, 0, [])
-        stepper.require_finite(carry, 0)
-        quantities, masses = self._split(share)
-        row = np.concatenate([quantities, masses.sum(axis=1), np.zeros(len(BALANCE) - 2)])
-        return Level(0, carry, row, row)
+    @cached_property
+    def _stage(self) -> Stage:
+        scheme, clock, now, before = self._scheme, self._scheme.clock, Symbol(self._row), Symbol(self._row)
+        groups = [scheme.quantities(list(self._case.quantities), scheme.new, clock.time)]
+        rates = [balance.rates(self._step, substance) for substance in self._case.substances]
+        for substance, own in zip(self._case.substances, rates, strict=True):
+            amounts = self._amounts(substance, scheme.new, clock.time, clock.pulse_time)
+            groups += [amounts, list(own.values()), balance.outflows(self._step, substance.families[0])]
+        values = iter(self._across_ranks([share for group in groups for share in group]))
+        summed = iter([[next(values) for _ in group] for group in groups])
+        row = next(summed)
+        for substance, own in zip(self._case.substances, rates, strict=True):
+            row += next(summed)
+            found = dict(zip(own, next(summed), strict=True)) | balance.in_and_out(substance.families[0], next(summed))
+            for entry in substance.totals:
+                earlier = (rows_of(level, self._row, len(row)) for level in (now, before))
+                row.append(ZERO if is_zero(found[entry]) else clock.integrated(*earlier, found[entry]))
+        outputs = [*scheme.new.values(), join(row, [SCALAR] * len(row))]
+        levels = [*scheme.now.values(), now], [*scheme.before.values(), before]
+        return Stage([clock.count], *levels, outputs, self._shapes, [scheme.gauge_readings])
 
-    def next(self, stepper: Stepper, level: Level) -> Level:
-        *carry, share = stepper.advance(self._step, level.step, level.carry)
-        quantities, masses = self._split(share)
-        inflows, sums = masses[2 + len(_ACCOUNTS) :], masses.sum(axis=1)
-        rates = np.array([inflows[inflows > 0].sum(), -inflows[inflows < 0].sum(), *sums[2 : 2 + len(_ACCOUNTS)]])
-        # The totals advance by the scheme's own formula, or they would not close to rounding.
-        interval, tick = stepper.grid.position(level.step)
-        current, earlier = level.row[-len(rates) :], level.earlier_row[-len(rates) :]
-        totals = self._scheme.clock.integrate(current, earlier, rates, stepper.grid.intervals[interval], tick == 0)
-        return Level(level.step + 1, carry, np.concatenate([quantities, sums[:2], totals]), level.row)
+    def march(self, stepper: Stepper, resume: Stretch | None) -> Iterator[Stretch]:
+        """The start, unless the run is resumed, and then the rest. A failure is raised after the steps before it."""
+        watch, names = Watch(stepper, resume.peaks if resume else None), list(self._scheme.shapes)
+
+        def stretch(step: int, levels: Sequence[np.ndarray]) -> Stretch:
+            return Stretch(step, dict(zip(names, levels, strict=False)), levels[-1][..., 0], Peaks(watch.peaks.table))
+
+        if resume is None:
+            levels = stepper.started(self._start)
+            watch.add_start(levels)
+            yield (resume := stretch(0, levels))
+        # The first step comes alone, since it holds the set-up.
+        length = 1
+        while resume.step < stepper.grid.steps:
+            last_levels = [*(resume.state[name][-2:] for name in names), resume.rows[-2:, :, None]]
+            block = stepper.advance(
+                self._stage, resume.step, min(length, stepper.grid.steps - resume.step), last_levels
+            )
+            watch.add(block)
+            yield (resume := stretch(block.first + len(block.steps), block.levels))
+            watch.require_sound(block)
+            length = stepper.block_length(self._stage)

@@ -1,55 +1,176 @@
-"""Runs a scheme's programs on one time grid, at one set of parameter values."""
+"""Runs a scheme's programs on one time grid, at one set of parameter values, a block of steps at a time."""
 
-import math
-from collections import ChainMap
-from collections.abc import Sequence
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from thermo_fd.arrays.graph import Symbol
-from thermo_fd.arrays.program import Program, Runner
+from thermo_fd.arrays.graph import Shape, Symbol
+from thermo_fd.arrays.program import Program
+from thermo_fd.arrays.runner import Arrays, Runner
+from thermo_fd.arrays.stage import Stage
 from thermo_fd.errors import ComputationError
 from thermo_fd.fem.parallel import total
-from thermo_fd.model.case import field_names
+from thermo_fd.model.case import Case
 from thermo_fd.model.timegrid import TimeGrid
 from thermo_fd.physics.scheme import Scheme
 
-Arrays = list[np.ndarray]
+# A block is short enough to stay in the processor's cache, and for Ctrl-C to be answered at once.
+_NUMBERS_PER_BLOCK, _MOST_STEPS_PER_BLOCK = 200_000, 250
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Consecutive steps, from `first`. Every array has time as its first axis.
+
+    Each of `levels` has the two time levels that the block starts from, and then one for each step.
+    `kept` and `extras` have one entry for each step. If a `failure` cut the block short, `extras` include that step.
+    """
+
+    first: int
+    levels: Arrays
+    kept: Arrays
+    extras: Arrays
+    failure: str | None = None
+
+    @property
+    def steps(self) -> np.ndarray:
+        return np.arange(self.first, self.first + len(self.levels[0]) - 2)
+
+    @property
+    def last_levels(self) -> Arrays:
+        return [array[-2:].copy() for array in self.levels]
+
+
+def before_each_step(levels: Arrays) -> Arrays:
+    """The arguments `now` and `before` of a block's steps, as views."""
+    return [*(array[1:-1] for array in levels), *(array[:-2] for array in levels)]
+
+
+def after_each_step(levels: Arrays) -> Arrays:
+    return [array[2:] for array in levels]
+
+
+def new_arrays(count: int, shapes: Sequence[Shape], make: Callable[..., np.ndarray] = np.empty) -> Arrays:
+    return [make((count, *shape.extent)) for shape in shapes]
+
+
+def continued(last_levels: Arrays, steps: int) -> Arrays:
+    """Room for the levels of a block that goes on from these two."""
+    levels = [np.empty((steps + 2, *pair.shape[1:])) for pair in last_levels]
+    for array, pair in zip(levels, last_levels, strict=True):
+        array[:2] = pair
+    return levels
+
+
+class Runners:
+    """A scheme's runners. Each is made once, and remembers what it was last bound to."""
+
+    def __init__(self, make: Callable[[Program, int], Runner], calls_to_compile: int) -> None:
+        self._make, self._calls_to_compile = make, calls_to_compile
+        self._runners: dict[tuple[Program, bool], Runner] = {}
+        self.bindings: dict[Runner, tuple[object, int]] = {}
+
+    def of(self, program: Program, calls: int) -> Runner:
+        """`calls` is how often a run calls the program. Few calls are not worth compiling for."""
+        key = program, calls >= self._calls_to_compile
+        if key not in self._runners:
+            self._runners[key] = self._make(*key)
+        return self._runners[key]
 
 
 class Stepper:
-    def __init__(self, scheme: Scheme, grid: TimeGrid, settings: dict[Symbol, np.ndarray]) -> None:
-        self.scheme, self.grid, self.settings = scheme, grid, settings
-        self._bound: dict[Program, tuple[tuple[int, bool, float], Runner]] = {}
+    """`case` may differ from the scheme's own in its time steps."""
 
-    def call(self, program: Program, step: int, arguments: Sequence[np.ndarray], instant: float = 0.0) -> Arrays:
-        clock = self.scheme.clock
-        interval, tick = self.grid.position(step)
-        phase = interval, clock.two_step and tick == 0, instant
+    def __init__(
+        self, case: Case, scheme: Scheme, runners: Runners, grid: TimeGrid, settings: dict[Symbol, np.ndarray]
+    ) -> None:
+        self.case = case
+        self.scheme, self.grid, self._runners, self._settings = scheme, grid, runners, settings
+        self._identity, self._failed_step = object(), 0
+
+    def with_settings(self, more: dict[Symbol, np.ndarray]) -> Stepper:
+        return Stepper(self.case, self.scheme, self._runners, self.grid, self._settings | more)
+
+    def numbers_per_step(self, stage: Stage) -> int:
+        """How many a block holds for each step, on the rank with the most."""
+        return self.scheme.space.most_vertices * sum(s.rows for s in (*stage.shapes, *(k.layout for k in stage.kept)))
+
+    def block_length(self, stage: Stage) -> int:
+        return max(1, min(_MOST_STEPS_PER_BLOCK, _NUMBERS_PER_BLOCK // self.numbers_per_step(stage)))
+
+    def sweep(
+        self,
+        program: Program,
+        steps: np.ndarray,
+        arguments: Arrays,
+        outputs: Arrays,
+        backwards: bool = False,
+        calls: int | None = None,
+    ) -> None:
+        """Call the program in each of the `steps`, which are in order. The clock's count is put before the arguments.
+
+        `calls` is how often the whole run calls it, by default once per step.
+        """
+        runner = self._runners.of(program, self.grid.steps if calls is None else calls)
+        phases = self.grid.firsts.searchsorted(steps, "right") - 1
+        counts = (steps - self.grid.firsts[phases]).astype(float).reshape(-1, 1, 1)
+        cuts = [0, *(np.flatnonzero(phases[1:] != phases[:-1]) + 1).tolist(), len(steps)]
+        for first, last in list(itertools.pairwise(cuts))[:: -1 if backwards else 1]:
+            part = slice(last - 1, first - 1 if first else None, -1) if backwards else slice(first, last)
+            try:
+                runner.done = 0
+                if self._runners.bindings.get(runner) != (binding := (self._identity, int(phases[first]))):
+                    self._runners.bindings.pop(runner, None)
+                    runner.bind(self._settings | self.scheme.clock.settings(self.grid.phases[binding[1]]))
+                    self._runners.bindings[runner] = binding
+                runner.sweep([array[part] for array in (counts, *arguments)], [array[part] for array in outputs])
+            except ComputationError as error:
+                self._failed_step = int(steps[part][runner.done])
+                raise ComputationError(f"At t = {self.grid.times[self._failed_step + 1]:.6g}: {error}") from None
+
+    def once(self, program: Program, arguments: Arrays, outputs: Arrays) -> Arrays:
+        """Call a program of the start. Its arrays have a time axis of length one."""
+        self.sweep(program, np.zeros(1, dtype=int), arguments, outputs, calls=0)
+        return outputs
+
+    def started(self, start: Stage) -> Arrays:
+        """The initial state, as both time levels."""
+        levels = [array.repeat(2, axis=0) for array in self.once(start.forward, [], new_arrays(1, start.shapes))]
+        if (found := self._first_not_finite(levels, -1)) is not None:
+            raise ComputationError(found[1])
+        return levels
+
+    def advance(self, stage: Stage, first: int, count: int, last_levels: Arrays) -> Block:
+        """Take `count` steps. A failure is returned with the steps before it, so that they are not lost."""
+        levels, failure, good = continued(last_levels, count), None, count
+        kept, extras = (new_arrays(count, [s.layout for s in symbols]) for symbols in (stage.kept, stage.extras))
         try:
-            with np.errstate(all="ignore"):
-                if program not in self._bound or self._bound[program][0] != phase:
-                    timing = clock.settings(self.grid.intervals[interval], first=tick == 0)
-                    timing[clock.instant] = np.array([[instant]])
-                    self._bound[program] = phase, program.bind(ChainMap(timing, self.settings))
-                return self._bound[program][1](np.array([[float(tick)]]), *arguments)
+            outputs = [*after_each_step(levels), *kept, *extras]
+            self.sweep(stage.forward, np.arange(first, first + count), before_each_step(levels), outputs)
         except ComputationError as error:
-            raise ComputationError(f"At t = {self.grid.times[step + 1]:.6g}: {error}") from None
+            failure, good = str(error), self._failed_step - first
+        computed = good
+        if (found := self._first_not_finite([array[: good + 2] for array in levels], first - 1)) is not None:
+            good, failure, computed = found[0] - 2, found[1], found[0] - 1
+        return Block(
+            first, [a[: good + 2] for a in levels], [a[:good] for a in kept], [a[:computed] for a in extras], failure
+        )
 
-    def advance(self, program: Program, step: int, carry: Arrays) -> Arrays:
-        results = self.call(program, step, carry)
-        self.require_finite(results, step + 1)
-        return results
-
-    def require_finite(self, carry: Arrays, level: int) -> None:
-        comm = self.scheme.space.comm
+    def _first_not_finite(self, levels: Arrays, first_level: int) -> tuple[int, str] | None:
+        """Its position, and what to say. Such a value never goes away, so the last level shows whether there is one."""
+        comm, families = self.scheme.space.comm, self.scheme.case.families
+        fields = levels[: len(families.members)]
         with np.errstate(all="ignore"):
-            everything = sum(np.add.reduce(family, None) for family in carry[:3])
-            if math.isfinite(total(comm, everything)):
-                return
-            sums = total(comm, np.concatenate([family.sum(axis=1) for family in carry[:3]]))
-        name = field_names(self.scheme.case.species)[int(np.argmax(np.nan_to_num(np.abs(sums), nan=np.inf)))]
-        raise ComputationError(
-            f"{name} is not finite at t = {self.grid.times[level]:.6g}. "
+            if np.isfinite(total(comm, np.array([sum(np.add.reduce(array[-1], None) for array in fields)]))[0]):
+                return None
+            sums = total(comm, np.concatenate([array.sum(axis=2) for array in fields], axis=1))
+            position = max(1, int(np.argmin(np.isfinite(sums.sum(axis=1)))))
+        name = families.fields[int(np.argmax(np.nan_to_num(np.abs(sums[position]), nan=np.inf)))]
+        return position, (
+            f"{name} is not finite at t = {self.grid.times[first_level + position]:.6g}. "
             "Try a smaller time.step, and check that every expression is defined at that time."
         )

@@ -1,20 +1,25 @@
 """A run as one pyadjoint block. Taping each operation would cost far more than the solve."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import firedrake.adjoint  # noqa: F401 (registers Firedrake's types with pyadjoint)
 import numpy as np
 import pyadjoint
 
+from thermo_fd.arrays.operations import Sparse
+from thermo_fd.arrays.runner import Arrays
 from thermo_fd.sweeps.runs import Requests, Run, Solver, Values
-from thermo_fd.sweeps.stepper import Arrays
+
+# A Firedrake Function, and a pyadjoint Tape.
+Function: TypeAlias = Any
+Tape: TypeAlias = Any
 
 
 @contextmanager
-def new_tape() -> Iterator[Any]:
+def new_tape() -> Iterator[Tape]:
     """Annotate onto a tape of its own, and leave the caller's tape and switch as they were."""
     was_annotating = pyadjoint.annotate_tape()
     with pyadjoint.set_working_tape() as tape:
@@ -27,15 +32,15 @@ def new_tape() -> Iterator[Any]:
                 pyadjoint.pause_annotation()
 
 
-def _is_number(function: Any) -> bool:
+def _is_number(function: Function) -> bool:
     return bool(function.ufl_element().family() == "Real")
 
 
-def value_of(function: Any) -> Any:
+def value_of(function: Function) -> Any:
     return float(function.dat.data_ro[0]) if _is_number(function) else function.dat.data_ro_with_halos.copy()
 
 
-def as_function(solver: Solver, value: Any, name: str | None = None) -> Any:
+def as_function(solver: Solver, value: Any, name: str | None = None) -> Function:
     """A number in the R space, which pyadjoint tapes where it would not tape a Constant, or a P1 field."""
     space = solver.space
     function = fd.Function(space.P1 if np.ndim(value) else space.reals, name=name)
@@ -44,10 +49,21 @@ def as_function(solver: Solver, value: Any, name: str | None = None) -> Any:
 
 
 class SolveBlock(pyadjoint.Block):
-    """From the control Functions to a list of outputs. Subclasses say how the readings become outputs."""
+    """From the control Functions to a list of outputs. Subclasses say how what is observed becomes outputs.
 
-    def __init__(self, solver: Solver, values: Values, controls: Mapping[str, Any], requests: Requests) -> None:
+    `after_solve` is shown each run, also those that the tape makes when it is replayed.
+    """
+
+    def __init__(
+        self,
+        solver: Solver,
+        values: Values,
+        controls: Mapping[str, Function],
+        requests: Requests,
+        after_solve: Callable[[Run], None] | None = None,
+    ) -> None:
         super().__init__()
+        self._after_solve = after_solve
         self._solver, self._values, self._names, self._requests = solver, values, list(controls), requests
         self._run: Run | None = None
         with pyadjoint.stop_annotating():
@@ -58,7 +74,7 @@ class SolveBlock(pyadjoint.Block):
         for result in self.results:
             self.add_output(result.create_block_variable())
 
-    def _wrap(self, readings: Arrays) -> list[Any]:
+    def _wrap(self, observed: Arrays) -> list[Any]:
         raise NotImplementedError
 
     def _seeds(self, cotangents: Sequence[Any]) -> dict[int, np.ndarray]:
@@ -70,9 +86,11 @@ class SolveBlock(pyadjoint.Block):
         return self._run
 
     def _solve(self, inputs: Sequence[Any]) -> list[Any]:
-        self._run = None  # frees the old frames before the new ones are stored
+        self._run = None  # frees the old steps before the new ones are stored
         values = {**self._values, **dict(zip(self._names, map(value_of, inputs), strict=True))}
         self._run = Run(self._solver, values, self._requests, self._names)
+        if self._after_solve:
+            self._after_solve(self._run)
         return self._wrap(self._run.values)
 
     def _directions(self) -> Values:
@@ -115,34 +133,34 @@ class SolveBlock(pyadjoint.Block):
 
 
 class NumbersBlock(SolveBlock):
-    """One AdjFloat for each of the `picks` among all the numbers read, taken in order."""
+    """One AdjFloat for each row of `weights`, which combines all the numbers observed, taken in order."""
 
-    def __init__(self, solver: Solver, values: Values, controls: Mapping[str, Any], requests: Requests, picks: Any):
-        self._picks = np.asarray(picks)
-        super().__init__(solver, values, controls, requests)
+    def __init__(self, weights: Sparse, *arguments: Any) -> None:
+        self._weights = weights
+        super().__init__(*arguments)
 
-    def _wrap(self, readings: Arrays) -> list[Any]:
-        return [pyadjoint.AdjFloat(number) for number in np.concatenate(readings, axis=None)[self._picks]]
+    def combined(self, observed: Arrays) -> np.ndarray:
+        return self._weights @ np.concatenate(observed, axis=None)
 
-    def _seeds(self, cotangents: Sequence[Any]) -> dict[int, np.ndarray]:
-        readings = self.run.values
-        ends = np.cumsum([reading.size for reading in readings])
-        flat = np.bincount(self._picks, [0.0 if seed is None else float(seed) for seed in cotangents], ends[-1])
-        parts = np.split(flat, ends[:-1])
-        return {k: part.reshape(readings[k].shape) for k, part in enumerate(parts) if part.any()}
-
-
-class StatesBlock(SolveBlock):
-    """One Function for each field of each state read."""
-
-    def _wrap(self, readings: Arrays) -> list[Any]:
-        return [as_function(self._solver, field) for state in readings for field in state]
+    def _wrap(self, observed: Arrays) -> list[Any]:
+        return [pyadjoint.AdjFloat(number) for number in self.combined(observed)]
 
     def _seeds(self, cotangents: Sequence[Any]) -> dict[int, np.ndarray]:
-        seeds: dict[int, np.ndarray] = {}
-        shape = self.run.values[0].shape
-        for position, cotangent in enumerate(cotangents):
+        observed = self.run.values
+        flat = np.array([0.0 if seed is None else float(seed) for seed in cotangents]) @ self._weights
+        parts = np.split(flat, np.cumsum([array.size for array in observed])[:-1])
+        return {k: part.reshape(observed[k].shape) for k, part in enumerate(parts) if part.any()}
+
+
+class FieldsBlock(SolveBlock):
+    """One Function for each field at each instant. It takes one request, for all the fields."""
+
+    def _wrap(self, observed: Arrays) -> list[Function]:
+        return [as_function(self._solver, field) for state in observed[0] for field in state]
+
+    def _seeds(self, cotangents: Sequence[Any]) -> dict[int, np.ndarray]:
+        seed = np.zeros(self.run.values[0].shape)
+        for row, cotangent in zip(seed.reshape(-1, seed.shape[-1]), cotangents, strict=True):
             if cotangent is not None:
-                index, row = divmod(position, shape[0])
-                seeds.setdefault(index, np.zeros(shape))[row, : self._solver.space.owned] = cotangent.dat.data_ro
-        return seeds
+                row[: self._solver.space.owned] = cotangent.dat.data_ro
+        return {0: seed}

@@ -1,173 +1,170 @@
-"""A whole run with its tangent, adjoint and second-order sweeps, within a memory budget."""
+"""A whole run with its tangent, adjoint and second-order sweeps."""
 
 from __future__ import annotations
 
-import math
-from collections import defaultdict
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
 
-import checkpoint_schedules as schedules
 import numpy as np
-from mpi4py import MPI
 
+from thermo_fd.arrays.graph import Shape
+from thermo_fd.arrays.runner import Arrays
 from thermo_fd.arrays.stage import Active, Parameter, Stage
+from thermo_fd.errors import ComputationError
 from thermo_fd.progress import track
-from thermo_fd.sweeps.stepper import Arrays, Stepper
+from thermo_fd.sweeps.replay import Replay
+from thermo_fd.sweeps.stepper import Block, Stepper, after_each_step, before_each_step, continued, new_arrays
+from thermo_fd.sweeps.watch import Watch
 
-_DEFAULT_BUDGET = 400 * 2**20
-_LEAST_STEPS_IN_DEFAULT_BUDGET = 24
-_BYTES_PER_ARRAY = 160
-
+# A change of some parameters.
+Direction = Mapping[Parameter, np.ndarray]
+# The cotangents of the outputs, by the position of their observation. Each has time as its first axis.
 Seeds = Mapping[int, Arrays]
 
 
-class Frame(NamedTuple):
-    """What the derivatives of one step need."""
+class _Observation:
+    """A stage that is evaluated at some instants."""
 
-    step: int
-    before: Arrays
-    kept: Arrays
-    after: Arrays
+    def __init__(self, stepper: Stepper, stage: Stage, instants: np.ndarray) -> None:
+        self.stage, self.instants = stage, instants
+        self._order = np.argsort(instants, kind="stable")
+        self.steps = stepper.grid.steps_containing(instants[self._order])
+
+    def within(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """Which instants fall in the block, and the step of each."""
+        first, last = self.steps.searchsorted([block.first, block.first + len(block.levels[0]) - 2])
+        return self._order[first:last], self.steps[first:last]
+
+    def arguments(self, block: Block, which: np.ndarray, steps: np.ndarray) -> Arrays:
+        return [self.instants[which].reshape(-1, 1, 1), *_around(block.levels, steps - block.first)]
 
 
-class _Replay:
-    """Steps forward once, then hands the frames back in reverse, recomputing them by a binomial schedule.
+def _around(levels: Arrays, steps: np.ndarray) -> Arrays:
+    """The levels at the end of each of these steps of a block, and then those at its start."""
+    return [array[steps + shift] for shift in (2, 1) for array in levels]
 
-    The schedule's unit is a chunk of steps whose frames fill half of the budget. Snapshots get the rest.
-    """
 
-    def __init__(self, stepper: Stepper, stage: Stage, start: Arrays, steps: int) -> None:
-        self._stepper, self._stage, self._start, self._steps = stepper, stage, start, steps
-        space, megabytes = stepper.scheme.space, stepper.scheme.case.settings.solver.memory_mib
-        row = 8 * space.comm.allreduce(space.vertices.place.size, MPI.MAX) + _BYTES_PER_ARRAY
-        snapshot = row * sum(shape.rows for shape in stage.shapes)
-        frame = snapshot // 2 + row * sum(symbol.layout.rows for symbol in stage.kept)
-        budget = megabytes * 2**20 if megabytes else max(_DEFAULT_BUDGET, _LEAST_STEPS_IN_DEFAULT_BUDGET * frame)
-        self.fits = steps * frame <= budget
-        self._chunk = max(1, int(budget / 2 / frame))
-        self._snapshots = max(1, int(budget / 2 / snapshot))
-
-    def frames(self, first: int, last: int, carry: Arrays) -> Iterator[Frame]:
-        for step in range(first, last):
-            results = self._stepper.advance(self._stage.forward, step, carry)
-            frame = Frame(step, carry, results[len(carry) :], results[: len(carry)])
-            yield frame
-            carry = frame.after
-
-    def there_and_back(self) -> Iterator[Frame]:
-        """Every frame in order, then every frame in reverse."""
-        chunks = math.ceil(self._steps / self._chunk)
-        schedule = schedules.MultistageCheckpointSchedule(chunks, min(self._snapshots, chunks), 0)
-        carry, outward = self._start, True
-        snapshots: dict[int, Arrays] = {}
-        stored: list[Frame] = []
-        for action in schedule:
-            if isinstance(action, schedules.Forward):
-                if action.write_ics:
-                    snapshots[action.n0] = carry
-                for frame in self.frames(action.n0 * self._chunk, min(action.n1 * self._chunk, self._steps), carry):
-                    carry = frame.after
-                    if action.write_adj_deps:
-                        stored.append(frame)
-                    if outward:
-                        yield frame
-            elif isinstance(action, schedules.Reverse):
-                outward = False
-                while stored:
-                    yield stored.pop()
-            elif isinstance(action, schedules.Copy | schedules.Move):
-                carry = snapshots.pop(action.n) if isinstance(action, schedules.Move) else snapshots[action.n]
-            elif isinstance(action, schedules.EndReverse):
-                return
+def _summing(totals: Arrays, count: int) -> Arrays:
+    """Views in which every entry along time is the same memory, so that a sweep adds them all up."""
+    return [np.ndarray((count, *whole.shape), float, whole, strides=(0, *whole.strides)) for whole in totals]
 
 
 class Trajectory:
-    """Solves on construction. `values` has the outputs of each (stage, instant) in `readings`.
+    """Solves on construction. `values` has the outputs of each (stage, instants) in `observed`, over those instants.
 
     With `record` false nothing is stored, and a derivative sweep would solve again.
     """
 
     def __init__(
-        self, stepper: Stepper, start: Stage, step: Stage, readings: Sequence[tuple[Stage, float]], record: bool
+        self, stepper: Stepper, start: Stage, step: Stage, observed: Sequence[tuple[Stage, np.ndarray]], record: bool
     ) -> None:
-        self._stepper, self._start, self._step, self._readings = stepper, start, step, readings
-        self._due: dict[int, list[int]] = defaultdict(list)
-        for index, (_, instant) in enumerate(readings):
-            self._due[stepper.grid.step_containing(instant)].append(index)
-        self._steps = max(self._due) + 1
+        self._stepper, self._start, self._step = stepper, start, step
+        self._observations = [_Observation(stepper, *pair) for pair in observed]
         stepper.scheme.discretisation.reset_solvers()
-        self._initial = stepper.call(start.forward, 0, [])
-        stepper.require_finite(self._initial, 0)
-        self._replay = _Replay(stepper, step, self._initial, self._steps)
-        self._stored: list[Frame] | None = [] if record and self._replay.fits else None
+        self._initial, self.watch = stepper.started(start), Watch(stepper)
+        self._replay = Replay(stepper, step, self._initial, max(int(o.steps[-1]) for o in self._observations) + 1)
+        self._stored: list[Block] | None = [] if record and self._replay.fits else None
         self._pending = self._replay.there_and_back() if record and not self._replay.fits else None
-        self.values: list[Arrays] = [[] for _ in readings]
-        frames = self._pending or self._replay.frames(0, self._steps, self._initial)
-        for _, frame in zip(track(range(self._steps), "Solving"), frames, strict=False):
-            if self._stored is not None:
-                self._stored.append(frame)
-            for index, stage, instant in self._readings_after(frame):
-                self.values[index] = stepper.call(stage.forward, frame.step, frame.after, instant)
+        self.values = [new_arrays(len(o.instants), o.stage.shapes) for o in self._observations]
+        self.watch.add_start(self._initial)
+        blocks = itertools.islice(self._pending or self._replay.blocks(), self._replay.count)
+        for block in track(blocks, "Solving", self._replay.count):
+            self._accept(block)
 
-    def _readings_after(self, frame: Frame) -> list[tuple[int, Stage, float]]:
-        return [(index, *self._readings[index]) for index in self._due.get(frame.step, ())]
+    def _accept(self, block: Block) -> None:
+        if block.extras:
+            self.watch.add(block)
+            self.watch.require_sound(block)
+        elif block.failure:
+            raise ComputationError(block.failure)
+        if self._stored is not None:
+            self._stored.append(block)
+        for observation, values in zip(self._observations, self.values, strict=True):
+            which, steps = observation.within(block)
+            if len(which):
+                outputs, stage = new_arrays(len(which), observation.stage.shapes), observation.stage
+                arguments = observation.arguments(block, which, steps)
+                self._stepper.sweep(stage.forward, steps, arguments, outputs, calls=len(observation.instants))
+                for whole, part in zip(values, outputs, strict=True):
+                    whole[which] = part
 
-    def _backwards(self) -> Iterator[Frame]:
+    def _backwards(self) -> Iterator[Block]:
         if self._stored is not None:
             return reversed(self._stored)
-        frames, self._pending = self._pending, None
-        if frames is None:
-            frames = self._replay.there_and_back()
-            for _ in range(self._steps):
-                next(frames)
-        return frames
+        blocks, self._pending = self._pending, None
+        return blocks or itertools.islice(self._replay.there_and_back(), self._replay.count, None)
 
-    def _moving(self, directions: Mapping[Parameter, np.ndarray]) -> Stepper:
-        moves = {parameter.direction: direction for parameter, direction in directions.items()}
-        return Stepper(self._stepper.scheme, self._stepper.grid, self._stepper.settings | moves)
+    def _moving(self, directions: Sequence[Direction]) -> Stepper:
+        moves = {p.direction(lane): move for lane, direction in enumerate(directions) for p, move in direction.items()}
+        return self._stepper.with_settings(moves)
 
-    def tangent(self, directions: Mapping[Parameter, np.ndarray]) -> list[Arrays]:
-        active, stepper = tuple(directions), self._moving(directions)
-        program = self._step.tangent(active)
-        moves = stepper.call(self._start.tangent(active), 0, [])
-        results: list[Arrays] = [[] for _ in self._readings]
-        frames = self._stored or self._replay.frames(0, self._steps, self._initial)
-        for frame in track(frames, "Tangent", self._steps):
-            moves = stepper.call(program, frame.step, [*frame.before, *frame.kept, *moves])
-            for index, stage, instant in self._readings_after(frame):
-                results[index] = stepper.call(stage.tangent(active), frame.step, [*frame.after, *moves], instant)
+    def tangents(self, directions: Sequence[Direction]) -> list[Arrays]:
+        """For each observation, the change of its one output in each direction. One sweep carries them all."""
+        lanes, stepper = tuple(tuple(direction) for direction in directions), self._moving(directions)
+
+        def in_each_lane(count: int, shapes: list[Shape]) -> Arrays:
+            return new_arrays(count, shapes * len(lanes))
+
+        moves = [
+            a.repeat(2, axis=0)
+            for a in stepper.once(self._start.tangent(lanes), [], in_each_lane(1, self._start.shapes))
+        ]
+        results = [in_each_lane(len(o.instants), o.stage.shapes) for o in self._observations]
+        for block in track(self._stored or self._replay.blocks(), "Tangent", self._replay.count):
+            moves = continued([array[-2:] for array in moves], len(block.steps))
+            arguments = [*before_each_step(block.levels), *block.kept, *before_each_step(moves)]
+            stepper.sweep(self._step.tangent(lanes), block.steps, arguments, after_each_step(moves))
+            for observation, values in zip(self._observations, results, strict=True):
+                which, steps = observation.within(block)
+                if len(which):
+                    arguments = [*observation.arguments(block, which, steps), *_around(moves, steps - block.first)]
+                    outputs = in_each_lane(len(which), observation.stage.shapes)
+                    stepper.sweep(
+                        observation.stage.tangent(lanes), steps, arguments, outputs, calls=len(observation.instants)
+                    )
+                    for whole, part in zip(values, outputs, strict=True):
+                        whole[which] = part
         return results
+
+    def _seed(self, block: Block, active: Active, seeds: Seeds, cotangents: Arrays, gradient: Arrays) -> bool:
+        """Add what the observations in this block give to the cotangents of its levels. False if there are none."""
+        seeded = False
+        for index, seed in seeds.items():
+            observation = self._observations[index]
+            which, steps = observation.within(block)
+            wanted = np.any([array[which].any(axis=(1, 2)) for array in seed], axis=0)
+            if self._stepper.scheme.space.comm.size == 1:  # ranks may differ in which of their seeds are zero
+                which, steps = which[wanted], steps[wanted]
+            if len(which):
+                seeded, parts = True, new_arrays(len(which), self._step.shapes * 2, np.zeros)
+                arguments = [*observation.arguments(block, which, steps), *(array[which] for array in seed)]
+                outputs = [*parts, *_summing(gradient, len(which))]
+                self._stepper.sweep(observation.stage.adjoint(active), steps, arguments, outputs, calls=len(which))
+                for part, (shift, whole) in zip(parts, itertools.product((2, 1), cotangents), strict=True):
+                    np.add.at(whole, steps - block.first + shift, part)
+        return seeded
 
     def adjoint(self, active: Active, seeds: Seeds) -> Arrays:
         """This rank's share of the gradient of Σ seeds[k] · values[k], for each active parameter."""
-        program, call, size = self._step.adjoint(active), self._stepper.call, len(self._initial)
-        carried = [np.zeros(array.shape) for array in self._initial]
+        program, seeded = self._step.adjoint(active), False
         gradient = [np.zeros(parameter.layout.extent) for parameter in active]
-        seeded = False
-
-        def accumulate(parts: Arrays) -> None:
-            for whole, part in zip(gradient, parts, strict=True):
-                whole += part
-
-        for frame in track(self._backwards(), "Adjoint", self._steps):
-            for index, stage, instant in self._readings_after(frame):
-                if index in seeds:
-                    results = call(stage.adjoint(active), frame.step, [*frame.after, *seeds[index]], instant)
-                    carried, seeded = list(map(np.add, carried, results)), True
-                    accumulate(results[size:])
-            if seeded:
-                results = call(program, frame.step, [*frame.before, *frame.kept, *carried])
-                carried = results[:size]
-                accumulate(results[size:])
-        accumulate(call(self._start.adjoint(active), 0, carried))
+        cotangents = new_arrays(2, self._step.shapes, np.zeros)
+        for block in track(self._backwards(), "Adjoint", self._replay.count):
+            later, steps = cotangents, block.steps
+            cotangents = new_arrays(len(steps) + 2, self._step.shapes, np.zeros)
+            for array, carried in zip(cotangents, later, strict=True):
+                array[-2:] = carried[:2]
+            if seeded := self._seed(block, active, seeds, cotangents, gradient) or seeded:
+                arguments = [*before_each_step(block.levels), *block.kept, *after_each_step(cotangents)]
+                outputs = [*before_each_step(cotangents), *_summing(gradient, len(steps))]
+                self._stepper.sweep(program, steps, arguments, outputs, backwards=True)
+        self._stepper.once(self._start.adjoint(active), [a[:1] + a[1:2] for a in cotangents], _summing(gradient, 1))
         return gradient
 
-    def hessian(self, directions: Mapping[Parameter, np.ndarray], seeds: Seeds, seed_tangents: Seeds) -> Arrays:
+    def hessian(self, direction: Direction, seeds: Seeds, seed_tangents: Seeds) -> Arrays:
         """The tangent of `adjoint`, found as the adjoint of the run that carries its own tangent."""
-        active = tuple(directions)
-        readings = [(stage.linearised(active), instant) for stage, instant in self._readings]
-        both = Trajectory(
-            self._moving(directions), self._start.linearised(active), self._step.linearised(active), readings, True
-        )
+        active = tuple(direction)
+        observed = [(o.stage.linearised(active), o.instants) for o in self._observations]
+        start, step = self._start.linearised(active), self._step.linearised(active)
+        both = Trajectory(self._moving([direction]), start, step, observed, record=True)
         return both.adjoint(active, {index: [*seed_tangents[index], *seed] for index, seed in seeds.items()})
