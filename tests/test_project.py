@@ -23,16 +23,21 @@ LAYERS = [
     "errors",
     "launcher",
     "progress",
+    "arrays",
     "model",
     "fem",
-    "simulation",
+    "physics",
+    "sweeps",
+    "workbench",
     "analysis",
     "io",
+    "simulation",
     "commands",
     "cli",
     "__main__",
     "__init__",
 ]
+SOLVER = ("arrays", "fem", "physics", "sweeps")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -51,8 +56,18 @@ def test_imports_point_one_way():
         for package, target, *_ in (f"{name}.".split(".") for name in imports(path)):
             if package == "thermo_fd":
                 assert LAYERS.index(target) <= LAYERS.index(layer), f"{path} imports {target}"
-            if package in ("firedrake", "ufl", "pyadjoint", "petsc4py") or (package, target) == ("thermo_fd", "fem"):
-                assert layer in ("fem", "simulation"), f"{path} goes round the Simulation"
+                assert (layer, target) != ("model", "arrays"), f"{path}: reading a case must import no solver"
+            if package in ("firedrake", "ufl", "pyadjoint", "petsc4py") or (
+                package == "thermo_fd" and target in SOLVER
+            ):
+                assert layer in (*SOLVER, "workbench", "simulation"), f"{path} goes round the Workbench"
+            assert layer != "arrays" or package not in ("firedrake", "petsc4py", "mpi4py"), f"{path} knows of meshes"
+
+
+def test_each_folder_is_small_and_says_its_job():
+    for folder in {path.parent for path in (ROOT / "thermo_fd").rglob("*.py")}:
+        assert len(list(folder.glob("*.py"))) <= 12, folder
+        assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text())), folder
 
 
 def test_the_public_names_exist_and_are_documented():

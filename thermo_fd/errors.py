@@ -1,6 +1,9 @@
 """The two ways in which a command can fail, and the way a result casts doubt on itself."""
 
 import difflib
+import sys
+import traceback
+import warnings
 from collections.abc import Iterable
 
 
@@ -26,3 +29,12 @@ def nearest(name: str, known: Iterable[str]) -> str:
     if not names:
         return "There are none to choose from."
     return f"Choose from: {', '.join(names[:25])}{', ...' if len(names) > 25 else ''}."
+
+
+def warn(messages: Iterable[str]) -> None:
+    """Issue each as a ResultWarning that points at the user's own line."""
+    for message in messages:
+        packages = (str(f.f_globals.get("__name__")).split(".")[0] for f, _ in traceback.walk_stack(sys._getframe()))
+        ours = ("thermo_fd", "contextlib", "pyadjoint")
+        level = next((level for level, package in enumerate(packages, 1) if package not in ours), 1)
+        warnings.warn(message, ResultWarning, stacklevel=level)

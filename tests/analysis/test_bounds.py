@@ -5,6 +5,7 @@ from support import changed, l2_errors, linear_amplitudes, linear_case, referenc
 
 import thermo_fd
 from thermo_fd.analysis.bounds.growth import sharp_growth
+from thermo_fd.workbench import Workbench
 
 
 def true_error(case):
@@ -75,7 +76,7 @@ def coupled(request):
         model__T=request.param,
         data_error={"theta": 0.01, "u": 0.002, "v": 0.003},
     )
-    return thermo_fd.Simulation(case), thermo_fd.converge(case)
+    return Workbench(case), thermo_fd.converge(case)
 
 
 def test_sharp_constants_match_a_dense_singular_value_decomposition(coupled):
@@ -91,7 +92,7 @@ def test_sharp_constants_match_a_dense_singular_value_decomposition(coupled):
 
 
 def test_the_sharp_constant_of_a_symmetric_square_matches_a_dense_decomposition():
-    simulation = thermo_fd.Simulation(reference_case(mesh__cells=[10, 10], time__step=0.04, mollifier__radius=0.2))
+    simulation = Workbench(reference_case(mesh__cells=[10, 10], time__step=0.04, mollifier__radius=0.2))
     linearisation, root = simulation.linearise(None, [0.2]), linalg.cholesky(simulation.mass_matrix.toarray())
     columns = [linearisation.tangent(np.outer(np.eye(7)[0], unit))[0] @ root.T for unit in linalg.inv(root).T]
     expected = np.sqrt(7) * np.linalg.norm(np.reshape(columns, (121, -1)), 2)

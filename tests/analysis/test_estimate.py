@@ -4,6 +4,7 @@ from support import SHARED, box, changed, needs_shared, small_coupled, write_tab
 
 import thermo_fd
 from thermo_fd import InputError
+from thermo_fd.workbench import Workbench
 
 TRUTH = {"model__D": 0.5, "model__A": 0.4, "model__B": 0.1}
 
@@ -73,7 +74,7 @@ def test_phage_data_fit_with_log_residuals_down_to_their_tail(tmp_path):
 def test_a_coupled_case_recovers_its_coefficients_from_a_finer_mesh(tmp_path):
     truth = {"A1": 0.5, "B1": 0.3, "D1": 0.15, "F1": 0.2}
     case = small_coupled(mesh__cells=[32, 32], time={"end": 0.6, "step": 0.01, "scheme": "bdf2"})
-    fine, rng = thermo_fd.Simulation(changed(case, mesh__refine=1, time__step=0.005)), np.random.default_rng(2)
+    fine, rng = Workbench(changed(case, mesh__refine=1, time__step=0.005)), np.random.default_rng(2)
     chosen, times = rng.choice(len(fine.case.mesh.points), 30, replace=False), np.array([0.1, 0.2, 0.4, 0.6])
     states, points = fine.states(None, times)[:, :, chosen], np.tile(fine.case.mesh.points[chosen], (4, 1))
     sources = []

@@ -9,6 +9,7 @@ from oracle import plain_gradient
 from support import EVERYTHING, changed, linear_case, small_coupled, taylor_rates
 
 import thermo_fd
+from thermo_fd.workbench import Workbench
 
 
 def numbers(functions):
@@ -142,9 +143,7 @@ def test_a_parameter_that_moves_a_jump_in_space_is_named():
 
 def test_a_solve_that_needs_no_iteration_leaves_nothing_behind():
     """θ is steady, so its first guesses are exact. A change in v alone must then leave θ as it is."""
-    simulation = thermo_fd.Simulation(
-        small_coupled(initial__theta=1, model__T=0.0, solver__petsc={"ksp_type": "gmres"})
-    )
+    simulation = Workbench(small_coupled(initial__theta=1, model__T=0.0, solver__petsc={"ksp_type": "gmres"}))
     shift = np.zeros((7, 81))
     shift[6] = 1
     assert not simulation.linearise(None, [0.2]).tangent(shift)[0, 0].any()

@@ -1,0 +1,207 @@
+"""The door to the solver for the analyses: solves, tapes and linearisations, as plain arrays on the whole mesh.
+
+`Simulation` is the public face of the same solver.
+"""
+
+from __future__ import annotations
+
+import copy
+import numbers
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import firedrake as fd
+import numpy as np
+import pyadjoint
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from thermo_fd.arrays.operations import Sparse
+from thermo_fd.errors import InputError
+from thermo_fd.fem.parallel import Comm
+from thermo_fd.model.case import Case, Time
+from thermo_fd.model.checks.health import Ailment, Gauge, Health, Peaks
+from thermo_fd.model.timegrid import TimeGrid
+from thermo_fd.physics.discretisation import Discretisation
+from thermo_fd.physics.observables import AllFields, PointValues, Quantities
+from thermo_fd.physics.scheme import PERTURBATION, TALLIES, Scheme
+from thermo_fd.sweeps.monitor import Monitor, Stretch
+from thermo_fd.sweeps.runs import Requests, Run, Solver, Values
+from thermo_fd.sweeps.tape import Function, NumbersBlock, as_function, new_tape
+from thermo_fd.sweeps.views import Linearisation, Recording, on_whole_mesh
+
+__all__ = [
+    "TALLIES",
+    "WORLD",
+    "AllFields",
+    "Comm",
+    "Linearisation",
+    "Observed",
+    "PointValues",
+    "Quantities",
+    "Recording",
+    "Requests",
+    "Stretch",
+    "Values",
+    "Workbench",
+    "quantity_request",
+    "split_ranks",
+]
+
+WORLD = fd.COMM_WORLD
+
+
+def split_ranks(comm: Comm, ranks_per_member: int) -> Any:
+    """A Firedrake Ensemble. Each member solves on its own `comm`."""
+    if comm.size % ranks_per_member:
+        raise InputError(f"uq.ranks_per_sample: {ranks_per_member} does not divide the {comm.size} ranks in use.")
+    return fd.Ensemble(comm, ranks_per_member)
+
+
+def quantity_request(names: Sequence[str], times: Sequence[float]) -> tuple[Requests, Sparse]:
+    """The request for quantities that each have a time of their own, and the matrix that picks them from its answer."""
+    instants, which = np.unique(times, return_inverse=True)
+    picks = which * len(names) + np.arange(len(names))
+    return [(Quantities(tuple(names)), instants)], sparse.eye_array(len(instants) * len(names), format="csr")[picks]
+
+
+class Observed(NamedTuple):
+    """An array for each request, over (instant, row, column), and what casts doubt on the run."""
+
+    arrays: list[np.ndarray]
+    ailments: list[Ailment]
+
+
+class Workbench:
+    """Every rank of `comm` makes each call. `values` maps parameters to numbers, or to arrays over the vertices."""
+
+    def __init__(self, case: Case, comm: Comm = None) -> None:
+        self.case, self.comm = case, WORLD if comm is None else comm
+        with pyadjoint.stop_annotating():
+            self.solver = Solver(case, Discretisation(case, self.comm))
+        self._space = self.solver.space
+        self._monitors: dict[Scheme, Monitor] = {}
+
+    def with_time(self, time: Time) -> Workbench:
+        """For other time steps, with no new set-up."""
+        other = copy.copy(self)
+        other.solver = self.solver.with_time(time)
+        other.case = other.solver.case
+        return other
+
+    def local(self, values: Values | None) -> dict[str, Any]:
+        """The values, checked, with each field on this rank's vertices."""
+        local = {}
+        for name, value in (values or {}).items():
+            if not (isinstance(value, numbers.Real) and value == self.case.parameters.get(name)):
+                self.case.require_variable([name], "values")
+            try:
+                array = np.asarray(value, dtype=float)
+            except (TypeError, ValueError):
+                array = np.array(np.nan)
+            if array.shape not in ((), (len(self.case.mesh.points),)) or not np.isfinite(array).all():
+                raise InputError(f"values: {name} must be a finite number, or one for each vertex of the mesh.")
+            local[name] = array[self._space.numbers] if array.ndim else float(array)
+        return local
+
+    def checked(self, requests: Requests) -> Requests:
+        end = self.case.time.end
+        for instants in (np.ravel(instants) for _, instants in requests):
+            if not (inside := (instants >= 0) & (instants <= end * (1 + 1e-9))).all():
+                raise InputError(f"the time {instants[~inside][0]:g} is not between 0 and time.end = {end:g}.")
+        return requests
+
+    def controls(self, values: Values | None, names: Sequence[str]) -> tuple[Values, dict[str, Function]]:
+        self.case.require_variable(names, "parameters")
+        if not names or len(set(names)) < len(names):
+            raise InputError("parameters: name at least one, and none twice.")
+        local = {**self.case.parameters, **self.local(values)}
+        return local, {name: as_function(self.solver, local[name], name) for name in names}
+
+    def time_grid(self, values: Values | None = None) -> TimeGrid:
+        return TimeGrid.of(self.case, values)
+
+    def observe(self, values: Values | None, requests: Requests) -> Observed:
+        """One solve, untaped."""
+        run = Run(self.solver, self.local(values), self.checked(requests))
+        pairs = zip(run.values, requests, strict=True)
+        return Observed(
+            [self.on_whole_mesh(a) if isinstance(what, AllFields) else a for a, (what, _) in pairs], run.ailments
+        )
+
+    def states(self, values: Values | None, times: ArrayLike) -> np.ndarray:
+        """An array over (time, field, vertex)."""
+        return self.observe(values, [(AllFields(), times)]).arrays[0]
+
+    def record(
+        self, values: Values | None, parameters: Sequence[str], requests: Requests, weights: Sparse
+    ) -> Recording:
+        """Tape the combinations `weights` of the numbers observed. No request may be for all the fields."""
+        local, controls = self.controls(values, parameters)
+        with new_tape() as tape:
+            block = NumbersBlock(weights, self.solver, local, controls, self.checked(requests))
+        return Recording(self.solver, tape, controls, block)
+
+    def record_quantities(self, values: Values | None, parameters: Sequence[str]) -> Recording:
+        names = list(self.case.quantities)
+        return self.record(values, parameters, *quantity_request(names, list(map(self.case.time_of, names))))
+
+    def linearise(self, values: Values | None, times: ArrayLike, shift: np.ndarray | None = None) -> Linearisation:
+        """The states at these times as a function of the initial state, about the case's plus `shift`."""
+        shape = len(self.case.families.fields), len(self._space.numbers)
+        local = self.local(values) | {PERTURBATION: np.zeros(shape) if shift is None else shift[:, self._space.numbers]}
+        return Linearisation(self._space, Run(self.solver, local, [(AllFields(), times)], [PERTURBATION]))
+
+    def march(self, resume: Stretch | None = None) -> Iterator[Stretch]:
+        """Every time level from the start, or every one after `resume`. The fields are this rank's."""
+        stepper = self.solver.stepper({})
+        if stepper.scheme not in self._monitors:
+            self._monitors[stepper.scheme] = Monitor(stepper.scheme)
+        self.solver.discretisation.reset_solvers()
+        return self._monitors[stepper.scheme].march(stepper, resume)
+
+    @property
+    def gauges(self) -> list[Gauge]:
+        """What the `peaks` of a march are the readings of."""
+        return self.solver.stepper({}).scheme.gauges
+
+    def ailments(self, peaks: Peaks) -> list[Ailment]:
+        return Health(self.case, self.gauges, peaks).ailments()
+
+    @property
+    def local_vertices(self) -> np.ndarray:
+        """Where this rank's vertices are in `case.mesh.points`."""
+        return self._space.numbers
+
+    @property
+    def local_cells(self) -> np.ndarray:
+        return self._space.local.cells
+
+    def on_whole_mesh(self, fields: np.ndarray) -> np.ndarray:
+        return on_whole_mesh(self._space, fields)
+
+    def whole_states(self, state: Mapping[str, np.ndarray], levels: slice) -> np.ndarray:
+        """Some levels of a stretch's state, over (level, field, vertex)."""
+        return self.on_whole_mesh(np.concatenate([state[family.name][levels] for family in self.case.families], axis=1))
+
+    def mollified_gradient(self, field: np.ndarray) -> np.ndarray:
+        convolution = self.solver.discretisation.mollified_gradient.convolution
+        return self.on_whole_mesh(convolution.apply(field[self._space.numbers]))
+
+    def mollifier_norm(self) -> float:
+        """A constant c with |∇δf(x)| ≤ c ‖f‖."""
+        return self.solver.discretisation.mollified_gradient.norm_bound()
+
+    @cached_property
+    def mass_matrix(self) -> Sparse:
+        """The L² inner product on the whole mesh."""
+        share, numbers = self.solver.discretisation.assembler.mass.tocoo(), self._space.numbers
+        size = len(self.case.mesh.points)
+        spread = sparse.csr_array((share.data, (numbers[share.row], numbers[share.col])), shape=(size, size))
+        return sum(self.comm.allgather(spread))
+
+    def norms(self, fields: np.ndarray) -> np.ndarray:
+        """The L² norm of each field, given on the whole mesh along the last axis."""
+        rows = fields.reshape(-1, fields.shape[-1])
+        return np.sqrt(np.einsum("fn,nf->f", rows, self.mass_matrix @ rows.T)).reshape(fields.shape[:-1])
