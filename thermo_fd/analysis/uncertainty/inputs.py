@@ -13,6 +13,8 @@ import chaospy
 import numpy as np
 from scipy.stats import qmc
 
+from thermo_fd.analysis.uncertainty.chaos import Design
+from thermo_fd.analysis.uncertainty.polynomials import Germ, gauss_rule
 from thermo_fd.errors import InputError
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.values import check_values
@@ -20,13 +22,15 @@ from thermo_fd.model.settings import Distribution, UqSettings
 
 _REFUSED_SHARE, _WARNED_SHARE = 1e-2, 1e-7
 _FAR_TAIL = 9.0
+# No sample lies further into a tail than this probability.
+_FARTHEST = 1e-6
 
 
 @dataclass(frozen=True)
 class _Marginal:
     """The parameter, or its logarithm, is centre + spread × germ."""
 
-    germ: Any
+    germ: Germ
     centre: float
     spread: float
     logarithmic: bool = False
@@ -70,17 +74,43 @@ class Inputs:
         except np.linalg.LinAlgError:
             raise InputError("uq.correlations: no variables can have all these correlations at once.") from None
 
-    def draws(self, count: int, stream: int = 0) -> np.ndarray:
+    def _uniform(self, count: int, stream: int) -> np.ndarray:
         """The first points of a scrambled Sobol sequence, so a longer design keeps a shorter one's samples."""
         with warnings.catch_warnings(action="ignore"):  # about counts that are not powers of two
             uniform = qmc.Sobol(len(self.names), rng=np.random.default_rng([self._seed, stream])).random(count)
-        return np.column_stack(
-            [germ.inv(np.clip(q, 1e-10, 1 - 1e-10)) for germ, q in zip(self.germs, uniform.T, strict=True)]
+        return np.clip(uniform, 1e-10, 1 - 1e-10).T
+
+    def draws(self, count: int, stream: int = 0) -> np.ndarray:
+        """Values of the germs with their own distribution, one row per draw."""
+        return np.column_stack([germ.inv(q) for germ, q in zip(self.germs, self._uniform(count, stream), strict=True)])
+
+    def design(self, count: int) -> Design:
+        """Samples that crowd towards the tails, where a polynomial would otherwise swing freely.
+
+        Each input's cumulative probability follows Beta(a, a), with a under 1, and the weights undo that.
+        With many inputs the weights would become uneven, so a rises towards 1.
+        """
+        columns, weights = [], np.ones(count)
+        for germ, uniform in zip(self.germs, self._uniform(count, 0), strict=True):
+            shape = max(1 - 0.7 * min(1, 2.5 / len(self.germs)), 0.5 * isinstance(germ, chaospy.Uniform))
+            crowding = chaospy.Beta(shape, shape)
+            margin = crowding.fwd(_FARTHEST)
+            probabilities = crowding.inv(margin + (1 - 2 * margin) * uniform)
+            columns.append(germ.inv(probabilities))
+            weights /= crowding.pdf(probabilities)
+        return Design(np.column_stack(columns), weights)
+
+    def gauss_design(self, order: int, extra: int) -> Design:
+        """The tensor Gauss rule, followed by `extra` plain draws to validate it."""
+        nodes, weights = gauss_rule(self.germs, order)
+        return Design(
+            np.concatenate([nodes, self.draws(extra)]), np.concatenate([weights, np.full(extra, 1 / len(nodes))])
         )
 
-    def gauss_rule(self, order: int) -> tuple[np.ndarray, np.ndarray]:
-        nodes, weights = chaospy.generate_quadrature(order, chaospy.J(*self.germs), rule="gaussian")
-        return nodes.T, weights
+    def tail_probabilities(self, points: np.ndarray) -> np.ndarray:
+        """For each point, the least probability beyond it of any one germ."""
+        probabilities = np.array([germ.fwd(column) for germ, column in zip(self.germs, points.T, strict=True)])
+        return np.minimum(probabilities, 1 - probabilities).min(axis=0)
 
     def values(self, point: np.ndarray) -> dict[str, float]:
         mixed = self._mixing @ point
@@ -98,14 +128,14 @@ class Inputs:
         """Refuse a distribution with 1% beyond what is physical, and return a warning for a thinner tail."""
         found, medians = [], {**case.parameters, **self.medians()}
         try:
-            check_values(case, medians)
+            check_values(case, medians, self.names)
         except InputError as error:
             raise InputError(f"uncertain: the medians of {', '.join(self.names)} are not physical. {error}") from None
         for share in (_REFUSED_SHARE, _WARNED_SHARE):
             for name, marginal in zip(self.names, self._marginals, strict=True):
                 for value in marginal.value(marginal.germ.inv([share, 1 - share])):
                     try:
-                        check_values(case, {**medians, name: value})
+                        check_values(case, {**medians, name: value}, [name])
                     except InputError as error:
                         message = (
                             f"uncertain.{name}: its distribution reaches non-physical values, such as {value:.4g}. "

@@ -5,24 +5,25 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from thermo_fd.analysis.bounds.growth import sharp_growth
-from thermo_fd.analysis.bounds.refinement import Gaps, Ladder
+from thermo_fd.analysis.bounds.refinement import Gaps, Refinements
 from thermo_fd.analysis.sensitivity import require_defined
 from thermo_fd.analysis.uncertainty.workers import WorkerPool
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model.case import Case
-from thermo_fd.model.checks.scales import resolution_warnings
+from thermo_fd.model.checks.meaning import physics_warnings
+from thermo_fd.model.checks.resolution import coarse_mesh_warnings, missed_data
 from thermo_fd.model.checks.values import check_values
 from thermo_fd.progress import track
-from thermo_fd.simulation import Quantities, Simulation, State, split_ranks
+from thermo_fd.workbench import AllFields, Comm, Quantities, Workbench, quantity_request, split_ranks
 
 _FINE_DIVISIONS = 48
 
-# Arrays by name. A failed sample has only "failure", the message.
+# Arrays by name. A failed sample has only "failure", the message. "warnings" has what casts doubt on another.
 Sample = dict[str, np.ndarray]
 
 
@@ -48,29 +49,28 @@ def band_times(case: Case) -> np.ndarray:
 class Evaluator:
     """Runs tasks on one communicator, and stores each."""
 
-    def __init__(self, case: Case, store: Store | None, comm: Any = None) -> None:
+    def __init__(self, case: Case, store: Store | None, comm: Comm = None) -> None:
         self._case, self._store, self._comm = case, store, comm
 
     @cached_property
-    def _ladder(self) -> Ladder:
-        return Ladder(Simulation(self._case, self._comm))
+    def _refinements(self) -> Refinements:
+        return Refinements(Workbench(self._case, self._comm))
 
     @cached_property
-    def _for_growth(self) -> Simulation:
+    def _for_growth(self) -> Workbench:
         """The sweeps for C4 and C5 are most of a sample's cost, and on a fine mesh they hardly depend on h."""
-        case, ladder = self._case, self._ladder
+        case, refinements = self._case, self._refinements
         uniform = not any(entry.varies_in_space for family in case.coefficients.values() for entry in family)
         fine = case.mesh.dimension > 1 and min(case.mesh.divisions or [0]) >= _FINE_DIVISIONS
-        if uniform and fine and ladder.can_coarsen():
-            coarse = ladder.rung(-1, 0)
-            if not resolution_warnings(coarse.case, case.parameters, frozenset(case.coefficients)):
+        if uniform and fine and refinements.can_coarsen():
+            coarse = refinements.at(-1, 0)
+            if not coarse_mesh_warnings(coarse.case, case.parameters, frozenset(case.coefficients)):
                 return coarse
-        return ladder.base
+        return refinements.base
 
     def __call__(self, task: Task) -> Sample:
-        simulation = self._ladder.base
         try:
-            check_values(self._case, {**self._case.parameters, **task.values})
+            check_values(self._case, {**self._case.parameters, **task.values}, task.values)
         except InputError as error:
             sample = {"failure": np.array(str(error))}
         else:
@@ -78,29 +78,39 @@ class Evaluator:
                 sample = self._orders(task.values) if task.orders else self._sample(task.values)
             except ComputationError as error:
                 sample = {"failure": np.array(str(error))}
-        if self._store and simulation.comm.rank == 0:
+        if self._store and self._refinements.base.comm.rank == 0:
             self._store.save(task, sample)
         return sample
 
     def _orders(self, values: dict[str, float]) -> Sample:
         end = [self._case.time.end]
-        gaps = Gaps(self._ladder, values, end, self._ladder.base.states(values, end))
+        gaps = Gaps(self._refinements, values, end, self._refinements.base.states(values, end))
         space, time = gaps.sequences()
-        tau = self._ladder.base.time_grid(values).longest_step
+        tau = self._refinements.base.time_grid(values).longest_step
         return {"space": space, "time": time, "noise": gaps.noise, "tau": np.array(tau)}
 
+    def _warnings(self, values: dict[str, float]) -> list[str]:
+        case, whole = self._case, {**self._case.parameters, **values}
+        coarse = coarse_mesh_warnings(case, whole, case.live_terms(whole))
+        return [*coarse, *missed_data(case, whole, values), *physics_warnings(case, whole)]
+
     def _sample(self, values: dict[str, float]) -> Sample:
-        case, simulation, end = self._case, self._ladder.base, self._case.time.end
-        quantities = Quantities(tuple(case.quantities))
-        state, *series = simulation.read(values, [(State(), end), *((quantities, time) for time in band_times(case))])
-        sample = {"state": state, "series": np.array(series)[..., 0]}
-        require_defined(case.quantities, sample["series"][-1])
+        case, bench, end = self._case, self._refinements.base, self._case.time.end
+        names = tuple(case.quantities)
+        own_times, picks = quantity_request(names, list(map(case.time_of, names)))
+        requests = [(AllFields(), end), (Quantities(names), band_times(case)), *own_times]
+        ((state,), series, numbers), ailments = bench.observe(values, requests)
+        for ailment in (ailment for ailment in ailments if ailment.unstable):
+            raise ComputationError(ailment.message)
+        warnings = [*(ailment.message for ailment in ailments), *self._warnings(values)]
+        sample = {"state": state, "series": series[..., 0], "quantities": numbers.ravel()[picks.indices]}
+        sample["warnings"] = np.array(warnings, dtype=str)
+        require_defined(names, sample["quantities"])
         if case.settings.uq.gradients:
-            count = len(case.quantities)
-            recording = simulation.record(values, list(values), [(quantities, end)], range(count))
-            sample["gradient"] = np.array([list(recording.gradient(row).values()) for row in np.eye(count)])
+            recording = bench.record_quantities(values, list(values))
+            sample["gradient"] = np.array([list(recording.gradient(row).values()) for row in np.eye(len(names))])
         if case.settings.uq.error_bound:
-            gaps = Gaps(self._ladder, values, [end], state[None])
+            gaps = Gaps(self._refinements, values, [end], state[None])
             coarse = self._for_growth
             growth = sharp_growth(coarse, coarse.linearise(values, [end]), tolerance=1e-2)
             sample["gaps"] = np.array([gaps.space.sum(), gaps.time.sum()])
@@ -111,7 +121,7 @@ class Evaluator:
 class Sampler:
     """Answers tasks from the store where it can. Every rank gets every sample."""
 
-    def __init__(self, case: Case, store: Store | None, comm: Any, jobs: int) -> None:
+    def __init__(self, case: Case, store: Store | None, comm: Comm, jobs: int) -> None:
         if jobs > 1 and comm.size > 1:
             raise InputError("--jobs: use either --jobs or mpiexec, not both.")
         self._store, self._comm = store, comm
@@ -120,7 +130,10 @@ class Sampler:
         self._pool = WorkerPool(Evaluator(case, store), jobs) if jobs > 1 else None
         self.reused = 0
 
-    def close(self) -> None:
+    def __enter__(self) -> Sampler:
+        return self
+
+    def __exit__(self, *_: object) -> None:
         if self._pool:
             self._pool.close()
 

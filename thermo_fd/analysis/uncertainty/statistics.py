@@ -1,63 +1,78 @@
 """Statistics read from surrogates."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from thermo_fd.analysis.uncertainty.chaos import Expansion
-from thermo_fd.model.case import Case, field_names
-from thermo_fd.model.result import Result
+from thermo_fd.analysis.uncertainty.surrogates import Fitter
 
 LEVELS = (0.05, 0.5, 0.95)
-_POOR_BAND = 0.1
+# Samples that dip below zero by under this share of the largest one count as not negative. P1 elements undershoot.
+_UNDERSHOOT = 2e-3
+# As shares of the deviation: how far the moments and the quantiles may still move for an output to count as settled.
+_SETTLED_MOMENTS, _SETTLED_QUANTILES = 0.01, 0.03
 
 
-def describe(
-    fit: Expansion, draws: np.ndarray, inputs: Sequence[str] | None, threshold: float | None
-) -> dict[str, Any]:
-    """`inputs` is None where they are correlated. An output that does not vary has no Sobol indices either."""
-    found: dict[str, Any] = {
-        "mean": fit.mean,
-        "std": fit.std,
-        "quantiles": dict(zip(map(str, LEVELS), np.quantile(draws, LEVELS), strict=True)),
-        "validation_error": fit.validation_error,
-        "surrogate": {"method": fit.method, "order": fit.order, "terms": len(fit.terms)},
-    }
-    if threshold is not None:
-        found["exceedance"] = {"threshold": threshold, "probability": np.mean(draws > threshold)}
-    if inputs is not None:
-        indices = [[None] * len(inputs)] * 2 if fit.is_constant or not fit.std else fit.sobol()
-        found["sobol_first"], found["sobol_total"] = (dict(zip(inputs, kind, strict=True)) for kind in indices)
-    return found
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """An output's surrogate, with the `samples` that it was fitted to and the `germs` that it is drawn at.
+
+    The output may have several columns, such as the times of a curve.
+    """
+
+    fit: Expansion
+    samples: np.ndarray
+    germs: np.ndarray
+
+    def _within_reason(self, values: np.ndarray) -> np.ndarray:
+        """An output that levels off makes a polynomial ripple. What the fit's own error can explain is cut off."""
+        low, high, error = self.samples.min(axis=0), self.samples.max(axis=0), self.fit.error
+        clipped = np.clip(values, low, high)
+        values = np.where(np.abs(values - clipped) <= 3 * error, clipped, values)
+        undershoot = _UNDERSHOOT * self.samples.max()
+        if self.samples.min() < -undershoot:
+            return values
+        # The error is a mean over the columns, so in one of them it can be much larger.
+        return np.where(values >= -undershoot - 10 * error * np.sqrt(np.size(low)), np.maximum(values, 0), values)
+
+    @cached_property
+    def draws(self) -> np.ndarray:
+        return self._within_reason(self.fit(self.germs))
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self._within_reason(self.fit.mean)
+
+    @cached_property
+    def quantiles(self) -> np.ndarray:
+        return np.quantile(self.draws, LEVELS, axis=0)
+
+    def agrees_with(self, other: Spread) -> bool:
+        moments = np.abs([self.mean - other.mean, self.fit.std - other.fit.std]).max()
+        quantiles = np.abs(self.quantiles - other.quantiles).max()
+        return bool(moments <= _SETTLED_MOMENTS * self.fit.std and quantiles <= _SETTLED_QUANTILES * self.fit.std)
 
 
-def add_bands_and_fields(
-    result: Result,
-    case: Case,
-    fit: Callable[[np.ndarray], Expansion],
-    series: np.ndarray,
-    states: np.ndarray,
-    germs: np.ndarray,
-) -> None:
-    """`series` is over (sample, time, quantity) and `states` over (sample, field, vertex)."""
-    defined = np.isfinite(series).all(axis=0)
-    curves = [fit(np.where(defined[:, k], series[..., k], 0)) for k in range(series.shape[2])]
-    fields = [fit(states[:, row]) for row in range(states.shape[1])]
-    blank = np.where(defined, 0, np.nan)
-    result.arrays |= {
-        "bands": np.stack([np.quantile(curve(germs), LEVELS, axis=0) for curve in curves], axis=-1) + blank,
-        "series_mean": np.array([curve.mean for curve in curves]).T + blank,
-        "series_std": np.array([curve.std for curve in curves]).T + blank,
-        "field_mean": np.array([field.mean for field in fields]),
-        "field_std": np.array([field.std for field in fields]),
-    }
-    errors = result.summary["validation_errors"] = {
-        "bands": {name: curve.validation_error for name, curve in zip(case.quantities, curves, strict=True)},
-        "fields": {name: field.validation_error for name, field in zip(field_names(case.species), fields, strict=True)},
-    }
-    for kind, by_name in errors.items():
-        if poor := [f"{name} ({error:.2g})" for name, error in by_name.items() if error > _POOR_BAND]:
-            result.warnings.append(
-                f"The {kind} are rough, with these validation errors: {', '.join(poor[:8])}. Raise uq.samples."
-            )
+@dataclass(frozen=True, eq=False)
+class Profiles:
+    """The spread of each quantity over time, and of each field at the end. `defined` is over (time, quantity)."""
+
+    curves: list[Spread]
+    fields: list[Spread]
+    defined: np.ndarray
+
+    @classmethod
+    def fitted(cls, fitter: Fitter, series: np.ndarray, states: np.ndarray, germs: np.ndarray) -> Profiles:
+        """`series` is over (sample, time, quantity) and `states` over (sample, field, vertex)."""
+        defined = np.isfinite(series).all(axis=0)
+        curves, fields = np.where(defined, series, 0).transpose(2, 0, 1), states.transpose(1, 0, 2)
+        over_time, in_space = ([Spread(fitter.many(v), v, germs) for v in group] for group in (curves, fields))
+        return cls(over_time, in_space, defined)
+
+    @property
+    def worst_error(self) -> float:
+        return max(spread.fit.validation_error for spread in (*self.curves, *self.fields))
