@@ -1,42 +1,34 @@
-"""One solve, watched at every step."""
+"""One solve, followed at every step."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 
-from thermo_fd.model.case import BALANCE, field_names
-from thermo_fd.model.result import Result
-from thermo_fd.progress import track
-from thermo_fd.simulation import Level, Simulation
-
-# As a share of the largest concentration. P1 elements undershoot a little at any sharp front.
-_CLEARLY_NEGATIVE = 2e-3
-
-
-def _combined(extremes: list[np.ndarray]) -> np.ndarray:
-    return np.array([*min(extremes, key=lambda found: found[0])[:3], max(found[3] for found in extremes)])
+from thermo_fd.errors import ComputationError
+from thermo_fd.model.case import Case, Substance
+from thermo_fd.model.checks.health import Ailment
+from thermo_fd.progress import counting
+from thermo_fd.workbench import Stretch, Workbench
 
 
 @dataclass
 class History:
-    """The run so far. `extremes` has the least concentration with its row and step, and the greatest."""
+    """The run so far: its latest stretch, and the rows of all its time levels, in pieces."""
 
-    level: Level | None = None
-    rows: list[np.ndarray] = field(default_factory=list)
-    extremes: np.ndarray | None = None
+    latest: Stretch | None = None
+    pieces: list[np.ndarray] = field(default_factory=list)
 
-    @classmethod
-    def resumed(cls, level: Level, rows: list[np.ndarray], extremes: list[np.ndarray]) -> "History":
-        return cls(level, rows, _combined(extremes))
+    def add(self, stretch: Stretch) -> None:
+        new = stretch.step - (self.latest.step if self.latest else -1)
+        self.pieces, self.latest = [*self.pieces, stretch.rows[len(stretch.rows) - new :].copy()], stretch
+        if len(self.pieces) > 100:
+            self.pieces = [self.rows]
 
-    def add(self, level: Level) -> None:
-        concentrations = np.concatenate(level.carry[1:3])
-        row, vertex = divmod(int(concentrations.argmin()), concentrations.shape[1])
-        found = np.array([concentrations[row, vertex], row, level.step, concentrations.max()])
-        self.extremes = found if self.extremes is None else _combined([self.extremes, found])
-        self.rows[level.step :] = [level.row]
-        self.level = level
+    @property
+    def rows(self) -> np.ndarray:
+        return np.concatenate(self.pieces)[: self.latest.step + 1 if self.latest else 0]
 
 
 class Keeper(Protocol):
@@ -44,71 +36,90 @@ class Keeper(Protocol):
 
     def resume(self) -> History: ...
 
-    def after_step(self, history: History) -> None: ...
+    def after_steps(self, history: History) -> None: ...
 
     def checkpoint(self, history: History) -> None: ...
 
 
-def run(simulation: Simulation, result: Result, keeper: Keeper | None) -> None:
-    history, times = keeper.resume() if keeper else History(), simulation.time_grid().times
-    if history.level is not None:
-        result.summary["resumed_from"] = float(times[history.level.step])
+@dataclass(frozen=True, eq=False)
+class Balance:
+    """Each of a substance's amounts and totals, at every time level."""
+
+    substance: Substance
+    entries: dict[str, np.ndarray]
+
+    @property
+    def initial(self) -> float:
+        return float(sum(self.entries[name][0] for name in self.substance.amounts))
+
+    @property
+    def closure(self) -> float:
+        """What is not accounted for at the end, over the largest entry."""
+        gains = ("in", "coupling", "source", "medium_change")
+        left = self.initial + sum(values[-1] * (1 if name in gains else -1) for name, values in self.entries.items())
+        scale = max(float(np.abs(values).max()) for values in self.entries.values())
+        return abs(left) / scale if scale else 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """A run as far as it got. `series` is over (time, quantity). `amounts` has the integral of each final field."""
+
+    times: np.ndarray
+    series: np.ndarray
+    balances: list[Balance]
+    state: np.ndarray
+    amounts: np.ndarray
+    ailments: list[Ailment]
+    resumed_from: float | None
+
+    def quantities(self, case: Case) -> dict[str, float]:
+        """Each at its own time. One whose time was not reached is not a number."""
+        last = self.times[-1] * (1 + 1e-9)
+        times = [self.times[-1] if quantity.time is None else quantity.time for quantity in case.quantities.values()]
+        pairs = zip(case.quantities, times, self.series.T, strict=True)
+        return {name: float(np.interp(t, self.times, values)) if t <= last else np.nan for name, t, values in pairs}
+
+
+def _balances(case: Case, columns: Iterator[np.ndarray]) -> Iterator[Balance]:
+    for substance in case.substances:
+        entries = {name: next(columns) for name in (*substance.amounts, *substance.totals)}
+        if "medium_change" in entries:  # the run kept what the steps stored, and the rest is the medium's doing
+            entries["medium_change"] = sum(entries[name] for name in substance.amounts) - entries["medium_change"]
+        yield Balance(substance, entries)
+
+
+def _course(bench: Workbench, history: History, times: np.ndarray, resumed_from: float | None) -> Course:
+    assert history.latest is not None
+    case, latest = bench.case, history.latest
+    series, rest = np.split(history.rows, [len(case.quantities)], axis=1)
+    for column, quantity in enumerate(case.quantities.values()):
+        if quantity.through is not None and not quantity.cumulative and latest.step:
+            series[0, column] = series[1, column]  # a flux is known only once a step is taken
+    (state,) = bench.whole_states(latest.state, slice(-1, None))
+    amounts, balances = state @ bench.mass_matrix.sum(axis=0), list(_balances(case, iter(rest.T)))
+    return Course(
+        times[: latest.step + 1], series, balances, state, amounts, bench.ailments(latest.peaks), resumed_from
+    )
+
+
+def run(bench: Workbench, keeper: Keeper | None = None) -> Iterator[Course]:
+    """Yields the course once: at the end, or just before a failure or Ctrl-C is passed on."""
+    history, times = keeper.resume() if keeper else History(), bench.time_grid().times
+    resumed_from = float(times[history.latest.step]) if history.latest else None
     try:
-        for level in track(simulation.march(resume=history.level), "Solving", len(times), len(history.rows)):
-            history.add(level)
-            if keeper:
-                keeper.after_step(history)
-    except KeyboardInterrupt:
-        if simulation.comm.size > 1:
-            history.level = None  # the ranks may have stopped at different steps, so none may wait for another
-        elif keeper and history.level:
-            keeper.checkpoint(history)
+        with counting("Solving", len(times) - 1, history.latest.step if history.latest else 0) as reached:
+            for stretch in bench.march(resume=history.latest):
+                history.add(stretch)
+                reached(stretch.step)
+                if keeper:
+                    keeper.after_steps(history)
+    except (KeyboardInterrupt, ComputationError) as error:
+        interrupted = isinstance(error, KeyboardInterrupt)
+        # Interrupted ranks may have stopped at different steps, so none may wait for another.
+        if history.latest and not (interrupted and bench.comm.size > 1):
+            if keeper and interrupted:
+                keeper.checkpoint(history)
+            yield _course(bench, history, times, resumed_from)
         raise
-    finally:
-        if history.level is not None:
-            _report(simulation, result, history, history.level, times)
-
-
-def _report(simulation: Simulation, result: Result, history: History, level: Level, times: np.ndarray) -> None:
-    case, state = simulation.case, simulation.whole_state(level)
-    series, balance = np.split(np.array(history.rows[: level.step + 1]), [len(case.quantities)], axis=1)
-    final = dict(zip(BALANCE, balance[-1].tolist(), strict=True))
-    start = float(balance[0, :2].sum())
-    gained = final["in"] - final["out"] - final["decayed"] - final["lost_past_n"] + final["coupling"] + final["source"]
-    imbalance = final["mobile"] + final["deposited"] - start - gained
-    scale = float(np.abs(balance).max())
-    result.summary |= {
-        "time": float(times[level.step]),
-        "steps": level.step,
-        "quantities": dict(zip(case.quantities, series[-1].tolist(), strict=True)),
-        "mass_balance": {"initial": start, **final, "closure": abs(imbalance) / scale if scale else 0.0},
-    }
-    result.arrays |= {
-        "times": times[: level.step + 1],
-        "series": series,
-        "balance": balance,
-        "points": case.mesh.points,
-        "cells": case.mesh.cells_anticlockwise,
-        "theta": state[0],
-        "u": state[1 : 1 + case.species],
-        "v": state[1 + case.species :],
-        "sizes": (simulation.mass_matrix.sum(axis=0) @ state[1:].T).reshape(2, -1),
-    }
-    for name, values in zip(case.quantities, series.T, strict=True):
-        if not (finite := np.isfinite(values)).all():
-            result.warnings.append(
-                f"quantities.{name} is undefined at {(~finite).sum()} of {len(finite)} times, "
-                f"the last at t = {times[np.flatnonzero(~finite)[-1]]:.6g}."
-            )
-    least, row, step, greatest = _combined(simulation.comm.allgather(history.extremes))
-    if least < -_CLEARLY_NEGATIVE * greatest:
-        remedy = (
-            "Check [initial]."
-            if step == 0
-            else (
-                "Reduce time.step if aggregation or blocking is fast. If a front is sharp, or the initial data "
-                "do not fit the boundary values, refine the mesh."
-            )
-        )
-        name = field_names(case.species)[1 + int(row)]
-        result.warnings.append(f"{name} goes clearly negative: {least:.3g} at t = {times[int(step)]:.6g}. {remedy}")
+    yield _course(bench, history, times, resumed_from)

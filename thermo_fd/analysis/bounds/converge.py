@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
-from typing import Any
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from thermo_fd.analysis.bounds.gronwall import gronwall_logarithms
-from thermo_fd.analysis.bounds.growth import sharp_growth
-from thermo_fd.analysis.bounds.hypotheses import check_hypotheses
-from thermo_fd.analysis.bounds.refinement import Gaps, Ladder, error_per_gap, extrapolated, observed_order
-from thermo_fd.model.case import Case, field_names
-from thermo_fd.model.result import Result
-from thermo_fd.simulation import Simulation
-
-CAVEAT = (
-    "The bound is calibrated from refined runs, not proved. Its data part is linearised, so it is for small errors."
+from thermo_fd.analysis.bounds.gronwall import beyond_gronwall, gronwall_logarithms
+from thermo_fd.analysis.bounds.growth import Growth, sharp_growth
+from thermo_fd.analysis.bounds.hypotheses import Hypothesis, check_hypotheses
+from thermo_fd.analysis.bounds.refinement import (
+    Gaps,
+    Refinements,
+    error_per_gap,
+    extrapolated,
+    observed_order,
+    polygon_gap,
 )
-GROWTH_UNCONVERGED = "The iteration for C4 and C5 did not converge, so they are rough estimates."
-_GRONWALL_TIMES, _BOUND_EVERY = 30, 5
+from thermo_fd.model.case import Case
+from thermo_fd.model.checks.health import Ailment
+from thermo_fd.workbench import AllFields, Workbench
+
+_BOUND_TIMES = 6
 
 
 @dataclass(frozen=True)
@@ -53,76 +55,103 @@ class Calibration:
         space, time = self.space_part(space_gap) / self.h**2, self.time_part(time_gap) / self.tau**self.case.time.order
         return {"C6": max(space, time), "C_h": space, "C_tau": time}
 
-    def report(self, result: Result) -> None:
-        hypotheses = check_hypotheses(self.case, self.order_h, self.order_tau)
-        result.summary |= {"hypotheses": [asdict(hypothesis) for hypothesis in hypotheses], "caveat": CAVEAT}
-        result.warnings.extend(hypothesis.detail for hypothesis in hypotheses if not hypothesis.holds)
+
+class MeshAndStep(NamedTuple):
+    """The space and time parts at each of `times`, and the evidence for them.
+
+    The gaps are over (refinement, field) at the end time. `polygon` is the error of taking curved walls as polygons.
+    """
+
+    calibration: Calibration
+    hypotheses: list[Hypothesis]
+    ailments: list[Ailment]
+    times: np.ndarray
+    space: np.ndarray
+    time: np.ndarray
+    constants: dict[str, float]
+    space_gaps: np.ndarray
+    time_gaps: np.ndarray
+    gap_h: np.ndarray
+    noise: np.ndarray
+    polygon: float | None
 
 
-def converge(simulation: Simulation, result: Result) -> None:
-    case, grid, ladder = simulation.case, simulation.time_grid(), Ladder(simulation)
-    levels = np.round(np.linspace(0, grid.steps, _GRONWALL_TIMES + 1)).astype(int)
-    often, chosen = grid.times[levels], np.unique(levels[::_BOUND_EVERY], return_index=True)[1] * _BOUND_EVERY
-    times, all_states = often[chosen], simulation.states(None, often)
-    gaps = Gaps(ladder, None, times, all_states[chosen])
-    sequences = gaps.sequences()
-    calibration = Calibration.observed(case, grid.longest_step, *sequences, gaps.noise)
-    space, time = calibration.space_part(gaps.space.sum(axis=1)), calibration.time_part(gaps.time.sum(axis=1))
-    bound = result.summary["error_bound"] = {
-        **calibration.constants(gaps.space[-1].sum(), gaps.time[-1].sum()),
-        **{
-            "order_h": calibration.order_h,
-            "order_tau": calibration.order_tau,
-            "h": calibration.h,
-            "tau": calibration.tau,
-        },
-        **{"space_part": space[-1], "time_part": time[-1], "safety_factor": case.settings.safety_factor},
-    }
-    result.summary["orders"] = {
-        name: {
-            step: observed_order(pair[:, row], gaps.noise[row])
-            for step, pair in zip(("h", "tau"), sequences, strict=True)
-        }
-        for row, name in enumerate(field_names(case.species))
-    }
-    result.arrays |= {
-        "space_gaps": sequences[0],
-        "time_gaps": sequences[1],
-        "gap_h": calibration.h * np.array([2, 1] if ladder.second_space_rung() < 0 else [1, 0.5]),
-        "gap_tau": calibration.tau * np.array([1, 0.5]),
-    }
-    calibration.report(result)
+class DataPart(NamedTuple):
+    """`sharp` is over (time, [C4, C5]). `attained` is the growth of the two worst changes that were found.
 
-    linearisation = simulation.linearise(None, times[1:])
-    growth = sharp_growth(simulation, linearisation, tolerance=1e-3)
-    logarithms = gronwall_logarithms(simulation, often, all_states)[chosen]
-    gronwall = np.exp(np.minimum(logarithms, 700))
-    sharp = np.vstack([[1, 1], growth.constants])
-    # The two are equal when no error can grow, and rounding must not then reverse their order.
-    sharp = np.where(np.isclose(sharp, gronwall[:, None], rtol=1e-7), np.minimum(sharp, gronwall[:, None]), sharp)
-    errors = calibration.data_errors({})
-    data = sharp @ errors
-    bound |= {"value": data[-1] + space[-1] + time[-1], "data_part": data[-1], "C4": sharp[-1, 0], "C5": sharp[-1, 1]}
-    bound["gronwall"] = {"C4": gronwall[-1], "C5": gronwall[-1], "log10": logarithms[-1] / math.log(10)}
-    amplified = [simulation.norms(linearisation.tangent(shift)[-1]) for shift in growth.worst]
-    bound["worst_growth_found"] = {"C4": amplified[0].sum(), "C5": amplified[1].sum()}
-    result.arrays |= {
-        "times": times,
-        "bound_parts": np.column_stack([data, space, time]),
-        "sharp": sharp,
-        "gronwall_log10": logarithms / math.log(10),
-        "worst_perturbations": growth.worst,
-        "points": case.mesh.points,
-    }
-    if not growth.converged:
-        result.warnings.append(GROWTH_UNCONVERGED)
+    `gronwall` has the natural logarithm of that constant, or is None, and then `not_covered` says why.
+    """
 
-    del linearisation
-    shorter = ladder.rung(0, 1).linearise(None, times[-1:])
-    halved = [np.linalg.norm(simulation.norms(shorter.tangent(shift)[-1])) for shift in growth.worst]
-    limit = extrapolated(sharp[-1], np.sqrt(len(growth.worst[0])) * np.array(halved), case.time.order)
-    space_only = calibration.space_part(gaps.semidiscrete_space().sum())
-    result.summary["semidiscrete"] = {
-        **{"value": limit @ errors + space_only, "C1": limit[0], "C2": limit[1]},
-        "C3": space_only / calibration.h**2,
-    }
+    data: np.ndarray
+    sharp: np.ndarray
+    growth: Growth
+    attained: list[float]
+    gronwall: np.ndarray | None
+    not_covered: list[str]
+
+
+class Semidiscrete(NamedTuple):
+    value: float
+    C1: float
+    C2: float
+    C3: float
+
+
+def _mesh_and_step(refinements: Refinements, levels: np.ndarray) -> tuple[MeshAndStep, Gaps]:
+    bench, case = refinements.base, refinements.base.case
+    grid = bench.time_grid()
+    (states,), ailments = bench.observe(None, [(AllFields(), grid.times[levels])])
+    gaps = Gaps(refinements, None, grid.times[levels], states)
+    space_gaps, time_gaps = gaps.sequences()
+    calibration = Calibration.observed(case, grid.longest_step, space_gaps, time_gaps, gaps.noise)
+    polygon = polygon_gap(bench, states[-1])
+    found = MeshAndStep(
+        calibration=calibration,
+        hypotheses=check_hypotheses(case, case.parameters, calibration.order_h, calibration.order_tau, ailments),
+        ailments=ailments,
+        times=grid.times[levels],
+        space=calibration.space_part(gaps.space.sum(axis=1)),
+        time=calibration.time_part(gaps.time.sum(axis=1)),
+        constants=calibration.constants(gaps.space[-1].sum(), gaps.time[-1].sum()),
+        space_gaps=space_gaps,
+        time_gaps=time_gaps,
+        gap_h=calibration.h * np.array([2, 1] if refinements.third_mesh() < 0 else [1, 0.5]),
+        noise=gaps.noise,
+        polygon=None if polygon is None else polygon * case.settings.safety_factor,
+    )
+    return found, gaps
+
+
+def _data_part(bench: Workbench, levels: np.ndarray, errors: np.ndarray) -> DataPart:
+    linearisation = bench.linearise(None, bench.time_grid().times[levels[1:]])
+    growth = sharp_growth(bench, linearisation, tolerance=1e-3)
+    sharp, not_covered = np.vstack([[1, 1], growth.constants]), beyond_gronwall(bench.case)
+    logarithms = None if not_covered else gronwall_logarithms(bench)[levels]
+    if logarithms is not None:
+        gronwall = np.exp(np.minimum(logarithms, 700))[:, None]
+        # The two are equal when no error can grow, and rounding must not then reverse their order.
+        sharp = np.where(np.isclose(sharp, gronwall, rtol=1e-7), np.minimum(sharp, gronwall), sharp)
+        if (sharp > gronwall).any():
+            logarithms, not_covered = None, ["time steps that let an error grow faster than the equations do"]
+    attained = [float(bench.norms(linearisation.tangent(shift)[-1]).sum()) for shift in growth.worst]
+    return DataPart(sharp @ errors, sharp, growth, attained, logarithms, not_covered)
+
+
+def _semidiscrete(refinements: Refinements, gaps: Gaps, calibration: Calibration, part: DataPart) -> Semidiscrete:
+    """The constants with τ extrapolated to zero."""
+    bench, case, worst = refinements.base, refinements.base.case, part.growth.worst
+    shorter = refinements.at(0, 1).linearise(None, case.time.end)
+    halved = [np.linalg.norm(bench.norms(shorter.tangent(shift)[-1])) for shift in worst]
+    limit = extrapolated(part.sharp[-1], np.sqrt(len(worst[0])) * np.array(halved), case.time.order)
+    space = calibration.space_part(gaps.semidiscrete_space().sum())
+    return Semidiscrete(limit @ calibration.data_errors({}) + space, limit[0], limit[1], space / calibration.h**2)
+
+
+def converge(refinements: Refinements) -> Iterator[MeshAndStep | DataPart | Semidiscrete]:
+    bench = refinements.base
+    levels = np.unique(np.round(np.linspace(0, bench.time_grid().steps, _BOUND_TIMES + 1)).astype(int))
+    found, gaps = _mesh_and_step(refinements, levels)
+    yield found
+    part = _data_part(bench, levels, found.calibration.data_errors({}))
+    yield part
+    yield _semidiscrete(refinements, gaps, found.calibration, part)

@@ -1,8 +1,8 @@
 """The sharp constants C4 and C5: how much an error in the initial data can grow.
 
 For a change in one field, σ is the largest singular value, in L², of the linearised map to all the
-fields at time t. The bound sums 2N + 1 norms, which is at most √(2N + 1) times their root sum of
-squares. So C4 = √(2N + 1) σ_θ, and C5 is the same with the largest σ of any u_i or v_i.
+fields at time t. The bound sums the norms of M fields, which is at most √M times their root sum of
+squares. So C4 = √M σ_θ, and C5 is the same with the largest σ of any other field.
 """
 
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 
 from thermo_fd.progress import track
-from thermo_fd.simulation import Linearisation, Simulation
+from thermo_fd.workbench import Linearisation, Workbench
 
 _MOST_DIRECTIONS = 30
 _TOLERANCE_BEFORE_THE_END = 2e-2
@@ -41,11 +41,11 @@ def _first_direction(points: np.ndarray) -> np.ndarray:
 class _Search:
     """Lanczos iteration for one field. The directions found for one time are kept for the others."""
 
-    def __init__(self, simulation: Simulation, linearisation: Linearisation, row: int) -> None:
-        self._mass, self._linearisation, self._row = simulation.mass_matrix, linearisation, row
+    def __init__(self, bench: Workbench, linearisation: Linearisation, row: int) -> None:
+        self._mass, self._linearisation, self._row = bench.mass_matrix, linearisation, row
         self._directions: list[np.ndarray] = []
         self._responses: list[np.ndarray] = []
-        self._add(_first_direction(simulation.case.mesh.points))
+        self._add(_first_direction(bench.case.mesh.points))
 
     def _norm(self, field: np.ndarray) -> float:
         return float(np.sqrt(field @ (self._mass @ field)))
@@ -78,13 +78,13 @@ class _Search:
             self._add(image - value * direction)
 
 
-def sharp_growth(simulation: Simulation, linearisation: Linearisation, tolerance: float) -> Growth:
+def sharp_growth(bench: Workbench, linearisation: Linearisation, tolerance: float) -> Growth:
     """`tolerance` is on the relative residual at the last time. The error in σ is of the order of its square."""
     times, fields, vertices = linearisation.states.shape
     squares, worst, converged = np.zeros((times, 2)), np.zeros((2, fields, vertices)), True
     # Deposits do not diffuse, so they usually win, and the mobile fields can then be dismissed early.
     for row in track(range(fields - 1, -1, -1), "Growth constants"):
-        search, group = _Search(simulation, linearisation, row), int(row > 0)
+        search, group = _Search(bench, linearisation, row), int(row > 0)
         for time in reversed(range(times)):
             last = time == times - 1
             wanted = tolerance if last else _TOLERANCE_BEFORE_THE_END

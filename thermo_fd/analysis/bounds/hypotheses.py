@@ -1,18 +1,25 @@
 """Whether a case meets the hypotheses of the paper's theorems, and what still holds where it does not."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
+from thermo_fd.analysis.bounds.gronwall import beyond_gronwall
 from thermo_fd.analysis.bounds.refinement import is_asymptotic
-from thermo_fd.model.case import Case, Wall, field_names
-from thermo_fd.model.checks.values import coefficient_range, evaluate_at
+from thermo_fd.model.case import Case, Wall, role_of
+from thermo_fd.model.checks.health import Ailment
+from thermo_fd.model.checks.resolution import missed_data
+from thermo_fd.model.checks.sampling import cells_cut_by_jumps
+from thermo_fd.model.checks.scales import pore_velocity
+from thermo_fd.model.evaluation import ON_CELLS, Values, coefficient_range, evaluate_at
 from thermo_fd.model.expressions import ZERO, Expression
 from thermo_fd.model.geometry.mesh import Mesh
 
-_AS_OBSERVED = "The constants C4 and C5 still hold, and the bound does too as far as the observed orders are steady."
+_ONLY_AN_ESTIMATE = "C4 and C5 still hold, but the space and time parts are then estimates from the observed orders."
+# If one of these fails, the refined runs share the fault, so the bound may be far under the true error.
+DECISIVE = "resolved data", "jumps on cell faces", "a stable run"
 
 
 @dataclass(frozen=True)
@@ -22,27 +29,22 @@ class Hypothesis:
     detail: str
 
 
-def _misfits(case: Case, wall: Wall) -> Iterator[str]:
+def _misfits(case: Case, values: Values, wall: Wall) -> Iterator[str]:
     """The fields whose initial data break this wall's condition."""
-    mesh, values = case.mesh, case.parameters
+    mesh, length = case.mesh, np.ptp(case.mesh.points, axis=0).max()
     corners, normals = mesh.points[mesh.exterior[0][wall.facets]], mesh.normals[wall.facets]
-    vertices, middles, length = (
-        corners.reshape(-1, mesh.dimension),
-        corners.mean(axis=1),
-        np.ptp(mesh.points, axis=0).max(),
-    )
+    vertices, middles = corners.reshape(-1, mesh.dimension), corners.mean(axis=1)
 
     def at(expression: Expression, points: np.ndarray = middles) -> np.ndarray:
-        return evaluate_at(expression, points, values, 0.0)
+        return evaluate_at(case, expression, points, values, 0.0)
 
-    outward = sum(at(entry) * normal for entry, normal in zip(case.coefficients["velocity"], normals.T, strict=True))
-    conditions, diffusivities = (
-        (wall.conditions.theta, *wall.conditions.u),
-        (*case.coefficients["K"], *case.coefficients["D"]),
-    )
-    for name, initial, condition, diffusivity in zip(
-        field_names(case.species), case.initial, conditions, diffusivities, strict=False
-    ):
+    outward = sum(at(entry) * normal for entry, normal in zip(pore_velocity(case), normals.T, strict=True))
+    dispersion = at(case.coefficients.get("dispersivity", (ZERO,))[0]) * np.abs(outward)
+    for name, (family, row) in case.families.owners.items():
+        if not family.has_walls:
+            continue
+        initial, condition = family.initial[row], wall.conditions[family.name][row]
+        diffusivity = at(case.coefficients[family.coefficients["D"]][row]) + dispersion * (family.kind != "heat")
         everywhere = at(initial, mesh.points)
         floor = 1e-9 * np.abs(everywhere).max()
         if condition.kind == "value":
@@ -52,7 +54,7 @@ def _misfits(case: Case, wall: Wall) -> Iterator[str]:
             if condition.kind in ("inflow", "no-flux"):
                 wanted = outward * (at(initial) - at(condition.data))
             slope = (at(initial) - at(initial, middles - 1e-5 * length * normals)) / 1e-5
-            miss, allowed = slope - length * wanted / at(diffusivity), 0.02 * np.ptp(everywhere)
+            miss, allowed = slope - length * wanted / np.maximum(diffusivity, 1e-200), 0.02 * np.ptp(everywhere)
         if np.abs(miss).max() > allowed + floor:
             yield f"{name} on {'the boundary' if wall.name not in case.boundaries else wall.name}"
 
@@ -69,15 +71,15 @@ def reentrant_angle(mesh: Mesh) -> float:
     return 180 + float(np.degrees(np.arccos(np.clip(cosines.min(initial=1), -1, 1))))
 
 
-def _extensions(case: Case) -> list[str]:
-    live, values = case.live_terms(case.parameters), case.parameters
+def _extensions(case: Case, values: Values) -> list[str]:
+    live = case.live_terms(values)
     entries = [(family, entry) for family in ("K", "D", *"TFAB") for entry in case.coefficients[family]]
-    walls = [(wall.conditions.theta, *wall.conditions.u) for wall in case.walls]
+    walls = [(*wall.conditions["theta"], *wall.conditions["u"]) for wall in case.walls]
     found = {
-        "advection": "velocity" in live,
+        "advection": case.flow in live,
         "blocking": "capacity" in live,
         "decay": bool(live & {"decay", "deposit_decay"}),
-        "sources": any(source != ZERO for source in case.source),
+        "sources": any(source != ZERO for family in case.families for source in family.source),
         "the bdf2 scheme": case.time.order == 2,
         "quadrilaterals": not case.mesh.is_simplicial,
         "other boundary conditions": any(
@@ -87,11 +89,11 @@ def _extensions(case: Case) -> list[str]:
         "T, F, A or B that vary in space": any(entry.varies_in_space for family, entry in entries if family in "TFAB"),
         "negative T or F": any(coefficient_range(case, family, values)[0].min() < 0 for family in "TF"),
         "negative initial data": any(
-            (field := evaluate_at(initial, case.mesh.points, values, 0.0)).min() < -1e-9 * np.abs(field).max()
+            (field := evaluate_at(case, initial, case.mesh.points, values, 0.0)).min() < -1e-9 * np.abs(field).max()
             for initial in case.initial
         ),
     }
-    return [name for name, present in found.items() if present]
+    return [*(name for name, present in found.items() if present), *beyond_gronwall(case)]
 
 
 def _order(name: str, order: float | None, expected: int, remedy: str) -> Hypothesis:
@@ -107,22 +109,41 @@ def _order(name: str, order: float | None, expected: int, remedy: str) -> Hypoth
     return Hypothesis(f"order in {name}", holds, detail)
 
 
-def check_hypotheses(case: Case, order_h: float | None, order_tau: float | None) -> list[Hypothesis]:
-    least = [coefficient_range(case, family, case.parameters)[0].min() for family in "KD"]
-    misfits = [misfit for wall in case.walls for misfit in _misfits(case, wall)]
-    angle, extensions = reentrant_angle(case.mesh), _extensions(case)
+def _decisive(case: Case, values: Values, ailments: Sequence[Ailment]) -> Iterator[Hypothesis]:
+    on_cells = [entries[0] for name, entries in case.coefficients.items() if role_of(name) in ON_CELLS]
+    cut = [entry.key for entry in on_cells if len(cells_cut_by_jumps(case, entry, values))]
+    jumps = f"{', '.join(dict.fromkeys(cut))} jumps inside cells, and refined meshes may put the jump in the same wrong place."
+    failures = (
+        " ".join(missed_data(case, values)[:3]),
+        f"{jumps} Choose a mesh with faces on the jumps." * bool(cut),
+        " ".join(ailment.message for ailment in ailments if ailment.unstable),
+    )
+    successes = "The mesh and the steps follow the data.", "K and D do not jump inside a cell.", "The run is stable."
+    for name, failure, success in zip(DECISIVE, failures, successes, strict=True):
+        yield Hypothesis(name, not failure, f"The bound may be far too small. {failure}" if failure else success)
+
+
+def check_hypotheses(
+    case: Case, values: Values, order_h: float | None, order_tau: float | None, ailments: Sequence[Ailment] = ()
+) -> list[Hypothesis]:
+    least = [coefficient_range(case, family, values)[0].min() for family in "KD"]
+    misfits = [misfit for wall in case.walls for misfit in _misfits(case, values, wall)]
+    angle, extensions = reentrant_angle(case.mesh), _extensions(case, values)
     unfit = (
         f"The initial data do not fit the boundary conditions: {', '.join(misfits[:6])}. The solution is rough at first"
     )
     corner = f"The domain is not convex: it has a re-entrant corner of {angle:.0f}°. "
     corner += f"The order in h can fall to {360 / angle:.2f}"
     beyond = f"The case goes beyond the paper's model ({', '.join(extensions)}), so its theorems do not cover it"
+    positive = least[0] > 0 and (least[1] > 0 or "dispersivity" in case.live_terms(values))
+    dispersing = ", with dispersion on top" * ("dispersivity" in case.coefficients)
 
     def verdict(name: str, failed: object, failure: str, success: str) -> Hypothesis:
-        return Hypothesis(name, not failed, f"{failure}. {_AS_OBSERVED}" if failed else success)
+        return Hypothesis(name, not failed, f"{failure}. {_ONLY_AN_ESTIMATE}" if failed else success)
 
     return [
-        Hypothesis("positive K and D", bool(min(least) > 0), f"K ≥ {least[0]:.3g} and D ≥ {least[1]:.3g}."),
+        Hypothesis("positive K and D", bool(positive), f"K ≥ {least[0]:.3g} and D ≥ {least[1]:.3g}{dispersing}."),
+        *_decisive(case, values, ailments),
         verdict("compatible initial data", misfits, unfit, "The initial data fit the boundary conditions."),
         verdict("no re-entrant corner", angle > 180.01, corner, "The domain is convex."),
         verdict("the paper's model", extensions, beyond, "The case is within the paper's model."),

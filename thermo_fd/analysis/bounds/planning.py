@@ -8,7 +8,7 @@ import numpy as np
 from thermo_fd.analysis.bounds.converge import Calibration
 from thermo_fd.analysis.bounds.refinement import usable_order
 from thermo_fd.model import limits
-from thermo_fd.model.checks.scales import cell_peclet
+from thermo_fd.model.checks.scales import largest_cell_peclet
 from thermo_fd.model.settings import PlanSettings
 
 # The constants were calibrated at the case's own h and τ, and say little about much coarser ones.
@@ -23,7 +23,7 @@ def _meshes(calibration: Calibration) -> list[tuple[float, int, dict[str, Any]]]
     if mesh.divisions is None:
         refine = case.resolved["mesh"]["refine"]
         return [(2.0**-k, len(mesh.cells) * 2 ** (k * mesh.dimension), {"mesh.refine": refine + k}) for k in range(24)]
-    coarsest = min(_MOST_COARSENING, max(1, 2 / max(cell_peclet(case, case.parameters), 1e-9)))
+    coarsest = min(_MOST_COARSENING, max(1, 2 / max(largest_cell_peclet(case, case.parameters), 1e-9)))
     if case.mollifier:
         coarsest = min(coarsest, max(1, case.mollifier.width / 1.5 / mesh.h))
     size, offers = np.ptp(mesh.points, axis=0), []

@@ -9,6 +9,9 @@ from scipy import stats
 from thermo_fd.analysis.estimation.misfit import Misfit
 from thermo_fd.analysis.estimation.optimise import Fit
 
+# In the scaled variables. The search slows down as it nears a bound, and may stop this far short of it.
+_CLOSE = 0.02
+
 
 class Uncertainty:
     """In the scaled variables. `unseen` marks those with a share in a direction that the data do not see."""
@@ -36,8 +39,8 @@ class Uncertainty:
         self.variance = 1.0 if self.known_noise else self.ssr / self.freedom if self.freedom > 0 else np.nan
         self.coverage_factor = stats.norm.ppf(0.975) if self.known_noise else stats.t.ppf(0.975, self.freedom)
         gradient = self._matrix.T @ np.concatenate([self.residual, penalty @ fit.z])
-        # A variable is on a bound if it is there, or if its own Newton step would take it past.
-        wanted, (lower, upper) = fit.z - gradient / sizes**2, misfit.bounds
+        # A variable is on a bound if it is there, or if it is close and its own Newton step would take it past.
+        wanted, (lower, upper) = fit.z - np.clip(gradient / sizes**2, -_CLOSE, _CLOSE), misfit.bounds
         self.side = 1 * (np.maximum(fit.z, wanted) > upper - 1e-6) - (np.minimum(fit.z, wanted) < lower + 1e-6)
         self.remaining_step = float(np.linalg.norm(self._matrix @ self.step_for(self.residual, penalty @ fit.z)))
 

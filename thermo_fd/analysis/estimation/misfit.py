@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
+from thermo_fd.analysis.estimation.averaging import averaging_rule
 from thermo_fd.errors import ComputationError
 from thermo_fd.model.case import Case
+from thermo_fd.model.checks.health import Ailment
 from thermo_fd.model.settings import Observations, Unknown
-from thermo_fd.simulation import PointValues, Recording, Simulation
+from thermo_fd.workbench import PointValues, Recording, Workbench
 
 # Against the curvature penalty. It only keeps a linear trend from being free.
 _SLOPE_PENALTY = 1.0
@@ -80,23 +82,21 @@ def residuals(data: Observations, model: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 class Experiment:
-    """One simulation with the data that it should explain."""
+    """One case with the data that it should explain. With `stable_only`, an unstable solve counts as failed."""
 
-    def __init__(self, simulation: Simulation, data: Sequence[Observations], variables: Iterable[Variable]) -> None:
-        self.simulation, self.data = simulation, data
-        self.variables = [variable for variable in variables if variable.name in simulation.case.parameters]
-        self._shapes = {variable.name: variable.shapes(simulation.case.mesh.points) for variable in self.variables}
-        self._requests: list[tuple[PointValues, float]] = []
-        picks, read = [], 0
-        for rows in data:
-            times, when = np.unique(rows.times, return_inverse=True)
-            points, where = np.unique(rows.points, axis=0, return_inverse=True)
-            reading = PointValues(rows.value, points)
-            self._requests += [(reading, float(time)) for time in times]
-            picks.append(read + when * len(points) + where.ravel())
-            read += len(times) * len(points)
-        self._picks = np.concatenate(picks)
+    def __init__(
+        self, bench: Workbench, data: Sequence[Observations], variables: Iterable[Variable], stable_only: bool = False
+    ) -> None:
+        self.bench, self.data, self._stable_only = bench, data, stable_only
+        self.variables = [variable for variable in variables if variable.name in bench.case.parameters]
+        self._shapes = {variable.name: variable.shapes(bench.case.mesh.points) for variable in self.variables}
+        rules = [averaging_rule(bench.case, rows) for rows in data]
+        self._requests = [
+            (PointValues(rows.value, rule.points), rule.times) for rows, rule in zip(data, rules, strict=True)
+        ]
+        self._weights = sparse.block_diag([rule.weights for rule in rules], "csr")
         self._recording: Recording | None = None
+        self.ailments: list[Ailment] = []
 
     def _spread(self, variable: Variable, entries: np.ndarray) -> Any:
         shapes = self._shapes[variable.name]
@@ -105,33 +105,35 @@ class Experiment:
     def values(self, z: np.ndarray) -> Mapping[str, Any]:
         return {variable.name: self._spread(variable, variable.value(z)) for variable in self.variables}
 
-    def predict(self, z: np.ndarray) -> list[np.ndarray]:
+    def predict(self, z: np.ndarray, taped: bool = True) -> list[np.ndarray]:
         """The model's value for each row of each file."""
         self._recording = None
-        if self.variables:
-            self._recording = self.simulation.record(self.values(z), list(self._shapes), self._requests, self._picks)
-            model = self._recording.values
+        if self.variables and taped:
+            self._recording = self.bench.record(self.values(z), list(self._shapes), self._requests, self._weights)
+            model, self.ailments = self._recording.values, self._recording.ailments
         else:
-            model = np.concatenate(self.simulation.read(self.values(z), self._requests), axis=None)[self._picks]
+            observed, self.ailments = self.bench.observe(self.values(z), self._requests)
+            model = self._weights @ np.concatenate(observed, axis=None)
+        for ailment in (ailment for ailment in self.ailments if ailment.unstable and self._stable_only):
+            raise ComputationError(ailment.message)
         if not np.isfinite(model).all():
             raise ComputationError("An observed value is undefined or infinite in the model.")
         return np.split(model, np.cumsum([len(rows.times) for rows in self.data])[:-1])
 
     def jacobian(self, z: np.ndarray) -> np.ndarray:
         """Of the last prediction: by tangent sweeps, or by adjoint ones if there are fewer rows than unknowns."""
-        result, recording = np.zeros((len(self._picks), len(z))), self._recording
+        result, recording = np.zeros((self._weights.shape[0], len(z))), self._recording
         if recording is None:
             return result
-        if len(self._picks) < sum(variable.size for variable in self.variables):
+        if len(result) < sum(variable.size for variable in self.variables):
             for row, seed in zip(result, np.eye(len(result)), strict=True):
                 gradient = recording.gradient(seed)
                 for variable in self.variables:
                     shapes, part = self._shapes[variable.name], gradient[variable.name]
                     row[variable.entries] = (part if shapes is None else part @ shapes) * variable.slope(z)
         else:
-            for variable in self.variables:
-                for column, entries in enumerate(np.diag(variable.slope(z)), variable.entries.start):
-                    result[:, column] = recording.tangent({variable.name: self._spread(variable, entries)})
+            moves = [{v.name: self._spread(v, entries)} for v in self.variables for entries in np.diag(v.slope(z))]
+            result[:, np.r_[tuple(variable.entries for variable in self.variables)]] = recording.jacobian(moves)
         return result
 
 
@@ -159,6 +161,12 @@ class Misfit:
             self._residuals, self._slopes = (np.concatenate(part) for part in zip(*pairs, strict=True))
             self._point = z.copy()
         return self._residuals
+
+    def untaped_residuals(self, z: np.ndarray) -> np.ndarray:
+        """Cheaper, where no Jacobian will be wanted."""
+        self._point = None
+        predictions = [model for e in self.experiments for model in e.predict(z, taped=False)]
+        return np.concatenate([residuals(*pair)[0] for pair in zip(self.data, predictions, strict=True)])
 
     def jacobian(self, z: np.ndarray) -> np.ndarray:
         self.residuals(z)
