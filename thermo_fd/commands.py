@@ -1,33 +1,27 @@
 """The commands, as Python functions. Each checks its input before it imports the solver."""
 
 import os
-import sys
-import traceback
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from thermo_fd.errors import ComputationError, InputError, ResultWarning
+from thermo_fd.errors import ComputationError, InputError, warn
 from thermo_fd.io import files, results
 from thermo_fd.io.case.casefile import CaseSource, load_case
 from thermo_fd.io.data.observations import read_experiments
 from thermo_fd.launcher import world_position
 from thermo_fd.model.case import Case
-from thermo_fd.model.checks.scales import dimensionless_numbers, resolution_warnings
+from thermo_fd.model.checks.meaning import meaning_warnings
+from thermo_fd.model.checks.resolution import resolution_warnings
+from thermo_fd.model.checks.scales import dimensionless_numbers
+from thermo_fd.model.checks.smoothness import derivative_warnings
 from thermo_fd.model.result import Result
 from thermo_fd.model.settings import Observations
-from thermo_fd.model.timegrid import TimeGrid, pulse_edges
+from thermo_fd.model.timegrid import TimeGrid
 
 Folder = str | os.PathLike[str] | None
-
-
-def _callers_level() -> int:
-    """The stack level of the user's own line, which is where a warning should point."""
-    callers = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(sys._getframe(1)))
-    return next((level for level, name in enumerate(callers, 1) if name not in (__name__, "contextlib")), 1)
 
 
 class _Job:
@@ -40,22 +34,20 @@ class _Job:
         self.result = results.new_result(command, case)
         self._announced: set[str] = set()
 
-    def warn_of_resolution(self, case: Case, varied: Sequence[str] = ()) -> None:
-        self.result.warnings.extend(
-            resolution_warnings(case, case.parameters, case.live_terms(case.parameters, varied))
-        )
+    def inspect(self, case: Case, values: Mapping[str, float] | None = None, varied: Sequence[str] = ()) -> None:
+        """The checks that every command makes before it solves."""
+        values = {**case.parameters, **(values or {})}
+        self.result.warnings.extend([*meaning_warnings(case), *resolution_warnings(case, values, varied)])
 
     def announce(self) -> None:
         self.result.warnings[:] = dict.fromkeys(self.result.warnings)
-        rank = world_position()[0] if self._comm is None else self._comm.rank
-        for message in self.result.warnings:
-            if message not in self._announced and rank == 0:
-                warnings.warn(message, ResultWarning, stacklevel=_callers_level())
+        if (world_position()[0] if self._comm is None else self._comm.rank) == 0:
+            warn(message for message in self.result.warnings if message not in self._announced)
         self._announced.update(self.result.warnings)
 
     @property
     def comm(self) -> Any:
-        from thermo_fd.simulation import WORLD
+        from thermo_fd.workbench import WORLD
 
         return WORLD if self._comm is None else self._comm
 
@@ -92,14 +84,14 @@ def check(case: CaseSource) -> Result:
     """Validate a case and its data files without solving. Gives its size, parameters and dimensionless numbers."""
     case = load_case(case)
     job, mesh = _Job("check", case), case.mesh
-    steps = TimeGrid(case.time, pulse_edges(case.driving_expressions()), case.parameters).steps
+    steps = TimeGrid.of(case).steps
     size = {"dimension": mesh.dimension, "cells": len(mesh.cells), "vertices": len(mesh.points), "h": mesh.h}
-    size |= {"species": case.species, "unknowns": len(mesh.points) * (2 * case.species + 1), "steps": steps}
+    size |= {"species": case.species, "unknowns": len(mesh.points) * len(case.families.fields), "steps": steps}
     job.result.summary |= {
         "size": {**size, "boundaries": ", ".join(mesh.boundaries)},
         "dimensionless": dimensionless_numbers(case),
     }
-    job.warn_of_resolution(case)
+    job.inspect(case)
     _describe_data(job.result, read_experiments(case))
     if case.settings.uq.uncertain:
         from thermo_fd.analysis.uncertainty.inputs import Inputs
@@ -113,46 +105,54 @@ def run(case: CaseSource, out: Folder = None, *, overwrite: bool = False, comm: 
     """Solve the case. With `out`, it writes checkpoints there, and resumes from them if it was killed."""
     case = load_case(case)
     job = _Job("run", case, out, overwrite, comm)
-    job.warn_of_resolution(case)
+    job.inspect(case)
     with job.working() as result:
-        from thermo_fd.analysis.run import run as solve
+        from thermo_fd.analysis.run import run as analysis
         from thermo_fd.io.stores import RunKeeper
-        from thermo_fd.simulation import Simulation
+        from thermo_fd.io.summaries.run import record
+        from thermo_fd.workbench import Workbench
 
-        simulation = Simulation(case, job.comm)
-        keeper = RunKeeper(job.folder, simulation, result.warnings) if job.folder else None
-        solve(simulation, result, keeper)
+        bench = Workbench(case, job.comm)
+        keeper = RunKeeper(job.folder, bench, result.warnings) if job.folder else None
+        for course in analysis(bench, keeper):
+            record(result, case, course)
     if keeper:
         keeper.discard()
-    return result
-
-
-def _analyse(job: _Job, case: Case, analysis: Callable[[Any, Result], None]) -> Result:
-    from thermo_fd.simulation import Simulation
-
-    with job.working() as result:
-        analysis(Simulation(case, job.comm), result)
     return result
 
 
 def sensitivity(case: CaseSource, out: Folder = None, *, overwrite: bool = False, comm: Any = None) -> Result:
     """The exact gradient of each quantity by each parameter in [sensitivity], from the pyadjoint tape."""
     case = load_case(case)
-    job = _Job("sensitivity", case, out, overwrite, comm)
-    job.warn_of_resolution(case, case.settings.sensitivity.parameters or case.variable_parameters())
-    from thermo_fd.analysis.sensitivity import sensitivity as analysis
+    job, asked = _Job("sensitivity", case, out, overwrite, comm), case.settings.sensitivity
+    parameters = asked.parameters or case.variable_parameters()
+    job.inspect(case, varied=parameters)
+    read = [case.quantities[name].expression for name in asked.quantities or case.quantities]
+    job.result.warnings.extend(derivative_warnings(case, case.parameters, parameters, read))
+    with job.working() as result:
+        from thermo_fd.analysis.sensitivity import sensitivity as analysis
+        from thermo_fd.io.summaries.sensitivity import record
+        from thermo_fd.workbench import Workbench
 
-    return _analyse(job, case, analysis)
+        for finding in analysis(Workbench(case, job.comm)):
+            record(result, case, finding)
+    return result
 
 
 def converge(case: CaseSource, out: Folder = None, *, overwrite: bool = False, comm: Any = None) -> Result:
     """The a priori error bound of the case as it is meshed, with its constants and hypotheses."""
     case = load_case(case)
     job = _Job("converge", case, out, overwrite, comm)
-    job.warn_of_resolution(case)
-    from thermo_fd.analysis.bounds.converge import converge as analysis
+    job.inspect(case)
+    with job.working() as result:
+        from thermo_fd.analysis.bounds.converge import converge as analysis
+        from thermo_fd.analysis.bounds.refinement import Refinements
+        from thermo_fd.io.summaries.bounds import record
+        from thermo_fd.workbench import Workbench
 
-    return _analyse(job, case, analysis)
+        for finding in analysis(Refinements(Workbench(case, job.comm))):
+            record(result, case, finding)
+    return result
 
 
 def _with_fit(case: Case) -> Case:
@@ -181,13 +181,23 @@ def uq(case: CaseSource, out: Folder = None, *, overwrite: bool = False, jobs: i
     if not 1 <= jobs <= 1024:
         raise InputError(f"--jobs: expected a whole number from 1 to 1024, but got {jobs}.")
     job = _Job("uq", case, out, overwrite, comm)
-    job.warn_of_resolution(case, list(case.settings.uq.uncertain))
+    from thermo_fd.analysis.uncertainty.sampling import Sampler
     from thermo_fd.analysis.uncertainty.uq import Sweep
     from thermo_fd.io.stores import SampleStore
+    from thermo_fd.io.summaries.uncertainty import Recorder
 
-    sweep = Sweep(case, job.result)
-    with job.working() as result:
-        sweep.run(SampleStore(job.folder, case) if job.folder else None, job.comm, jobs)
+    sweep = Sweep(case)
+    medians = sweep.inputs.medians()
+    job.inspect(case, medians, sweep.inputs.names)
+    job.result.warnings.extend(sweep.doubts)
+    if case.settings.uq.gradients:
+        read = [quantity.expression for quantity in case.quantities.values()]
+        job.result.warnings.extend(derivative_warnings(case, {**case.parameters, **medians}, medians, read))
+    store = SampleStore(job.folder, case) if job.folder else None
+    with job.working() as result, Sampler(case, store, job.comm, jobs) as sampler:
+        record = Recorder(result, case)
+        for finding in sweep.run(sampler):
+            record(finding)
     return result
 
 
@@ -198,11 +208,7 @@ def _describe_data(result: Result, experiments: Sequence[tuple[Case, Sequence[Ob
         result["observations"].append(
             {"file": data.label, "value": data.value_text, "residual": "log" if data.log else "linear", **counts}
         )
-        for lines, what in ((data.missing_lines, "a missing cell"), (data.note_lines, "text and no numbers")):
-            if lines:
-                listed = ", ".join(map(str, lines[:10])) + ", ..." * (len(lines) > 10)
-                rows = "1 row" if len(lines) == 1 else f"{len(lines)} rows"
-                result.warnings.append(f"{data.label}: left out {rows} with {what} (line {listed}).")
+        result.warnings.extend(f"{data.label}: {remark}" for remark in data.remarks)
 
 
 def estimate(case: CaseSource, out: Folder = None, *, overwrite: bool = False, comm: Any = None) -> Result:
@@ -215,8 +221,11 @@ def estimate(case: CaseSource, out: Folder = None, *, overwrite: bool = False, c
     experiments = read_experiments(case)
     job = _Job("estimate", case, out, overwrite, comm)
     _describe_data(job.result, experiments)
-    from thermo_fd.analysis.estimation.estimate import estimate as analysis
-
+    job.result.warnings.extend(warning for own, _ in experiments for warning in meaning_warnings(own))
     with job.working() as result:
-        analysis(case, experiments, result, job.comm)
+        from thermo_fd.analysis.estimation.estimate import estimate as analysis
+        from thermo_fd.io.summaries.estimation import record
+
+        for finding in analysis(case, experiments, job.comm):
+            record(result, case, finding)
     return result

@@ -6,17 +6,16 @@ import meshio
 import numpy as np
 
 from thermo_fd.io import files
-from thermo_fd.model.case import field_names
 from thermo_fd.model.geometry.mesh import Mesh
-from thermo_fd.simulation import Level, Simulation
+from thermo_fd.workbench import Stretch, Workbench
 
 
 class ParaViewWriter:
-    def __init__(self, folder: Path, simulation: Simulation) -> None:
-        case = simulation.case
-        self._folder, self._comm, self._times = folder, simulation.comm, simulation.time_grid().times
-        self._every, self._names = case.settings.output.paraview_every, field_names(case.species)
-        piece = Mesh(case.mesh.points[simulation.local_vertices], simulation.local_cells)
+    def __init__(self, folder: Path, bench: Workbench) -> None:
+        case = bench.case
+        self._folder, self._comm, self._times = folder, bench.comm, bench.time_grid().times
+        self._every, self._families = case.settings.output.paraview_every, case.families
+        piece = Mesh(case.mesh.points[bench.local_vertices], bench.local_cells)
         self._points = np.pad(piece.points, ((0, 0), (0, 3 - piece.dimension)))
         kind = ("line", "triangle", "tetra")[piece.dimension - 1] if piece.is_simplicial else "quad"
         self._cells = [(kind, piece.cells_for_viewers)]
@@ -36,13 +35,18 @@ class ParaViewWriter:
                 path.unlink()
         return pieces
 
-    def write(self, level: Level) -> None:
+    def write(self, stretch: Stretch) -> None:
+        """The steps that are due among those that the stretch has taken, or the start."""
+        steps = range(min(stretch.step, stretch.step - len(stretch.rows) + 3), stretch.step + 1)
         if self._pieces is None:
-            self._pieces = self._comm.bcast(self._earlier_pieces(level.step) if self._comm.rank == 0 else None)
-        if not self._is_due(level.step):
-            return
-        names = self._pieces[level.step] = [f"step_{level.step:08d}_{rank}.vtu" for rank in range(self._comm.size)]
-        fields = dict(zip(self._names, np.concatenate(level.carry[:3]), strict=True))
+            self._pieces = self._comm.bcast(self._earlier_pieces(steps[0]) if self._comm.rank == 0 else None)
+        for step in filter(self._is_due, steps):
+            level = {name: array[step - stretch.step - 1] for name, array in stretch.state.items()}
+            self._write_level(step, dict(zip(self._families.fields, self._families.joined(level), strict=True)))
+
+    def _write_level(self, step: int, fields: dict[str, np.ndarray]) -> None:
+        assert self._pieces is not None
+        names = self._pieces[step] = [f"step_{step:08d}_{rank}.vtu" for rank in range(self._comm.size)]
         with files.atomic(self._folder / names[self._comm.rank]) as scratch:
             meshio.vtu.write(scratch, meshio.Mesh(self._points, self._cells, point_data=fields))
         if self._comm.rank == 0:

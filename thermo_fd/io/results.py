@@ -13,7 +13,7 @@ import numpy as np
 
 from thermo_fd.errors import InputError
 from thermo_fd.io import files
-from thermo_fd.model.case import BALANCE, Case
+from thermo_fd.model.case import Case
 from thermo_fd.model.result import Result
 from thermo_fd.model.settings import Distribution
 from thermo_fd.version import VERSION
@@ -28,6 +28,7 @@ def new_result(command: str, case: Case) -> Result:
     versions |= {package: metadata.version(package) for package in _PACKAGES}
     start = {"format": FORMAT, "command": command, "status": "done", "warnings": []}
     about = {"case": case.resolved, "parameters": dict(case.parameters), "quantity_names": list(case.quantities)}
+    about["families"] = case.families.for_summary()
     return Result({**start, **about, "versions": versions})
 
 
@@ -55,7 +56,7 @@ def claim(folder: Path, overwrite: bool) -> None:
 def _spreadsheets(result: Result) -> dict[str, tuple[list[str], Any]]:
     arrays, sheets = result.arrays, {}
     if "series" in arrays:
-        for name, columns in (("series", result["quantity_names"]), ("balance", BALANCE)):
+        for name, columns in (("series", result["quantity_names"]), ("balance", result.balance_entries)):
             sheets[f"{name}.csv"] = ["time", *columns], np.column_stack([arrays["times"], arrays[name]]).tolist()
     if "sample_inputs" in arrays:
         table = np.hstack([arrays["sample_inputs"], arrays["sample_outputs"]])
@@ -72,8 +73,8 @@ def save(result: Result, folder: Path) -> None:
     """The numbers first, so that they are safe whatever becomes of the plots."""
     stale = [name for name in _earlier(folder).get("files", ()) if _OWN_FILE.fullmatch(str(name))]
     archives = {"arrays.npz": result.arrays}
-    if "theta" in result.arrays:
-        final = {name: result.arrays[name] for name in ("points", "cells", "theta", "u", "v")}
+    if "balance" in result.arrays:
+        final = {name: result.arrays[name] for name in ("points", "cells", *(f.name for f in result.families))}
         archives = {"final.npz": final, "arrays.npz": {k: a for k, a in result.arrays.items() if k not in final}}
     sheets = _spreadsheets(result)
     for name, arrays in archives.items():

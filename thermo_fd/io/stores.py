@@ -18,10 +18,14 @@ from thermo_fd.analysis.uncertainty.sampling import Sample, Task
 from thermo_fd.io import files
 from thermo_fd.io.paraview import ParaViewWriter
 from thermo_fd.model.case import Case
-from thermo_fd.simulation import Level, Simulation
+from thermo_fd.model.checks.health import Gauge, Peaks
+from thermo_fd.model.edges import all_edges, pulse_edges
+from thermo_fd.model.expressions import region_of
+from thermo_fd.workbench import TALLIES, Stretch, Workbench
 
 FORMAT = 1
 _PROBLEM = ("parameters", "time", "model", "mollifier", "aggregation", "initial", "source", "boundary")
+_LATER_TABLES = ("definitions", "medium", "sites", "solutes")
 _MOST_TIME_ON_CHECKPOINTS = 0.05
 
 
@@ -32,12 +36,42 @@ def _digest(value: Any, *arrays: np.ndarray) -> str:
     return digest.hexdigest()[:20]
 
 
+def _later_features(case: Case) -> dict[str, Any]:
+    """What came after the first release. Each counts only if the case has it, so that earlier fingerprints stay."""
+    found = {table: case.resolved.get(table) for table in _LATER_TABLES}
+    found["curves"] = {n: _digest(c.stepwise, c.knots, c.values) for n, c in case.vocabulary.curves.items()}
+    timed = [(name, q.through, q.time, q.cumulative) for name, q in case.quantities.items()]
+    found["quantities"] = [entry for entry in timed if entry[1:] != (None, None, False)]
+    expressions = [*case.driving_expressions(), *case.initial, *(q.expression for q in case.quantities.values())]
+    regions = sorted({region for e in expressions for region in map(region_of, e.names) if region is not None})
+    found["regions"] = {name: _digest(name, case.mesh.regions[name]) for name in regions}
+    found["curves in quantities"] = [
+        n.curve.name for q in case.quantities.values() for n in q.expression.walk() if n.curve
+    ]
+    found["edges left out"] = len(all_edges(case)) - len(pulse_edges(case))
+    return {name: value for name, value in found.items() if value}
+
+
 def fingerprint(case: Case, *extras: Any) -> str:
     """Covers the mesh's content, not its file name. Lists keep the orders that matter."""
     tables = [case.resolved.get(table) for table in _PROBLEM]
     walls = [case.mesh.exterior[0][wall.facets] for wall in case.walls]
-    described = [FORMAT, tables, list(case.boundaries), repr(case.quantities), extras]
+    described = [
+        FORMAT,
+        tables,
+        list(case.boundaries),
+        repr(case.quantities),
+        extras,
+        *filter(None, [_later_features(case)]),
+    ]
     return _digest(described, case.mesh.points, case.mesh.cells, *walls)
+
+
+def _is_suspect(sample: Sample) -> bool:
+    """A sample from before health was recorded, whose concentrations look as an unstable run leaves them."""
+    if "state" not in sample or "warnings" in sample:
+        return False
+    return bool(sample["state"][1:].min() < -0.01 * sample["state"][1:].max())
 
 
 class SampleStore:
@@ -52,7 +86,7 @@ class SampleStore:
         """A damaged sample counts as missing, and is computed again."""
         with contextlib.suppress(*files.DAMAGE):
             sample = files.read_arrays(self._path(task))
-            if sample["format"] == FORMAT:
+            if sample["format"] == FORMAT and not _is_suspect(sample):
                 return sample
         return None
 
@@ -64,30 +98,40 @@ class SampleStore:
 class RunKeeper:
     """Each rank writes its own vertices with their numbers in the mesh, so any number of ranks can resume."""
 
-    def __init__(self, folder: Path, simulation: Simulation, warnings: list[str]) -> None:
-        self._simulation, self._comm, self._warnings = simulation, simulation.comm, warnings
-        self._settings = simulation.case.settings.output
-        self._folder = folder / "checkpoints" / fingerprint(simulation.case)
-        self._paraview = ParaViewWriter(folder / "paraview", simulation) if self._settings.paraview_every else None
+    def __init__(self, folder: Path, bench: Workbench, warnings: list[str]) -> None:
+        self._bench, self._comm, self._warnings = bench, bench.comm, warnings
+        self._settings = bench.case.settings.output
+        self._folder = folder / "checkpoints" / fingerprint(bench.case)
+        self._paraview = ParaViewWriter(folder / "paraview", bench) if self._settings.paraview_every else None
         self._due = time.monotonic() + self._settings.checkpoint_seconds
 
+    def _peaks(self, parts: list[dict[str, np.ndarray]]) -> Peaks:
+        if "peaks" in parts[0]:
+            return Peaks(parts[0]["peaks"])
+        # Earlier releases kept the least concentration with its row and step, and the greatest.
+        gauges, times, fields = self._bench.gauges, self._bench.time_grid().times, self._bench.case.families.fields
+        least, row, step, _ = min((part["extremes"] for part in parts), key=lambda found: found[0])
+        peaks, name = Peaks.empty(len(gauges)), fields[1 + int(row)]
+        peaks.table[:2, gauges.index(Gauge("low", name))] = -least, times[int(step)]
+        peaks.table[0, gauges.index(Gauge("high", name))] = max(part["extremes"][3] for part in parts)
+        return peaks
+
     def _read(self, manifest: dict[str, Any]) -> History:
-        size, mine = len(self._simulation.case.mesh.points), self._simulation.local_vertices
-        position = np.full(size, -1)
+        """In the files, "fields" has the rows of the latest time level, and then those of the one before."""
+        families, mine = self._bench.case.families, self._bench.local_vertices
+        position = np.full(len(self._bench.case.mesh.points), -1)
         position[mine] = np.arange(len(mine))
-        parts = (
-            files.read_arrays(self._folder / f"{manifest['name']}_{rank}.npz") for rank in range(manifest["ranks"])
-        )
-        species, extremes = self._simulation.case.species, []
-        fields = np.full((2 + 4 * species, len(mine)), np.nan)
-        for rank, part in enumerate(parts):
-            wanted = position[part["vertices"]]
-            fields[:, wanted[wanted >= 0]] = part["fields"][:, wanted >= 0]
-            extremes.append(part["extremes"])
-            if rank == 0:
-                rows = list(part["rows"])
-        carry = np.split(fields, np.cumsum([1, species, species, 1, species]))
-        return History.resumed(Level(len(rows) - 1, carry, rows[-1], rows[max(0, len(rows) - 2)]), rows, extremes)
+        fields, parts = np.full((2 * len(families.fields), len(mine)), np.nan), []
+        for rank in range(manifest["ranks"]):
+            parts.append(part := files.read_arrays(self._folder / f"{manifest['name']}_{rank}.npz"))
+            wanted = position[part.pop("vertices")]
+            fields[:, wanted[wanted >= 0]] = part.pop("fields")[:, wanted >= 0]
+        levels, rows = fields.reshape(2, -1, len(mine))[::-1], parts[0]["rows"]
+        state = {name: levels[:, own] for name, own in families.rows.items()}
+        if TALLIES in parts[0]:  # each rank holds a share, so one rank takes them all
+            state[TALLIES] = sum(part[TALLIES] for part in parts) * (self._comm.rank == 0)
+        last_rows = rows[[max(0, len(rows) - 2), -1]]
+        return History(Stretch(len(rows) - 1, state, last_rows, self._peaks(parts)), [rows])
 
     def resume(self) -> History:
         path, history = self._folder / "checkpoint.json", None
@@ -101,21 +145,26 @@ class RunKeeper:
             return History()
         return history
 
-    def after_step(self, history: History) -> None:
-        assert history.level is not None
+    def after_steps(self, history: History) -> None:
+        assert history.latest is not None
         if self._paraview:
-            self._paraview.write(history.level)
-        if history.level.step <= 1:  # what came before was set-up, which a checkpoint cannot save
+            self._paraview.write(history.latest)
+        if history.latest.step <= 1:  # what came before was set-up, which a checkpoint cannot save
             self._due = time.monotonic() + self._settings.checkpoint_seconds
         if self._comm.bcast(time.monotonic() > self._due):
             self.checkpoint(history)
 
     def checkpoint(self, history: History) -> None:
-        assert history.level is not None
-        began, level, rank = time.monotonic(), history.level, self._comm.rank
-        name = f"step{level.step}_of{self._comm.size}"
-        part: dict[str, Any] = {"vertices": self._simulation.local_vertices, "fields": np.concatenate(level.carry)}
-        part |= {"extremes": history.extremes, "rows": history.rows[: level.step + 1] if rank == 0 else []}
+        assert history.latest is not None
+        began, latest, rank = time.monotonic(), history.latest, self._comm.rank
+        name = f"step{latest.step}_of{self._comm.size}"
+        fields = np.vstack(
+            [latest.state[family.name][level] for level in (-1, -2) for family in self._bench.case.families]
+        )
+        part: dict[str, Any] = {"vertices": self._bench.local_vertices, "fields": fields, "peaks": latest.peaks.table}
+        part["rows"] = history.rows if rank == 0 else []
+        if TALLIES in latest.state:
+            part[TALLIES] = latest.state[TALLIES][-2:]
         files.write_arrays(self._folder / f"{name}_{rank}.npz", part)
         self._comm.Barrier()
         if rank == 0:

@@ -42,6 +42,8 @@ def _run(result: Result) -> Iterator[str | Table]:
     yield f"That took {result['steps']} steps. The mass balance closes to {closure:.0e}."
     yield _pairs(f"Quantities at t = {result['time']:g}", ("quantity", "value"), result["quantities"])
     yield _pairs("Mass balance, in monomers", ("entry", "amount"), result["mass_balance"], brief=False)
+    for name, entries in result.summary.get("solute_balances", {}).items():
+        yield _pairs(f"Mass balance of {name}", ("entry", "amount"), entries, brief=False)
 
 
 def _sensitivity(result: Result) -> Iterator[str | Table]:
@@ -79,7 +81,8 @@ def _converge(result: Result) -> Iterator[str | Table]:
         "tau",
     )
     rows = [(key, bound[key]) for key in keys if key in bound]
-    if "gronwall" in bound:
+    rows += [("geometry_part, not in the value", bound["geometry_part"])] if "geometry_part" in bound else []
+    if bound.get("gronwall", {}).get("log10") is not None:
         pessimistic = bound["gronwall"]
         rows.append(
             ("Gronwall C4, C5", pessimistic["C4"] if pessimistic["log10"] < 300 else f"1e{pessimistic['log10']:.0f}")

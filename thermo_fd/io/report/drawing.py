@@ -9,6 +9,7 @@ from matplotlib import cycler
 from matplotlib.figure import Figure
 
 from thermo_fd.io.report.digest import printable
+from thermo_fd.model.fields import Families
 
 BLUE, ORANGE, GREEN = "#0072b2", "#d55e00", "#009e73"
 STYLE = {
@@ -78,7 +79,8 @@ def field(axes: Any, points: np.ndarray, cells: np.ndarray, values: np.ndarray, 
     axes.figure.colorbar(image, ax=axes)
 
 
-def fields_shown(species: int) -> list[int]:
-    """The rows of a state to draw: θ, and u and v of the smallest and the largest size."""
-    sizes = sorted({1, species})
-    return [0, *sizes, *(species + size for size in sizes)]
+def fields_shown(families: Families) -> list[str]:
+    """The fields to draw: of each family, those of the smallest and the largest size."""
+    return list(dict.fromkeys(name for family in families for name in (family.fields[0], family.fields[-1])))[
+        :MOST_PANELS
+    ]

@@ -1,5 +1,6 @@
 """The plots of each command. Each comes as its file name, its caption and its figure."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from thermo_fd.io.report.digest import ranked
 from thermo_fd.io.report.drawing import BLUE, GREEN, MOST_PANELS, ORANGE, bars, field, fields_shown, label, panels
-from thermo_fd.model.case import BALANCE, field_names
+from thermo_fd.model.fields import COLLOID
 from thermo_fd.model.result import Result
 
 Plots = Iterator[tuple[str, str, Any]]
@@ -28,22 +29,26 @@ def _run(result: Result) -> Plots:
         panel.set(xlabel="time", ylabel=label(name))
     yield "series", "Quantities over time", figure
 
-    state, rows = np.vstack([arrays["theta"], arrays["u"], arrays["v"]]), fields_shown(species)
-    figure, axes = panels(len(rows), height=3.0)
-    for panel, row in zip(axes, rows, strict=True):
-        field(panel, arrays["points"], arrays["cells"], state[row], field_names(species)[row])
+    families = result.families
+    state, shown = dict(zip(families.fields, families.joined(arrays), strict=True)), fields_shown(families)
+    figure, axes = panels(len(shown), height=3.0)
+    for panel, name in zip(axes, shown, strict=True):
+        field(panel, arrays["points"], arrays["cells"], state[name], label(name))
     yield "fields", f"Fields at t = {result['time']:g}", figure
 
     figure, (sizes, balance) = panels(2, height=3.4)
-    for offset, kind, amounts in zip((-0.2, 0.2), ("mobile, u", "deposited, v"), arrays["sizes"], strict=True):
-        sizes.bar(np.arange(1, species + 1) + offset, amounts, 0.4, label=kind)
+    width = 0.8 / len(arrays["sizes"])
+    for k, (family, amounts) in enumerate(zip(families.of_kind(*COLLOID), arrays["sizes"], strict=True)):
+        sizes.bar(
+            np.arange(species) + 0.6 + (k + 0.5) * width, amounts, width, label=f"{family.kind}, {label(family.name)}"
+        )
     sizes.set(
         xlabel="cluster size",
         ylabel="amount in the domain",
         yscale="log" if species > 5 and arrays["sizes"].max() > 0 else "linear",
     )
     sizes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
-    for name, values in zip(BALANCE, arrays["balance"].T, strict=True):
+    for name, values in zip(result.balance_entries, arrays["balance"].T, strict=True):
         if name == "mobile" or np.abs(values).max() > 1e-5 * np.abs(arrays["balance"]).max():
             balance.plot(arrays["times"], values, label=name.replace("_", " "))
     balance.set(xlabel="time", ylabel="mass, in monomers")
@@ -72,7 +77,7 @@ def _sensitivity(result: Result) -> Plots:
 def _convergence(result: Result) -> Plots:
     arrays = result.arrays
     figure, axes = panels(2, height=3.6)
-    time_order, species = 2 if result["case"]["time"]["scheme"] == "bdf2" else 1, arrays["space_gaps"].shape[1] // 2
+    time_order = 2 if result["case"]["time"]["scheme"] == "bdf2" else 1
     studies = [
         ("h", arrays["gap_h"], arrays["space_gaps"], 2),
         ("τ", arrays["gap_tau"], arrays["time_gaps"], time_order),
@@ -83,9 +88,9 @@ def _convergence(result: Result) -> Plots:
         if not totals.all():
             panel.set_title("No measurable change")
             continue
-        for family, part in zip(("θ", "all u", "all v"), np.split(gaps, [1, 1 + species], axis=1), strict=True):
-            if part.sum(axis=1).min() > 1e-7 * totals.min():
-                panel.loglog(steps, part.sum(axis=1), "o-", label=family)
+        for family, part in result.families.split(gaps.T).items():
+            if part.sum(axis=0).min() > 1e-7 * totals.min():
+                panel.loglog(steps, part.sum(axis=0), "o-", label=label(family))
         panel.loglog(steps, 1.3 * totals[0] * (steps / steps[0]) ** order, "k--", label=f"slope {order}")
         panel.set_xticks(steps, [f"{step:.3g}" for step in steps])
         panel.set_xticks([], minor=True)
@@ -102,7 +107,8 @@ def _budget(result: Result) -> Plots:
     budget.set(xlabel="time", ylabel="error bound", ylim=(0, 1.25 * arrays["bound_parts"].sum(axis=1).max() or 1))
     budget.legend(loc="upper left", ncols=3)
     growth.plot(arrays["times"], np.log10(arrays["sharp"]), "o-", label=["sharp C4", "sharp C5"])
-    growth.plot(arrays["times"], arrays["gronwall_log10"], "k--", label="Gronwall")
+    if np.isfinite(arrays["gronwall_log10"]).all():
+        growth.plot(arrays["times"], arrays["gronwall_log10"], "k--", label="Gronwall")
     growth.set(xlabel="time", ylabel="log10 of the growth constant")
     if arrays["gronwall_log10"].max() > 3:
         growth.set_yscale("symlog", linthresh=1, linscale=2)
@@ -151,16 +157,10 @@ def _bands(result: Result) -> Plots:
     axes[0].legend()
     yield "bands", "Bands over time", figure
 
-    species = len(arrays["field_mean"]) // 2
-    figure, axes = panels(6, height=3.0)
-    for panel, (kind, row) in zip(axes, ((k, r) for k in ("mean", "std") for r in (0, 1, 1 + species)), strict=True):
-        field(
-            panel,
-            arrays["points"],
-            arrays["cells"],
-            arrays[f"field_{kind}"][row],
-            f"{kind} of {field_names(species)[row]}",
-        )
+    rows = {family.fields[0]: result.families.rows[family.name].start for family in result.families.members[:6]}
+    figure, axes = panels(2 * len(rows), height=3.0)
+    for panel, (kind, name) in zip(axes, itertools.product(("mean", "std"), rows), strict=True):
+        field(panel, arrays["points"], arrays["cells"], arrays[f"field_{kind}"][rows[name]], f"{kind} of {label(name)}")
     yield "fields", "Mean and standard deviation at the end time", figure
 
 
@@ -221,7 +221,7 @@ _PLOTS: dict[str, Callable[[Result], Plots]] = {
     "series": _run,
     "gradient": _sensitivity,
     "space_gaps": _convergence,
-    "bound_parts": _budget,
+    "sharp": _budget,
     "draws": _spread,
     "bands": _bands,
     "covariance": _estimate,
