@@ -98,16 +98,18 @@ def compact(matrix: Sparse) -> Sparse:
     return matrix
 
 
-def _row_by_row(matrix: Sparse) -> Routine:
-    def tables() -> list[np.ndarray]:
-        csr = matrix.tocsr()
-        picks = (np.diff(csr.indptr) == 1).all() and (csr.data == 1).all()
-        return [indices([picks]), indices(csr.indptr), indices(csr.indices), np.array(csr.data, dtype=float)]
+def sparse_tables(matrix: Sparse) -> list[np.ndarray]:
+    """A matrix as the sparse products in routines.c take it."""
+    csr = matrix.tocsr()
+    picks = (np.diff(csr.indptr) == 1).all() and (csr.data == 1).all()
+    return [indices([picks]), indices(csr.indptr), indices(csr.indices), np.ascontiguousarray(csr.data, dtype=float)]
 
+
+def _row_by_row(matrix: Sparse) -> Routine:
     def multiply(array: np.ndarray) -> np.ndarray:
         return (matrix @ array[0])[None] if len(array) == 1 else np.array([matrix @ row for row in array])
 
-    return Routine(multiply, "sparse_product", tables)
+    return Routine(multiply, "sparse_product", lambda: sparse_tables(matrix))
 
 
 def sparse_map(matrix: Sparse, source: IndexSet, target: IndexSet) -> Callable[[Expr], Expr]:

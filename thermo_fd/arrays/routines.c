@@ -1,0 +1,281 @@
+/* The C twins of the array functions that do not act entry by entry. None of them knows any physics.
+ *
+ * Each fills a[0] from the arrays after it, and returns 0. `table` has the fixed arrays that its Routine lists.
+ */
+#include <string.h>
+
+typedef struct { double *p; long rows, n; } Array;
+
+static void clear(Array a) { memset(a.p, 0, a.rows * a.n * sizeof(double)); }
+
+static void add_scaled(long n, double *restrict y, double factor, const double *restrict x) {
+    for (long i = 0; i < n; i++) y[i] += factor * x[i];
+}
+
+static double dot(long n, const double *restrict x, const double *restrict y) {
+    double sum = 0;
+#pragma omp simd reduction(+ : sum)
+    for (long i = 0; i < n; i++) sum += x[i] * y[i];
+    return sum;
+}
+
+/* table: the number of breaks, the breaks, the values. */
+int look_up(void **table, Array *a) {
+    const double *breaks = table[1], *values = table[2];
+    for (long i = 0; i < a[0].rows * a[0].n; i++) {
+        long low = 0, high = *(int *)table[0];
+        while (low < high) {
+            long middle = (low + high) / 2;
+            if (a[1].p[i] < breaks[middle]) high = middle; else low = middle + 1;
+        }
+        a[0].p[i] = values[low];
+    }
+    return 0;
+}
+
+/* ---- Dense products and sums over pairs of rows ---- */
+
+static void mix(Array out, const double *matrix, long across, long down, Array x) {
+    clear(out);
+    for (long r = 0; r < out.rows; r++)
+        for (long j = 0; j < out.rows; j++) {
+            double entry = matrix[r * down + j * across];
+            if (entry != 0) add_scaled(out.n, out.p + r * out.n, entry, x.p + j * out.n);
+        }
+}
+
+int mix_rows(void **table, Array *a) { return mix(a[0], a[1].p, 1, a[0].rows, a[2]), 0; }
+
+int mix_rows_transposed(void **table, Array *a) { return mix(a[0], a[2].p, a[0].rows, 1, a[1]), 0; }
+
+int mix_rows_matrix(void **table, Array *a) {
+    long rows = a[1].rows, n = a[1].n;
+    for (long r = 0; r < rows; r++)
+        for (long j = 0; j < rows; j++) a[0].p[r * rows + j] = dot(n, a[1].p + r * n, a[2].p + j * n);
+    return 0;
+}
+
+static void add_product(long n, double *restrict y, double factor, const double *restrict x, const double *restrict z) {
+    for (long i = 0; i < n; i++) y[i] += factor * x[i] * z[i];
+}
+
+/* Row j + k + 1 gets weights[j, k] × row j of one array × row k of the other. */
+int merged(void **table, Array *a) {
+    long rows = a[0].rows, n = a[0].n;
+    clear(a[0]);
+    for (long j = 0; j < rows; j++)
+        for (long k = 0; j + k + 1 < rows; k++)
+            add_product(n, a[0].p + (j + k + 1) * n, a[1].p[j * rows + k], a[2].p + j * n, a[3].p + k * n);
+    return 0;
+}
+
+int merged_by_partner(void **table, Array *a) {
+    long rows = a[0].rows, n = a[0].n;
+    clear(a[0]);
+    for (long k = 0; k < rows; k++)
+        for (long j = 0; j + k + 1 < rows; j++)
+            add_product(n, a[0].p + j * n, a[2].p[j * rows + k], a[1].p + (j + k + 1) * n, a[3].p + k * n);
+    return 0;
+}
+
+int merged_by_kernel(void **table, Array *a) {
+    long rows = a[1].rows, n = a[1].n;
+    clear(a[0]);
+    for (long j = 0; j < rows; j++)
+        for (long k = 0; j + k + 1 < rows; k++)
+            for (long i = 0; i < n; i++)
+                a[0].p[j * rows + k] += a[1].p[(j + k + 1) * n + i] * a[2].p[j * n + i] * a[3].p[k * n + i];
+    return 0;
+}
+
+/* ---- Sparse products. table: a flag, then the starts, the columns and perhaps the values, in CSR format ---- */
+
+static void csr_product(long n, double *restrict y, const int *starts, const int *columns, const double *restrict values,
+                        const double *restrict x) {
+    for (long i = 0; i < n; i++) {
+        double sum = 0;
+        for (int e = starts[i]; e < starts[i + 1]; e++) sum += values[e] * x[columns[e]];
+        y[i] = sum;
+    }
+}
+
+/* The flag says that each row just picks one entry. */
+int sparse_product(void **table, Array *a) {
+    const int *columns = table[2];
+    for (long r = 0; r < a[0].rows; r++) {
+        double *restrict y = a[0].p + r * a[0].n;
+        const double *restrict x = a[1].p + r * a[1].n;
+        if (*(int *)table[0])
+            for (long i = 0; i < a[0].n; i++) y[i] = x[columns[i]];
+        else
+            csr_product(a[0].n, y, table[1], columns, table[3], x);
+    }
+    return 0;
+}
+
+/* One product, that takes all the rows of each array as one vector. */
+int flat_sparse_product(void **table, Array *a) {
+    return csr_product(a[0].rows * a[0].n, a[0].p, table[1], table[2], table[3], a[1].p), 0;
+}
+
+/* In a tridiagonal matrix, row i has its diagonal at entry 3 i. Its neighbours are at 3 i ∓ reach: with a reach of 1
+ * they are those in its row, and with 2 those in its column, which gives the transpose. */
+static inline void tridiagonal_product(long n, double *restrict y, const double *restrict m, const double *restrict x,
+                                       long reach) {
+    y[0] = m[0] * x[0] + m[reach] * x[1];
+    for (long i = 1; i < n - 1; i++) y[i] = m[3 * i - reach] * x[i - 1] + m[3 * i] * x[i] + m[3 * i + reach] * x[i + 1];
+    y[n - 1] = m[3 * n - 3 - reach] * x[n - 2] + m[3 * n - 3] * x[n - 1];
+}
+
+/* Here the flag says that the pattern is tridiagonal. There is one matrix for each row, or one for all. */
+int matrix_product(void **table, Array *a) {
+    long n = a[0].n;
+    for (long r = 0; r < a[0].rows; r++) {
+        const double *m = a[1].p + r % a[1].rows * a[1].n;
+        if (*(int *)table[0]) tridiagonal_product(n, a[0].p + r * n, m, a[2].p + r * n, 1);
+        else csr_product(n, a[0].p + r * n, table[1], table[2], m, a[2].p + r * n);
+    }
+    return 0;
+}
+
+int matrix_transposed(void **table, Array *a) {
+    const int *starts = table[1], *columns = table[2];
+    long n = a[0].n;
+    if (!*(int *)table[0]) clear(a[0]);
+    for (long r = 0; r < a[0].rows; r++) {
+        const double *m = a[2].p + r % a[2].rows * a[2].n, *x = a[1].p + r * n;
+        double *y = a[0].p + r * n;
+        if (*(int *)table[0])
+            tridiagonal_product(n, y, m, x, 2);
+        else
+            for (long i = 0; i < n; i++)
+                for (int e = starts[i]; e < starts[i + 1]; e++) y[columns[e]] += m[e] * x[i];
+    }
+    return 0;
+}
+
+int matrix_outer(void **table, Array *a) {
+    const int *starts = table[1], *columns = table[2];
+    long n = a[1].n;
+    clear(a[0]);
+    for (long r = 0; r < a[1].rows; r++) {
+        double *restrict m = a[0].p + r % a[0].rows * a[0].n;
+        const double *restrict left = a[1].p + r * n, *restrict right = a[2].p + r * n;
+        if (*(int *)table[0]) {
+            for (long i = 0; i < n - 1; i++) {
+                m[3 * i] += left[i] * right[i];
+                m[3 * i + 1] += left[i] * right[i + 1];
+                m[3 * i + 2] += left[i + 1] * right[i];
+            }
+            m[3 * n - 3] += left[n - 1] * right[n - 1];
+        } else
+            for (long i = 0; i < n; i++)
+                for (int e = starts[i]; e < starts[i + 1]; e++) m[e] += left[i] * right[columns[e]];
+    }
+    return 0;
+}
+
+/* ---- Linear solves, by elimination with no pivoting ---- */
+
+/* Rows are eliminated from both ends towards the middle. Each division waits for the one before, so the two
+ * independent chains take half as long as one. `p` gets the inverse pivots, which serve the transpose too. */
+static void factor_tridiagonal(long n, const double *restrict m, double *restrict p) {
+    long middle = n / 2, i = 0, j = n - 1;
+    double top = 0, bottom = 0;
+    for (; i < middle; i++, j--) {
+        p[i] = 1 / (m[3 * i] - top);
+        top = m[3 * i + 1] * m[3 * i + 2] * p[i];
+        if (j > middle) {
+            p[j] = 1 / (m[3 * j] - bottom);
+            bottom = m[3 * j - 1] * m[3 * j - 2] * p[j];
+        }
+    }
+    p[middle] = 1 / (m[3 * middle] - top - bottom);
+}
+
+static inline void solve_tridiagonal(long n, const double *restrict m, const double *restrict p,
+                                     const double *restrict b, double *restrict x, long reach) {
+    long middle = n / 2, i = 0, j = n - 1;
+    double top = 0, bottom = 0;
+    for (; i < middle; i++, j--) {
+        double link = m[3 * i + 3 - reach] * p[i];
+        x[i] = (b[i] - top) * p[i];
+        top = link * b[i] - link * top;
+        if (j > middle) {
+            link = m[3 * j - 3 + reach] * p[j];
+            x[j] = (b[j] - bottom) * p[j];
+            bottom = link * b[j] - link * bottom;
+        }
+    }
+    top = bottom = x[middle] = (b[middle] - top - bottom) * p[middle];
+    for (i = middle - 1, j = middle + 1; i >= 0; i--, j++) {
+        x[i] = top = x[i] - m[3 * i + reach] * p[i] * top;
+        if (j < n) x[j] = bottom = x[j] - m[3 * j - reach] * p[j] * bottom;
+    }
+}
+
+/* In `lu`, entry (i, j) is at i × 2 band + band + j. The diagonal ends up inverted. */
+static void factor_banded(long n, long band, double *lu) {
+    for (long k = 0; k < n; k++) {
+        long reach = k + band < n ? band : n - 1 - k;
+        double *pivot = lu + k * (2 * band + 1) + band;
+        *pivot = 1 / *pivot;
+        for (long d = 1; d <= reach; d++) {
+            double *below = pivot + d * 2 * band;
+            if (*below != 0) add_scaled(reach, below + 1, -(*below *= *pivot), pivot + 1);
+        }
+    }
+}
+
+static void solve_banded(long n, long band, const double *lu, double *x, int transpose) {
+    for (long k = 0; k < n; k++) {
+        const double *pivot = lu + k * (2 * band + 1) + band;
+        long left = k < band ? k : band, right = k + band < n ? band : n - 1 - k;
+        if (transpose) add_scaled(right, x + k + 1, -(x[k] *= *pivot), pivot + 1);
+        else x[k] -= dot(left, pivot - left, x + k - left);
+    }
+    for (long k = n - 1; k >= 0; k--) {
+        const double *pivot = lu + k * (2 * band + 1) + band;
+        long left = k < band ? k : band, right = k + band < n ? band : n - 1 - k;
+        if (transpose) add_scaled(left, x + k - left, -x[k], pivot - left);
+        else x[k] = (x[k] - dot(right, pivot + 1, x + k + 1)) * *pivot;
+    }
+}
+
+/* Solves a[1] a[0] = a[2] for each row, with zero at the fixed vertices.
+ *
+ * table: (band, or 0 for a tridiagonal pattern; transpose), whether each vertex is fixed, each entry's row and column,
+ * each vertex's position in the band, then the entries that were last factored, their factors, and room for a vector.
+ */
+int banded_solve(void **table, Array *a) {
+    const int band = ((int *)table[0])[0], transpose = ((int *)table[0])[1];
+    const int *rows = table[2], *columns = table[3], *position = table[4];
+    long n = a[0].n, count = a[1].n, size = n * (2 * band + 1);
+    for (long r = 0; r < a[0].rows; r++) {
+        const int *fixed = (int *)table[1] + r * n;
+        const double *m = a[1].p + r * count, *b = a[2].p + r * n;
+        double *x = a[0].p + r * n, *last = (double *)table[5] + r * count, *lu = (double *)table[6] + r * size;
+        int changed = memcmp(m, last, count * sizeof(double));
+        if (changed) memcpy(last, m, count * sizeof(double));
+        if (!band) {
+            long first = fixed[0], inner = n - first - fixed[n - 1];
+            x[0] = x[n - 1] = 0;
+            if (inner && changed) factor_tridiagonal(inner, m + 3 * first, lu);
+            if (inner && transpose) solve_tridiagonal(inner, m + 3 * first, lu, b + first, x + first, 2);
+            else if (inner) solve_tridiagonal(inner, m + 3 * first, lu, b + first, x + first, 1);
+            continue;
+        }
+        if (changed) {
+            memset(lu, 0, size * sizeof(double));
+            for (long e = 0; e < count; e++)
+                if (rows[e] == columns[e] || !(fixed[rows[e]] || fixed[columns[e]]))
+                    lu[position[rows[e]] * 2L * band + band + position[columns[e]]] = fixed[rows[e]] ? 1 : m[e];
+            factor_banded(n, band, lu);
+        }
+        double *work = table[7];
+        for (long i = 0; i < n; i++) work[position[i]] = fixed[i] ? 0 : b[i];
+        solve_banded(n, band, lu, work, transpose);
+        for (long i = 0; i < n; i++) x[i] = work[position[i]];
+    }
+    return 0;
+}
