@@ -27,7 +27,9 @@ def test_a_linear_column_has_no_mollifier_no_heat_solve_and_one_matrix_per_phase
 
     loads, load = [], LinearSolver._load
     monkeypatch.setattr(LinearSolver, "_load", lambda self, *rest: loads.append(self._name) or load(self, *rest))
-    simulation = thermo_fd.Simulation(changed(thermo_fd.example("column"), mollifier={"radius": 1}))
+    simulation = thermo_fd.Simulation(
+        changed(thermo_fd.example("column"), mollifier={"radius": 1}, solver__compile=False)
+    )
     simulation.solve()
     assert loads == ["u1"] * 4  # an Euler start and BDF2, before and after the pulse's edge
     assert "mollified_gradient" not in vars(simulation._solver.discretisation)

@@ -17,7 +17,7 @@ from thermo_fd.model.checks.smoothness import derivative_warnings
 from thermo_fd.model.fields import COLLOID
 from thermo_fd.sweeps.runs import Run
 from thermo_fd.sweeps.tape import FieldsBlock, Function, NumbersBlock, new_tape
-from thermo_fd.workbench import AllFields, Comm, Values, Workbench, quantity_request
+from thermo_fd.workbench import AllFields, Comm, Values, Workbench, picking, quantity_request
 
 
 def _named(by_name: Mapping[str, Any], name: str) -> Any:
@@ -95,7 +95,7 @@ class Simulation:
         requests, picks = quantity_request(list(case.quantities), times)
         (states, numbers), ailments = self._workbench.observe(values, [(AllFields(), time), *requests])
         self._warn(ailment.message for ailment in ailments)
-        quantities = dict(zip(case.quantities, numbers.ravel()[picks.indices].tolist(), strict=True))
+        quantities = dict(zip(case.quantities, numbers.ravel()[picks].tolist(), strict=True))
         by_name = dict(zip(case.families.fields, states[0], strict=True)) | case.families.as_users_see(states[0])
         return Solution(time, quantities, case.mesh.points, by_name["theta"], by_name["u"], by_name["v"], by_name)
 
@@ -129,7 +129,7 @@ class Simulation:
             if times is not None and len(times) != 1:
                 raise InputError("times: a quantity is read at one time. Pass a function to combine several.")
             self._warn(derivative_warnings(case, values, controls, [case.quantities[functional].expression]))
-            requests, picks = quantity_request([functional], [case.time_of(functional)] if times is None else times)
+            requests, picks = picking([functional], [case.time_of(functional)] if times is None else times)
             return NumbersBlock(picks, self._solver, values, controls, checked(requests), self._warn_of_health).results[
                 0
             ]

@@ -45,6 +45,7 @@ __all__ = [
     "Stretch",
     "Values",
     "Workbench",
+    "picking",
     "quantity_request",
     "split_ranks",
 ]
@@ -59,11 +60,17 @@ def split_ranks(comm: Comm, ranks_per_member: int) -> Any:
     return fd.Ensemble(comm, ranks_per_member)
 
 
-def quantity_request(names: Sequence[str], times: Sequence[float]) -> tuple[Requests, Sparse]:
-    """The request for quantities that each have a time of their own, and the matrix that picks them from its answer."""
-    instants, which = np.unique(times, return_inverse=True)
-    picks = which * len(names) + np.arange(len(names))
-    return [(Quantities(tuple(names)), instants)], sparse.eye_array(len(instants) * len(names), format="csr")[picks]
+def quantity_request(names: Sequence[str], times: Sequence[float]) -> tuple[Requests, list[int]]:
+    """The request for quantities that each have a time of their own, and where each is in its flattened answer."""
+    instants = sorted(set(times))
+    return [(Quantities(tuple(names)), instants)], [instants.index(t) * len(names) + k for k, t in enumerate(times)]
+
+
+def picking(names: Sequence[str], times: Sequence[float]) -> tuple[Requests, Sparse]:
+    """As `quantity_request`, with a matrix that picks them."""
+    requests, picks = quantity_request(names, times)
+    shape = len(picks), len(set(times)) * len(names)
+    return requests, sparse.csr_array((np.ones(len(picks)), picks, range(len(picks) + 1)), shape=shape)
 
 
 class Observed(NamedTuple):
@@ -145,7 +152,7 @@ class Workbench:
 
     def record_quantities(self, values: Values | None, parameters: Sequence[str]) -> Recording:
         names = list(self.case.quantities)
-        return self.record(values, parameters, *quantity_request(names, list(map(self.case.time_of, names))))
+        return self.record(values, parameters, *picking(names, list(map(self.case.time_of, names))))
 
     def linearise(self, values: Values | None, times: ArrayLike, shift: np.ndarray | None = None) -> Linearisation:
         """The states at these times as a function of the initial state, about the case's plus `shift`."""

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from thermo_fd.arrays.derivatives import split_affine
 from thermo_fd.arrays.graph import UNIFORM, ZERO, Expr, Shape, Symbol, ancestors, expand, is_zero, shape_of
+from thermo_fd.arrays.kernels import Routine
 from thermo_fd.fem.assembly import Assembler
+from thermo_fd.fem.banded import Band
 from thermo_fd.fem.linear_solver import LinearSolver
 from thermo_fd.fem.petsc_options import Options
 from thermo_fd.fem.terms import Term
@@ -18,7 +21,10 @@ from thermo_fd.fem.terms import Term
 class SolverBank:
     """The solvers of a family of fields, made when first needed. `fixed` marks each row's Dirichlet vertices."""
 
-    def __init__(self, assembler: Assembler, names: Sequence[str], fixed: np.ndarray, options: Options) -> None:
+    def __init__(
+        self, assembler: Assembler, band: Band, names: Sequence[str], fixed: np.ndarray, options: Options
+    ) -> None:
+        self._band = band
         self.assembler, self.names, self.fixed, self._options = assembler, names, fixed, options
         self._solvers: dict[tuple[int, bool], LinearSolver] = {}
 
@@ -28,6 +34,10 @@ class SolverBank:
             name = f"the adjoint of {self.names[row]}" if transpose else self.names[row]
             self._solvers[key] = LinearSolver(self.assembler, name, self.fixed[row], self._options, transpose)
         return self._solvers[key]
+
+    @cached_property
+    def banded_tables(self) -> list[list[np.ndarray]]:
+        return self._band.tables(self.fixed)
 
     def reset(self) -> None:
         for solver in self._solvers.values():
@@ -49,7 +59,11 @@ class _Solve:
         inputs = [expand(entries, Shape(rows, assembler.entries)), expand(rhs, fields)]
         return ZERO if is_zero(rhs) else Symbol(fields, self, inputs)
 
-    def function(self, entries: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+    @cached_property
+    def function(self) -> Routine:
+        return Routine(self._with_petsc, "banded_solve", lambda: self.bank.banded_tables[self.transpose])
+
+    def _with_petsc(self, entries: np.ndarray, rhs: np.ndarray) -> np.ndarray:
         result = np.empty(rhs.shape)
         for row in range(len(rhs)):
             result[row] = self.bank.solver(row, self.transpose)(entries, row, rhs[row], self.constant, self)

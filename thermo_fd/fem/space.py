@@ -53,7 +53,8 @@ def _firedrake_mesh(mesh: Mesh, walls: Sequence[np.ndarray], comm: Comm) -> Fire
     for label, facets in enumerate(walls, 1):
         for corners in (mesh.exterior[0][facets][mine] + first_vertex).tolist():
             plex.setLabelValue("Face Sets", corners[0] if mesh.dimension == 1 else plex.getFullJoin(corners)[0], label)
-    return fd.Mesh(plex, comm=comm)
+    # A line is best left in its own order, which makes its matrices tridiagonal.
+    return fd.Mesh(plex, comm=comm, reorder=mesh.dimension > 1)
 
 
 @dataclass(frozen=True, eq=False)

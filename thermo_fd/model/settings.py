@@ -12,6 +12,7 @@ from thermo_fd.model.expressions import Expression
 class SolverSettings:
     petsc: Mapping[str, str | float | bool]
     memory_mib: float | None
+    compile: bool | None
 
 
 @dataclass(frozen=True)

@@ -69,10 +69,10 @@ class TimeGrid:
     def __init__(self, time: Time, edges: Iterable[Expression], values: Mapping[str, Any]) -> None:
         self.intervals = list(_intervals(time, edges, values))
         self.phases = [phase for interval in self.intervals for phase in _phases(interval, time)]
-        self.firsts = np.array([0, *itertools.accumulate(phase.steps for phase in self.phases)])
-        self.steps = int(self.firsts[-1])
+        self.firsts = [0, *itertools.accumulate(phase.steps for phase in self.phases)]
+        self.steps = self.firsts[-1]
         self.times = np.zeros(self.steps + 1)
-        for phase, first in zip(self.phases, self.firsts.tolist(), strict=False):
+        for phase, first in zip(self.phases, self.firsts, strict=False):
             start, stop = phase.interval.start, phase.interval.stop
             shares = phase.offset + phase.stride * np.arange(1, phase.steps + 1)
             self.times[first + 1 : first + 1 + phase.steps] = start + (stop - start) * shares

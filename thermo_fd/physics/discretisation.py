@@ -8,6 +8,7 @@ import numpy as np
 from thermo_fd.arrays.graph import Expr, Shape
 from thermo_fd.arrays.operations import rows_of
 from thermo_fd.fem.assembly import Assembler
+from thermo_fd.fem.banded import Band
 from thermo_fd.fem.equations import SolverBank
 from thermo_fd.fem.mollifier.gradient import MollifiedGradient
 from thermo_fd.fem.parallel import Comm
@@ -29,12 +30,14 @@ class Discretisation:
         self._case = case
         self.space = Space(case.mesh, [wall.facets for wall in case.walls], comm)
         self.assembler = Assembler(self.space)
+        self.band = Band(self.assembler)
         self.shapes = {family.name: Shape(len(family.fields), self.space.vertices.columns) for family in case.families}
         self._wall_vertices = [case.mesh.vertices_of(wall.facets) for wall in case.walls]
         walled, options = [family for family in case.families if family.has_walls], case.settings.solver.petsc
         self.dirichlet = {family.name: self._setting_walls(family) for family in walled}
         self.solvers = {
-            f.name: SolverBank(self.assembler, f.fields, self.dirichlet[f.name] >= 0, options) for f in walled
+            f.name: SolverBank(self.assembler, self.band, f.fields, self.dirichlet[f.name] >= 0, options)
+            for f in walled
         }
 
     def _setting_walls(self, family: Family) -> np.ndarray:

@@ -18,7 +18,8 @@ def _extremes(step: Step, watch_swings: bool) -> _Readings:
         swings = watch_swings and new is not now
         if swings or family.kind != "heat":
             yield [Gauge("high", field) for field in family.fields], maximum(new, rows)
-            yield [Gauge("low", field) for field in family.fields], maximum(-new, rows)
+            yield [Gauge("low", field) for field in family.fields], (lowest := maximum(-new, rows))
+            yield [Gauge("late low", field) for field in family.fields], lowest
         if swings:
             move, last_move = new - now, now - step.before[family.name]
             reversal = ufl.max_value(ufl.min_value(move, -last_move), ufl.min_value(-move, last_move))

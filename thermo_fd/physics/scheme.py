@@ -40,9 +40,8 @@ class Scheme:
         self.clock = Clock(case.time.scheme, pulse_edges(case), self.parameters)
         steady_heat = PERTURBATION not in fields and heat_is_steady(case, live, fields)
         self.equations = step = Step(case, discretisation, self.clock, self.parameters, live, steady_heat)
-        self.shapes, self.now, self.before, self.new = map(
-            dict, (discretisation.shapes, step.now, step.before, step.new)
-        )
+        self.shapes, self.new = dict(discretisation.shapes), dict(step.new)
+        self.now, self.before = dict(step.now), dict(step.before)
         self._tallied = [name for name, quantity in case.quantities.items() if quantities.is_tallied(quantity)]
         if self._tallied:
             shape = self.shapes[TALLIES] = Shape(len(self._tallied), UNIFORM)
@@ -94,5 +93,7 @@ class Scheme:
 
     @cached_property
     def step(self) -> Stage:
-        now, before, new, shapes = (list(part.values()) for part in (self.now, self.before, self.new, self.shapes))
-        return Stage([self.clock.count], now, before, new, shapes, [self.gauge_readings])
+        levels = list(self.now.values()), list(self.before.values())
+        return Stage(
+            [self.clock.count], *levels, list(self.new.values()), list(self.shapes.values()), [self.gauge_readings]
+        )

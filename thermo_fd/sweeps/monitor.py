@@ -93,8 +93,8 @@ class Monitor:
             row += next(summed)
             found = dict(zip(own, next(summed), strict=True)) | balance.in_and_out(substance.families[0], next(summed))
             for entry in substance.totals:
-                earlier = (rows_of(level, self._row, len(row)) for level in (now, before))
-                row.append(ZERO if is_zero(found[entry]) else clock.integrated(*earlier, found[entry]))
+                last, earlier = (rows_of(level, self._row, len(row)) for level in (now, before))
+                row.append(ZERO if is_zero(found[entry]) else clock.integrated(last, earlier, found[entry]))
         outputs = [*scheme.new.values(), join(row, [SCALAR] * len(row))]
         levels = [*scheme.now.values(), now], [*scheme.before.values(), before]
         return Stage([clock.count], *levels, outputs, self._shapes, [scheme.gauge_readings])
@@ -104,7 +104,7 @@ class Monitor:
         watch, names = Watch(stepper, resume.peaks if resume else None), list(self._scheme.shapes)
 
         def stretch(step: int, levels: Sequence[np.ndarray]) -> Stretch:
-            return Stretch(step, dict(zip(names, levels, strict=False)), levels[-1][..., 0], Peaks(watch.peaks.table))
+            return Stretch(step, dict(zip(names, levels, strict=False)), levels[-1][..., 0], watch.peaks)
 
         if resume is None:
             levels = stepper.started(self._start)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from thermo_fd.arrays.runner import Arrays, Interpreter
+from thermo_fd.arrays.runner import Arrays
 from thermo_fd.arrays.stage import Parameter, Stage
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.fem.parallel import total
@@ -21,7 +21,8 @@ from thermo_fd.model.timegrid import TimeGrid
 from thermo_fd.physics.discretisation import Discretisation
 from thermo_fd.physics.observables import AllFields, Observable, observing_stage
 from thermo_fd.physics.scheme import Scheme
-from thermo_fd.sweeps.stepper import Runners, Stepper
+from thermo_fd.sweeps.runners import Runners
+from thermo_fd.sweeps.stepper import Stepper
 from thermo_fd.sweeps.trajectory import Direction, Trajectory
 
 # For each parameter, a number or an array over this rank's vertices.
@@ -70,7 +71,10 @@ class Solver:
         fields = frozenset(name for name, value in values.items() if isinstance(value, np.ndarray))
         key = case.live_terms({name: values[name] for name in case.parameters}, {*varied, *fields}), fields
         if key not in self._schemes:
-            self._schemes[key] = Scheme(case, self.discretisation, *key), Runners(lambda p, _: Interpreter(p), 1)
+            self._schemes[key] = (
+                Scheme(case, self.discretisation, *key),
+                Runners(case.settings.solver, self.discretisation),
+            )
         scheme, runners = self._schemes[key]
         settings: Any = {symbol: _laid_out(values[name], symbol) for name, symbol in scheme.parameters.items()}
         return Stepper(case, scheme, runners, TimeGrid(case.time, edges, values), settings)

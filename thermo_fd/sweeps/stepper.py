@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
+import bisect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -10,16 +10,17 @@ import numpy as np
 
 from thermo_fd.arrays.graph import Shape, Symbol
 from thermo_fd.arrays.program import Program
-from thermo_fd.arrays.runner import Arrays, Runner
+from thermo_fd.arrays.runner import Arrays
 from thermo_fd.arrays.stage import Stage
 from thermo_fd.errors import ComputationError
 from thermo_fd.fem.parallel import total
 from thermo_fd.model.case import Case
 from thermo_fd.model.timegrid import TimeGrid
 from thermo_fd.physics.scheme import Scheme
+from thermo_fd.sweeps.runners import Runners
 
 # A block is short enough to stay in the processor's cache, and for Ctrl-C to be answered at once.
-_NUMBERS_PER_BLOCK, _MOST_STEPS_PER_BLOCK = 200_000, 250
+_NUMBERS_PER_BLOCK, _MOST_STEPS_PER_BLOCK = 400_000, 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,22 +67,6 @@ def continued(last_levels: Arrays, steps: int) -> Arrays:
     return levels
 
 
-class Runners:
-    """A scheme's runners. Each is made once, and remembers what it was last bound to."""
-
-    def __init__(self, make: Callable[[Program, int], Runner], calls_to_compile: int) -> None:
-        self._make, self._calls_to_compile = make, calls_to_compile
-        self._runners: dict[tuple[Program, bool], Runner] = {}
-        self.bindings: dict[Runner, tuple[object, int]] = {}
-
-    def of(self, program: Program, calls: int) -> Runner:
-        """`calls` is how often a run calls the program. Few calls are not worth compiling for."""
-        key = program, calls >= self._calls_to_compile
-        if key not in self._runners:
-            self._runners[key] = self._make(*key)
-        return self._runners[key]
-
-
 class Stepper:
     """`case` may differ from the scheme's own in its time steps."""
 
@@ -115,19 +100,22 @@ class Stepper:
 
         `calls` is how often the whole run calls it, by default once per step.
         """
-        runner = self._runners.of(program, self.grid.steps if calls is None else calls)
-        phases = self.grid.firsts.searchsorted(steps, "right") - 1
-        counts = (steps - self.grid.firsts[phases]).astype(float).reshape(-1, 1, 1)
-        cuts = [0, *(np.flatnonzero(phases[1:] != phases[:-1]) + 1).tolist(), len(steps)]
-        for first, last in list(itertools.pairwise(cuts))[:: -1 if backwards else 1]:
+        runner = self._runners.of(program, self.grid.steps, calls)
+        firsts = self.grid.firsts
+        phases = range(bisect.bisect_right(firsts, steps[0]) - 1, bisect.bisect_right(firsts, steps[-1]))
+        for phase in reversed(phases) if backwards else phases:
+            first, last = steps.searchsorted(firsts[phase : phase + 2]).tolist()
+            if first == last:
+                continue
             part = slice(last - 1, first - 1 if first else None, -1) if backwards else slice(first, last)
+            counts = (steps[part] - float(firsts[phase])).reshape(-1, 1, 1)
             try:
                 runner.done = 0
-                if self._runners.bindings.get(runner) != (binding := (self._identity, int(phases[first]))):
+                if self._runners.bindings.get(runner) != (binding := (self._identity, phase)):
                     self._runners.bindings.pop(runner, None)
-                    runner.bind(self._settings | self.scheme.clock.settings(self.grid.phases[binding[1]]))
+                    runner.bind(self._settings | self.scheme.clock.settings(self.grid.phases[phase]))
                     self._runners.bindings[runner] = binding
-                runner.sweep([array[part] for array in (counts, *arguments)], [array[part] for array in outputs])
+                runner.sweep([counts, *(array[part] for array in arguments)], [array[part] for array in outputs])
             except ComputationError as error:
                 self._failed_step = int(steps[part][runner.done])
                 raise ComputationError(f"At t = {self.grid.times[self._failed_step + 1]:.6g}: {error}") from None

@@ -160,7 +160,7 @@ class FieldsBlock(SolveBlock):
 
     def _seeds(self, cotangents: Sequence[Any]) -> dict[int, np.ndarray]:
         seed = np.zeros(self.run.values[0].shape)
-        for row, cotangent in zip(seed.reshape(-1, seed.shape[-1]), cotangents, strict=True):
+        for row, cotangent in zip(seed.reshape(len(cotangents), -1), cotangents, strict=True):
             if cotangent is not None:
                 row[: self._solver.space.owned] = cotangent.dat.data_ro
         return {0: seed}

@@ -29,7 +29,7 @@ class Recording:
 
     def jacobian(self, directions: Sequence[Values]) -> np.ndarray:
         """One column per direction. pyadjoint carries one at a time, so the block is asked for them together."""
-        numbers, columns = self._solver.space.numbers, []
+        numbers, columns = self._solver.space.numbers, list[np.ndarray]()
         local = [{name: move[numbers] if np.ndim(move) else move for name, move in d.items()} for d in directions]
         for first in range(0, len(local), _MOST_LANES):
             columns += map(self._block.combined, self._block.run.tangents(local[first : first + _MOST_LANES]))

@@ -5,46 +5,55 @@ from mpi4py import MPI
 
 from thermo_fd.errors import ComputationError
 from thermo_fd.fem.parallel import total
-from thermo_fd.model.checks.health import Ailment, Health, Peaks, alarms
+from thermo_fd.model.checks.health import START_UP, Ailment, Health, Peaks, alarms
 from thermo_fd.sweeps.stepper import Block, Stepper
+
+# Readings are judged in batches of about this many, as judging costs more than a block of compiled steps.
+_BATCH = 50_000
 
 
 class Watch:
-    """`peaks` is the same on every rank."""
-
     def __init__(self, stepper: Stepper, peaks: Peaks | None = None) -> None:
         self._case, self._comm, self._times = stepper.case, stepper.scheme.space.comm, stepper.grid.times
-        self._gauges, self.peaks = stepper.scheme.gauges, peaks or Peaks.empty(len(stepper.scheme.gauges))
-        self._alarms = alarms(self._case, self._gauges)
+        self._gauges, self._peaks = stepper.scheme.gauges, peaks
         self._swings = [k for k, gauge in enumerate(self._gauges) if gauge.kind == "zigzag"]
         self._of_coefficients = np.array([gauge.kind in ("least", "most") for gauge in self._gauges])
         self._last_swings = np.zeros((2, len(self._swings)))
+        self._waiting: list[tuple[np.ndarray, np.ndarray]] = []
 
-    def _add(self, readings: np.ndarray, times: np.ndarray) -> None:
-        readings = total(self._comm, np.where(np.isnan(readings), np.inf, readings), MPI.MAX)
-        if self._swings:
-            # One reversal is just a peak going by. Three in a row are an oscillation.
-            swings = np.concatenate([self._last_swings, readings[:, self._swings]])
-            readings[:, self._swings] = np.minimum.reduce([swings[:-2], swings[1:-1], swings[2:]])
-            self._last_swings = swings[-2:]
-        self.peaks.add(readings, times, self._alarms)
+    @property
+    def peaks(self) -> Peaks:
+        """The same on every rank, and every rank must ask."""
+        if self._waiting:
+            (readings, times), self._waiting = map(np.concatenate, zip(*self._waiting, strict=True)), []
+            readings = total(self._comm, np.where(np.isnan(readings), np.inf, readings), MPI.MAX)
+            late = [gauge.kind == "late low" for gauge in self._gauges]
+            readings[: times.searchsorted(START_UP * self._case.time.end), late] = -np.inf
+            if self._swings:
+                # One reversal is just a peak going by. Three in a row are an oscillation.
+                swings = np.concatenate([self._last_swings, readings[:, self._swings]])
+                readings[:, self._swings] = np.minimum.reduce([swings[:-2], swings[1:-1], swings[2:]])
+                self._last_swings = swings[-2:]
+            new = Peaks.of(readings, times, alarms(self._case, self._gauges))
+            self._peaks = new if self._peaks is None else self._peaks.followed_by(new)
+        assert self._peaks is not None
+        return self._peaks
 
     def add_start(self, levels: list[np.ndarray]) -> None:
-        case, found = self._case, {}
-        for family, level in zip(case.families, levels, strict=False):
-            for kind, sign in (("high", 1), ("low", -1)):
-                found |= {
-                    (kind, f): value for f, value in zip(family.fields, (sign * level[0]).max(axis=1), strict=True)
-                }
-        self._add(np.array([[found.get(gauge, -np.inf) for gauge in self._gauges]]), self._times[:1])
+        found: dict[tuple[str, str], float] = {}
+        for family, level in zip(self._case.families, levels, strict=False):
+            for kind, extremes in (("high", level[0].max(axis=1)), ("low", -level[0].min(axis=1))):
+                found |= {(kind, name): value for name, value in zip(family.fields, extremes, strict=True)}
+        self._waiting.append((np.array([[found.get(gauge, -np.inf) for gauge in self._gauges]]), self._times[:1]))
 
     def add(self, block: Block) -> None:
         readings = block.extras[0][..., 0]
-        readings[
-            len(block.levels[0]) - 2 :, ~self._of_coefficients
-        ] = -np.inf  # the fields of a failed step say nothing
+        if block.failure:
+            readings[len(block.steps) :, ~self._of_coefficients] = -np.inf  # the fields of a failed step say nothing
         if len(readings):
-            self._add(readings, self._times[block.first + 1 : block.first + 1 + len(readings)])
+            self._waiting.append((readings, self._times[block.first + 1 : block.first + 1 + len(readings)]))
+        if len(self._waiting) * (readings.size + 100) > _BATCH:
+            self._peaks = self.peaks
 
     @property
     def _health(self) -> Health:

@@ -1,16 +1,22 @@
 """The mollified gradient ∇δf = ∇(J * f) of a P1 function, at the vertices, with its exact transpose."""
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 from mpi4py import MPI
+from scipy import sparse
 
 from thermo_fd.arrays.graph import Expr, Multilinear, Shape
-from thermo_fd.arrays.operations import rows_of
+from thermo_fd.arrays.kernels import Routine
+from thermo_fd.arrays.operations import Sparse, rows_of, sparse_tables
 from thermo_fd.fem.mollifier.direct import DirectSum
 from thermo_fd.fem.mollifier.grid import GridConvolution, grid_spacing
 from thermo_fd.fem.space import Space
 from thermo_fd.model.kernels import Mollifier
+
+_MOST_VERTICES_FOR_A_MATRIX = 600
 
 
 class Convolution(Protocol):
@@ -41,11 +47,20 @@ class MollifiedGradient:
         method = DirectSum if _direct_is_cheaper(space, mollifier) else GridConvolution
         self.convolution: Convolution = method(space, mollifier)
         self._vector = Shape(space.whole.dimension, space.vertices.columns)
-        self._operation = Multilinear(
-            (self._vector, Shape(1, space.vertices.columns)),
-            (lambda field: self.convolution.apply(field[0]), lambda share: self.convolution.transpose(share)[None]),
-            costly=True,
-        )
+        functions: list[Callable[[np.ndarray], np.ndarray]] = [
+            lambda field: self.convolution.apply(field[0]),
+            lambda share: self.convolution.transpose(share)[None],
+        ]
+        if len(space.numbers) <= _MOST_VERTICES_FOR_A_MATRIX:
+            tables = lambda: sparse_tables(self._matrix), lambda: sparse_tables(self._matrix.T)
+            functions = [Routine(f, "flat_sparse_product", own) for f, own in zip(functions, tables, strict=True)]
+        self._operation = Multilinear((self._vector, Shape(1, space.vertices.columns)), functions, costly=True)
+
+    @cached_property
+    def _matrix(self) -> Sparse:
+        """For compiled steps. The entries that are dropped are the rounding errors of the FFT."""
+        dense = np.column_stack([self.convolution.apply(unit).ravel() for unit in np.eye(len(self._space.numbers))])
+        return sparse.csr_array(dense * (np.abs(dense) > 1e-14 * np.abs(dense).max()))
 
     def __call__(self, field: Expr) -> list[Expr]:
         gradient = self._operation(field)

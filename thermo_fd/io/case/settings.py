@@ -192,7 +192,7 @@ def _observations(
 
 
 def _solver(root: Table) -> SolverSettings:
-    table = root.table("solver", ("petsc", "memory_mib"))
+    table = root.table("solver", ("petsc", "memory_mib", "compile"))
     options = table.table("petsc", None)
     for name in options:
         if not isinstance(options.raw(name), str | int | float):
@@ -200,7 +200,10 @@ def _solver(root: Table) -> SolverSettings:
         if name.lstrip("-") in ("ksp_rtol", "ksp_atol"):
             Scope().number(options.raw(name), options.key(name))
     petsc = {name.lstrip("-"): value for name, value in options.resolved.items()}
-    return SolverSettings(petsc, table.number("memory_mib", None, above=0))
+    compiled = table.flag("compile", False) if "compile" in table else None
+    if compiled and petsc:
+        table.fail("compile", "compiled steps do not use PETSc's solvers. Remove either this or solver.petsc.")
+    return SolverSettings(petsc, table.number("memory_mib", None, above=0), compiled)
 
 
 def read_settings(root: Table, dimension: int | None, names: Vocabulary, experiments: Collection[str]) -> Settings:

@@ -1,0 +1,47 @@
+"""Which programs run as compiled code, and which in NumPy and PETSc."""
+
+from thermo_fd.arrays.compiler import CompilerError
+from thermo_fd.arrays.native import Compiled
+from thermo_fd.arrays.program import Program
+from thermo_fd.arrays.runner import Interpreter, Runner
+from thermo_fd.errors import InputError, warn
+from thermo_fd.model.settings import SolverSettings
+from thermo_fd.physics.discretisation import Discretisation
+
+# A shorter run, or fewer observations, would take less time than loading a library. A longer program compiles slowly.
+_LEAST_STEPS, _LEAST_OBSERVATIONS, _MOST_CALLS = 100, 16, 4000
+
+
+class Runners:
+    """A scheme's runners. Each is made once, and `bindings` has what it was last bound to.
+
+    The choice depends only on the case, never on what is cached, so that a result can be repeated to the last digit.
+    """
+
+    def __init__(self, settings: SolverSettings, discretisation: Discretisation) -> None:
+        self._forced = bool(settings.compile)
+        possible = discretisation.space.comm.size == 1 and not settings.petsc
+        self._compiles = possible and (self._forced or (settings.compile is None and discretisation.band.is_narrow))
+        self._runners: dict[tuple[Program, bool], Runner] = {}
+        self.bindings: dict[Runner, tuple[object, int]] = {}
+
+    def _compiled(self, program: Program) -> Runner:
+        try:
+            return Compiled(program)
+        except CompilerError as error:
+            if self._forced:
+                raise InputError(
+                    f"solver.compile: the C compiler failed ({error}). Set CC, or remove this key."
+                ) from None
+            warn([f"The C compiler failed ({error}), so this runs in NumPy, with the same results but more slowly."])
+            self._compiles = False
+            return Interpreter(program)
+
+    def of(self, program: Program, steps: int, observations: int | None) -> Runner:
+        """For a program that is called in every one of a run's `steps`, or else for that many `observations`."""
+        often = steps >= _LEAST_STEPS and (observations is None or observations >= _LEAST_OBSERVATIONS)
+        worthwhile = often and len(program.once) + len(program.each_call) <= _MOST_CALLS
+        key = program, self._compiles and (worthwhile or self._forced)
+        if key not in self._runners:
+            self._runners[key] = self._compiled(program) if key[1] else Interpreter(program)
+        return self._runners[key]
