@@ -80,7 +80,7 @@ def _execute(arguments: argparse.Namespace) -> str:
 
         if arguments.name:
             return f"Wrote {example(arguments.name, arguments.out, overwrite=arguments.overwrite)}"
-        listing = "".join(f"{name:12}{about}\n" for name, about in examples().items())
+        listing = "".join(f"{name:14}{about}\n" for name, about in examples().items())
         return f"{listing}\nWrite one out with: thermo-fd example NAME"
 
     from thermo_fd import commands
