@@ -6,7 +6,7 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
-from support import EVERYTHING, box, changed, small_coupled, taylor_rates
+from support import EVERYTHING, OPEN, box, changed, small_coupled, taylor_rates
 
 import thermo_fd
 
@@ -22,12 +22,19 @@ def results():
             mesh=box(4, 3, 3), quantities={"rough": {"integral": "sin(5*x*theta)"}}, time__end=0.08
         ),
         "everything": changed(EVERYTHING),
+        "open": changed(OPEN),
     }
     for name, case in cases.items():
         result = thermo_fd.sensitivity(case)
         found[name] = [*result["quantities"].values(), *result.arrays["gradient"].ravel()]
     run = thermo_fd.run(cases["everything"])
     found["run"] = [*run.arrays["balance"][-1], *run.arrays["u"].ravel()]
+    run = thermo_fd.run(cases["open"])
+    found["open run"] = [
+        *run.arrays["series"].ravel(),
+        *run.arrays["balance"][-1],
+        *run["solute_balances"]["salt"].values(),
+    ]
     bound = thermo_fd.converge(changed(EVERYTHING, time__step=0.05))["error_bound"]
     found["bound"] = [bound[key] for key in ("value", "C4", "C5", "order_h")]
     fit = thermo_fd.estimate(changed(thermo_fd.example("column"), time__step=0.25, estimate__refine=False))
@@ -41,7 +48,9 @@ def rates():
     reduced = simulation.reduced_functional(
         lambda f: (f.u[0] * f.theta + f.v[0] ** 2) * fd.dx, list(simulation.case.parameters), field
     )
-    return taylor_rates(reduced, size=1.0)
+    added = thermo_fd.Simulation(changed(OPEN))
+    other = added.reduced_functional("passed", added.case.variable_parameters())
+    return np.minimum(taylor_rates(reduced, size=1.0), taylor_rates(other, size=0.5))
 
 
 if __name__ == "__main__":

@@ -131,6 +131,55 @@ EVERYTHING = {
     },
 }
 
+# Every addition to the paper's model.
+OPEN = {
+    "parameters": {"porous": 0.4, "flow": 0.2, "df": 2.2, "warmth": 0.3, "ripening": 0.8, "fresh": 0.7, "delay": 0.023},
+    "definitions": {"fluidity": "exp(warmth * (theta - 1))", "coating": "v1 + strained2"},
+    "curves": {
+        "feed": {"points": [[-1, 0], [0.051, 1], [1, 0.2]]},
+        "brine": {"points": [[0, 1], [0.09, 0.4]], "interpolation": "step"},
+    },
+    "mesh": box(5, 4),
+    "time": {"end": 0.2, "step": 0.02, "scheme": "bdf2"},
+    "medium": {
+        "porosity": "porous * (1 + 0.2 * y) - 0.1 * coating",
+        "darcy_flux": ["flow * (1 + y)", "0.3 * flow"],
+        "dispersivity": [0.1, 0.03],
+        "retardation": [1.2, 1.4, 1.1],
+    },
+    "model": {
+        "species": 3,
+        "K": 0.3,
+        "D": "0.1 * fluidity / i",
+        "T": 0.02,
+        "F": 0.05,
+        "A": "fluidity * (1 + ripening * v)",
+        "B": "1 / (1 + salt / fresh)",
+        "advect_heat": True,
+        "coupling": "conservative",
+    },
+    "aggregation": {"kernel": "(i^(1/df) + j^(1/df))^2", "rate": 0.3, "breakup": ["0 * i", 0.5, 0.7]},
+    "sites": {
+        "strained": {"A": 0.6, "B": 0.2, "capacity": 0.9, "decay": 0.3, "initial": "0.1 * x", "source": "0.1 * u"}
+    },
+    "solutes": {"salt": {"D": 0.2, "retardation": 1.1, "initial": "1 + y", "source": "-0.2 * salt * u1"}},
+    "initial": {"theta": "1 + x * y", "u": "1 / i + 0.2 * x"},
+    "boundary": {
+        "left": {"theta": {"flux": "2 - theta"}, "u": {"inflow": "feed(t)"}, "salt": {"inflow": "brine(t - delay)"}},
+        "right": {"theta": {"value": "1 + y"}, "u": "outflow", "salt": "outflow"},
+        "top": {"u": {"value": "1 / i + 0.2 * x"}, "salt": "outflow"},
+        "bottom": {"u": {"inflow": "0.5 * u"}},
+    },
+    "quantities": {
+        "mixed": {
+            "integral": "(1 + x) * theta * u1^2 + u2 * salt + u3 + v1 + strained1 * strained3 + strained2",
+            "cumulative": True,
+        },
+        "passed": {"flux": "u2", "through": "top", "cumulative": True, "time": 0.15},
+        "heat": {"flux": "theta", "through": "right", "time": 0.17},
+    },
+}
+
 
 def write_gmsh(path, points, triangles, boundaries=None):
     """A format 2.2 file. `boundaries` maps names to edges."""
