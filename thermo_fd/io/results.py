@@ -64,7 +64,7 @@ def _spreadsheets(result: Result) -> dict[str, tuple[list[str], Any]]:
     for k in range(len(result.summary.get("observations", ()))):
         if f"data{k}_model" in arrays:
             columns = [arrays[f"data{k}_{name}"] for name in ("times", "points", "measured", "model", "residuals")]
-            header = ["time", *"xyz"[: columns[1].shape[1]], "measured", "model", "residual"]
+            header = ["time", *"xyz"[: arrays[f"data{k}_points"].shape[1]], "measured", "model", "residual"]
             sheets[f"fit_{k + 1}.csv"] = header, np.column_stack(columns).tolist()
     return sheets
 

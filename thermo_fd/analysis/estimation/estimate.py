@@ -124,10 +124,10 @@ def _fitted_files(misfit: Misfit, minimum: Minimum) -> Iterator[FittedFile]:
 def _doubts(experiment: Experiment, z: np.ndarray) -> Doubts:
     case, fitted = experiment.bench.case, experiment.values(z)
     values, observed = {**case.parameters, **fitted}, [rows.value for rows in experiment.data]
+    # A slight undershoot is an error of the mesh, and the refined solve measures what that does to the estimates.
+    ailments = [ailment.message for ailment in experiment.ailments if not ailment.slight]
     checks = [*resolution_warnings(case, values), *physics_warnings(case, values)]
-    return Doubts(
-        [*(a.message for a in experiment.ailments), *checks, *derivative_warnings(case, values, fitted, observed)]
-    )
+    return Doubts([*ailments, *checks, *derivative_warnings(case, values, fitted, observed)])
 
 
 def _shifts(minimum: Minimum, z: np.ndarray) -> Shifts:

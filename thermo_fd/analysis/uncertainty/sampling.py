@@ -19,7 +19,7 @@ from thermo_fd.model.checks.meaning import physics_warnings
 from thermo_fd.model.checks.resolution import coarse_mesh_warnings, missed_data
 from thermo_fd.model.checks.values import check_values
 from thermo_fd.progress import track
-from thermo_fd.workbench import AllFields, Comm, Quantities, Workbench, quantity_request, split_ranks
+from thermo_fd.workbench import AllFields, Comm, Quantities, Requests, Workbench, quantity_request, split_ranks
 
 _FINE_DIVISIONS = 48
 
@@ -98,12 +98,12 @@ class Evaluator:
         case, bench, end = self._case, self._refinements.base, self._case.time.end
         names = tuple(case.quantities)
         own_times, picks = quantity_request(names, list(map(case.time_of, names)))
-        requests = [(AllFields(), end), (Quantities(names), band_times(case)), *own_times]
+        requests: Requests = [(AllFields(), end), (Quantities(names), band_times(case)), *own_times]
         ((state,), series, numbers), ailments = bench.observe(values, requests)
         for ailment in (ailment for ailment in ailments if ailment.unstable):
             raise ComputationError(ailment.message)
         warnings = [*(ailment.message for ailment in ailments), *self._warnings(values)]
-        sample = {"state": state, "series": series[..., 0], "quantities": numbers.ravel()[picks.indices]}
+        sample = {"state": state, "series": series[..., 0], "quantities": numbers.ravel()[picks]}
         sample["warnings"] = np.array(warnings, dtype=str)
         require_defined(names, sample["quantities"])
         if case.settings.uq.gradients:

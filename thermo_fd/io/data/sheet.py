@@ -94,7 +94,7 @@ class Sheet:
         )
 
     def _needed(self, header: Sequence[Cell]) -> list[str]:
-        names = set()
+        names: set[str] = set()
         for role, text in self._formulas.items():
             used = self._expression(role, header).names
             names |= used if used == {text} else {name.partition(_TEXT_TEST)[0] for name in used}

@@ -164,7 +164,7 @@ def origin_in_seconds(text: str, kind: Kind, times: np.ndarray, date_order: str 
         if kind != "date":
             raise InputError(f"{key}.time_origin: it has a date, but the file has none. Give just the time of day.")
         return float(TimeColumn([moment], [f"{key}.time_origin"], date_order, key).seconds[0])
-    if kind == "duration":
+    if kind == "duration" and (moment.kind == "duration" or moment.seconds <= times.max()):
         return moment.seconds
     # A time of day: its last occurrence that is neither after the data, nor over half a day into them.
     latest = min(times.max(), times[0] + DAY / 2)

@@ -15,6 +15,8 @@ from thermo_fd.model.fields import COLLOID
 
 # As a share of the largest value. P1 elements undershoot a little at any sharp front.
 _CLEARLY_NEGATIVE = 2e-3
+# They undershoot more while a front forms at a wall. In this first share of a run, only a deeper dip counts.
+START_UP, _DEEPLY_NEGATIVE = 0.02, 0.05
 _CLEARLY_OVERFILLED = 1.01
 _CLEAR_ZIGZAG = 0.05
 # An explicit term with rate r is stable while τ r is under this, by the scheme's order.
@@ -26,25 +28,33 @@ _AIM = 0.25
 class Gauge(NamedTuple):
     """Something whose largest value over the vertices is read at each step.
 
-    high, low: a field, and minus a field. fill: the used share of a site's capacity.
+    high, low: a field, and minus a field. late low: that, once the start-up is over.
+    fill: the used share of a site's capacity.
     stiffness: τ times the rate of an explicit term. zigzag: how far a family has swung to and fro for three steps.
     most, least: a coefficient that uses the fields, and minus that.
     """
 
-    kind: Literal["high", "low", "fill", "stiffness", "zigzag", "most", "least"]
+    kind: Literal["high", "low", "late low", "fill", "stiffness", "zigzag", "most", "least"]
     subject: str
 
 
 class Ailment(NamedTuple):
-    """`unstable` says that the results are not to be used at all."""
+    """`unstable` says that the results are not to be used at all. A `slight` one is an ordinary error of the mesh."""
 
     message: str
     unstable: bool = False
+    slight: bool = False
 
 
-@dataclass
+class _Symptom(NamedTuple):
+    text: str
+    when: float
+    slight: bool
+
+
+@dataclass(frozen=True, eq=False)
 class Peaks:
-    """For each gauge: its largest reading so far and the time of that, then its first reading past `alarms`, and when."""
+    """A column for each gauge: its largest reading and when that was, then its first alarm and when that was."""
 
     table: np.ndarray
 
@@ -53,23 +63,16 @@ class Peaks:
         return cls(np.tile(np.array([[-np.inf], [0.0], [np.nan], [np.inf]]), count))
 
     @classmethod
-    def merged(cls, parts: Sequence[Peaks]) -> Peaks:
-        tables, columns = np.array([part.table for part in parts]), np.arange(parts[0].table.shape[1])
-        highest, earliest = tables[:, 0].argmax(axis=0), tables[:, 3].argmin(axis=0)
-        return cls(np.vstack([tables[highest, :2, columns].T, tables[earliest, 2:, columns].T]))
+    def of(cls, readings: np.ndarray, times: np.ndarray, alarms: np.ndarray) -> Peaks:
+        """`readings` is over (time, gauge)."""
+        gauges, past = np.arange(readings.shape[1]), readings >= alarms
+        top, first = readings.argmax(axis=0), past.argmax(axis=0)
+        alarmed = np.where(past[first, gauges], times[first], np.inf)
+        return cls(np.array([readings[top, gauges], times[top], readings[first, gauges], alarmed]))
 
-    def add(self, readings: np.ndarray, times: np.ndarray, alarms: np.ndarray) -> None:
-        """`readings` is over (time, gauge). What is not a number counts as infinite."""
-        readings, columns = np.where(np.isnan(readings), np.inf, readings), np.arange(readings.shape[1])
-        top, past = readings.argmax(axis=0), readings >= alarms
-        first = past.argmax(axis=0)
-        new = [
-            readings[top, columns],
-            times[top],
-            readings[first, columns],
-            np.where(past.any(axis=0), times[first], np.inf),
-        ]
-        self.table = Peaks.merged([self, Peaks(np.array(new))]).table
+    def followed_by(self, later: Peaks) -> Peaks:
+        higher, sooner = later.table[0] > self.table[0], later.table[3] < self.table[3]
+        return Peaks(np.where([higher, higher, sooner, sooner], later.table, self.table))
 
 
 def alarms(case: Case, gauges: Sequence[Gauge]) -> np.ndarray:
@@ -96,7 +99,7 @@ class Health:
     def _of(self, kind: str) -> Iterator[tuple[str, list[float]]]:
         return ((gauge.subject, found) for gauge, found in self._read.items() if gauge.kind == kind)
 
-    def _peak(self, kind: Literal["high", "low", "most"], subject: str) -> float:
+    def _peak(self, kind: Literal["high", "low", "late low", "most"], subject: str) -> float:
         return self._read[Gauge(kind, subject)][0]
 
     def _coefficients(self) -> Iterator[Ailment]:
@@ -116,20 +119,24 @@ class Health:
     def fatal_coefficient(self) -> str | None:
         return next((ailment.message for ailment in self._coefficients() if ailment.unstable), None)
 
-    def _negative(self) -> Iterator[tuple[str, float]]:
-        """What to say of each substance that goes clearly negative, and when it does."""
+    def _negative(self) -> Iterator[_Symptom]:
         families = self._case.families
         colloids = [name for family in families.of_kind(*COLLOID) for name in family.fields]
         for names in (colloids, *(family.fields for family in families.of_kind("solute"))):
+            greatest = max(0.0, *(self._peak("high", name) for name in names))
             worst = max(names, key=lambda name: self._peak("low", name))
             depth, when, *_ = self._read[Gauge("low", worst)]
-            if depth > _CLEARLY_NEGATIVE * max(0.0, *(self._peak("high", name) for name in names)):
-                yield f"{worst} goes clearly negative: {-depth:.3g} at t = {when:.6g}.", when
+            if when > 0 and depth <= _DEEPLY_NEGATIVE * greatest:
+                worst = max(names, key=lambda name: self._peak("late low", name))
+                depth, when, *_ = self._read[Gauge("late low", worst)]
+            if depth > _CLEARLY_NEGATIVE * greatest:
+                text = f"{worst} goes clearly negative: {-depth:.3g} at t = {when:.6g}."
+                yield _Symptom(text, when, depth <= _DEEPLY_NEGATIVE * greatest)
 
-    def _overfilled(self) -> Iterator[tuple[str, float]]:
+    def _overfilled(self) -> Iterator[_Symptom]:
         for key, (fill, when, *_) in self._of("fill"):
             if fill > _CLEARLY_OVERFILLED:
-                yield f"The deposit reaches {fill:.3g} times {key} at t = {when:.6g}.", when
+                yield _Symptom(f"The deposit reaches {fill:.3g} times {key} at t = {when:.6g}.", when, False)
 
     def _instability(self, symptoms: Sequence[str]) -> Iterator[Ailment]:
         case, limit = self._case, _STABLE_UP_TO[self._case.time.order]
@@ -156,10 +163,13 @@ class Health:
 
     def ailments(self) -> list[Ailment]:
         symptoms = [*self._negative(), *self._overfilled()]
-        unstable = list(self._instability([text for text, when in symptoms if when > 0]))
+        unstable = list(self._instability([symptom.text for symptom in symptoms if symptom.when > 0]))
         remedy = (
             "Reduce time.step if aggregation or blocking is fast. If a front is sharp, or the initial data "
             "do not fit the boundary values, refine the mesh."
         )
-        mild = [Ailment(f"{text} {remedy if when else 'Check [initial].'}") for text, when in symptoms]
+        mild = [
+            Ailment(f"{text} {remedy if when else 'Check [initial].'}", False, slight)
+            for text, when, slight in symptoms
+        ]
         return [*self._coefficients(), *(unstable[:1] or mild)]

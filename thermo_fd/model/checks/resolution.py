@@ -9,7 +9,7 @@ from thermo_fd.model import limits
 from thermo_fd.model.case import Case, role_of
 from thermo_fd.model.checks.sampling import Probe, resistance_in_doubt
 from thermo_fd.model.checks.scales import cell_peclet
-from thermo_fd.model.evaluation import Values, largest
+from thermo_fd.model.evaluation import ON_CELLS, Values, largest
 from thermo_fd.model.expressions import Expression
 from thermo_fd.model.timegrid import TimeGrid
 
@@ -45,11 +45,12 @@ def _probes(case: Case, values: Values, changed: frozenset[str] | None) -> Itera
         entries += [(c.data, vertices, False) for conditions in wall.conditions.values() for c in conditions]
     # One species stands for the others, which nearly always share its shape.
     tried: set[str] = set()
+    on_cells = {e.key for name, group in case.coefficients.items() if role_of(name) in ON_CELLS for e in group}
     for expression, on_wall, initial in entries:
         is_due = changed is None or not changed.isdisjoint(expression.names)
         if is_due and expression.key not in tried and (expression.varies_in_space or "t" in expression.names):
             tried.add(expression.key)
-            yield expression, Probe(case, expression, values, on_wall), initial
+            yield expression, Probe(case, expression, values, on_wall, expression.key in on_cells), initial
 
 
 def missed_data(case: Case, values: Values, changed: Iterable[str] | None = None) -> list[str]:

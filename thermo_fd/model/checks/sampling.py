@@ -36,7 +36,7 @@ def landmarks(expression: Expression, axis: str, values: Values) -> np.ndarray:
         zeros = [zero_of(inner, axis, level) for level in (node.jump_levels if node.head == "pulse" else levels)]
         usable = [zero for zero in zeros if all(name in values and not np.ndim(values[name]) for name in zero.names)]
         places = [float(zero.evaluate(values)) for zero in usable]
-        found += [*places, *([np.mean(places)] if node.head == "pulse" and places else [])]
+        found += [*places, *([sum(places) / len(places)] if node.head == "pulse" and places else [])]
     return np.array(list(dict.fromkeys(found)))
 
 
@@ -70,9 +70,20 @@ def _factor_needed(miss_at: Callable[[int], float]) -> int:
 
 
 class Probe:
-    """One expression on a dense grid over the box of `vertices`: the whole mesh, or one wall."""
+    """One expression on a dense grid over the box of `vertices`: the whole mesh, or one wall.
 
-    def __init__(self, case: Case, expression: Expression, values: Values, vertices: np.ndarray | None = None) -> None:
+    A coefficient that is taken `on_cells` may also jump on their faces.
+    """
+
+    def __init__(
+        self,
+        case: Case,
+        expression: Expression,
+        values: Values,
+        vertices: np.ndarray | None = None,
+        on_cells: bool = False,
+    ) -> None:
+        self._on_cells = on_cells
         self._case, self._expression, self._values, self._wall = case, expression, values, vertices
 
     def _at(self, points: np.ndarray, time: np.ndarray | float) -> np.ndarray:
@@ -130,10 +141,11 @@ class Probe:
         if mesh.divisions is None:
             spacing = np.full(mesh.dimension, mesh.h)
             seen = mesh.interpolate(self._at(mesh.points, time), points)
+            centres = mesh.centres[mesh.locate(points, thorough=False)[0]] if self._on_cells else points
         else:
             spacing = np.ptp(mesh.points, axis=0) / mesh.divisions
-            seen = self._on_lattice(spacing, time)
-        if _miss(exact, seen, weights) <= 1:
+            seen, centres = self._on_lattice(spacing, time), (points // spacing + 0.5) * spacing
+        if _miss(exact, seen, weights) <= 1 or (self._on_cells and _miss(exact, self._at(centres, time), weights) <= 1):
             return 1
         return _factor_needed(lambda factor: _miss(exact, self._on_lattice(spacing / factor, time), weights))
 
