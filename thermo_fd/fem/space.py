@@ -137,9 +137,16 @@ class Space:
     @cached_property
     def _slopes(self) -> list[Callable[[Expr], Expr]]:
         mesh, cells = self.local, np.arange(len(self.local.cells))
-        reference = mesh.shape_gradients(np.full((1, mesh.dimension), 0.5))[0]
-        slopes = reference @ np.linalg.inv(np.einsum("cad,ar->cdr", mesh.points[mesh.cells], reference))
-        return [sparse_map(mesh.sampling(cells, s.T), self.vertices.columns, self.centres.columns) for s in slopes.T]
+        return [
+            sparse_map(mesh.sampling(cells, s.T), self.vertices.columns, self.centres.columns) for s in mesh.slopes.T
+        ]
+
+    @cached_property
+    def metric(self) -> list[list[Expr]]:
+        """G on each cell, for which wᵀ G w is about (2 |w| / h)², with h the cell's length along w."""
+        slopes = self.local.slopes
+        weight = 2 if self.local.is_simplicial else 4
+        return [[constant(weight * (a * b).sum(axis=0), self.centres.columns) for b in slopes.T] for a in slopes.T]
 
     def gradient(self, field: Expr) -> list[Expr]:
         """At the centre of each cell."""

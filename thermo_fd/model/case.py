@@ -34,12 +34,17 @@ def role_of(coefficient: str) -> str:
 
 @dataclass(frozen=True)
 class Time:
-    """`subdivisions` cuts every step into equal parts, so that refined time grids are nested."""
+    """After the start and after each jump in the data, steps begin 2^grading times shorter, and double from there.
+
+    `subdivisions` multiplies the number of steps everywhere, so that refined time grids are nested.
+    """
 
     end: float
     step: float
     scheme: str = "euler"
-    subdivisions: int = 1
+    subdivisions: float = 1
+    grading: int = 0
+    implicit_blocking: bool = False
 
     @property
     def order(self) -> int:
@@ -89,7 +94,7 @@ class Quantity:
 
 
 class Substance(NamedTuple):
-    """What one mass balance is kept for: the colloids, in monomers, or one solute. The first family is the one that moves."""
+    """What one mass balance is kept for: the colloids, in monomers, or one solute. The first family moves."""
 
     families: list[Family]
     amounts: tuple[str, ...]
@@ -103,7 +108,7 @@ class Case:
     A coefficient given as a number is held as the name of a parameter, so `parameters` has them all.
     `coefficients` has one expression per species, or per axis for the flow, or else just one.
     `structural` names the key of each parameter that shapes the discretisation and so cannot vary.
-    `conservative` puts the coupling terms inside the divergence.
+    `conservative` puts the coupling terms inside the divergence. `stabilised` adds streamline upwinding.
     """
 
     parameters: Mapping[str, float]
@@ -115,6 +120,7 @@ class Case:
     coefficients: Mapping[str, PerSpecies] = field(repr=False)
     advect_heat: bool
     conservative: bool
+    stabilised: bool
     mollifier: Mollifier | None
     aggregation: Aggregation | None = field(repr=False)
     boundaries: Mapping[str, Boundary] = field(repr=False)

@@ -20,6 +20,7 @@ EXPRESSION_PARTS = 60_000
 DEPTH_WITH_DEFINITIONS = 200
 MOVING_EDGES = 400
 FAMILIES = 100
+GRADING = 30
 
 
 def require_at_most(count: float, limit: int, key: str, what: str) -> None:

@@ -49,6 +49,7 @@ class UqSettings:
     seed: int = 0
     error_bound: bool = True
     ranks_per_sample: int = 1
+    two_level: bool = False
     thresholds: Mapping[str, float] | None = None
 
 
@@ -56,6 +57,16 @@ class UqSettings:
 class PlanSettings:
     tolerance: float
     confidence: float
+    worst_time: bool
+
+
+@dataclass(frozen=True)
+class AccuracySettings:
+    """`max_work` limits the search for a resolution, in vertices × fields × steps of one solve."""
+
+    check: bool
+    tolerance: float | None
+    max_work: float | None
 
 
 @dataclass(frozen=True)
@@ -146,5 +157,6 @@ class Settings:
     safety_factor: float
     uq: UqSettings
     plan: PlanSettings | None
+    accuracy: AccuracySettings
     estimate: EstimateSettings
     observations: tuple[ObservationSource, ...]

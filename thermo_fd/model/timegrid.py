@@ -15,10 +15,13 @@ from thermo_fd.model.case import Case, Time
 from thermo_fd.model.edges import SAME_INSTANT, pulse_edges
 from thermo_fd.model.expressions import Expression
 
+# Graded steps take up this share of an interval, and each doubling has this share of its usual number of steps.
+_GRADED_SHARE = 1 / 12
+
 
 @dataclass(frozen=True)
 class Interval:
-    """Equal steps from `start` to `stop`. An end that moves with the parameters names its edge."""
+    """From one jump in the data to the next, in `steps` of the usual length. An end that can move names its edge."""
 
     start: float
     stop: float
@@ -42,11 +45,29 @@ class Phase:
     ratio: float
 
 
-def _phases(interval: Interval, time: Time) -> list[Phase]:
-    stride = 1 / interval.steps
-    if time.order == 1 or interval.steps == 1:
-        return [Phase(interval, interval.steps, 0.0, stride, 0.0)]
-    return [Phase(interval, 1, 0.0, stride, 0.0), Phase(interval, interval.steps - 1, stride, stride, 1.0)]
+def _stretches(interval: Interval, time: Time) -> list[tuple[float, int]]:
+    """The parts of an interval that have equal steps: each one's share of it, and its number of steps."""
+    counts, shares = [interval.steps], [1.0]
+    if time.grading:
+        each = 2 * max(2, round(interval.steps * _GRADED_SHARE / 2))
+        rest = max(4, interval.steps - each)
+        graded = each / (each + rest)
+        counts = [each] * (time.grading + 1) + [rest]
+        shares = [graded / 2**time.grading, *(graded / 2**k for k in range(time.grading, 0, -1)), 1 - graded]
+    return [(share, math.ceil(count * time.subdivisions)) for share, count in zip(shares, counts, strict=True)]
+
+
+def _phases(interval: Interval, time: Time) -> Iterator[Phase]:
+    offset, last_stride = 0.0, math.inf
+    for share, steps in _stretches(interval, time):
+        stride = share / steps
+        if time.order == 1:
+            yield Phase(interval, steps, offset, stride, 0.0)
+        else:
+            yield Phase(interval, 1, offset, stride, stride / last_stride)
+            if steps > 1:
+                yield Phase(interval, steps - 1, offset + stride, stride, 1.0)
+        offset, last_stride = offset + share, stride
 
 
 def _intervals(time: Time, edges: Iterable[Expression], values: Mapping[str, Any]) -> Iterator[Interval]:
@@ -59,16 +80,20 @@ def _intervals(time: Time, edges: Iterable[Expression], values: Mapping[str, Any
     for (start, start_edge), (stop, stop_edge) in itertools.pairwise([*marks, (time.end, None)]):
         # Beside a moving edge the count is rounded, so that it does not jump at round parameter values.
         slack = 0.4321 if start_edge or stop_edge else 1e-6
-        steps = max(1, math.ceil((stop - start) / time.step - slack)) * time.subdivisions
+        steps = max(1, math.ceil((stop - start) / time.step - slack))
         yield Interval(start, stop, steps, start_edge, stop_edge)
 
 
 class TimeGrid:
-    """`times` has the time levels, so step k goes from times[k] to times[k + 1]. `firsts` has each phase's first step."""
+    """`times` has the time levels, so step k goes from times[k] to times[k + 1].
+
+    `firsts` has each phase's first step, and `counts` the length of each run of equal steps.
+    """
 
     def __init__(self, time: Time, edges: Iterable[Expression], values: Mapping[str, Any]) -> None:
         self.intervals = list(_intervals(time, edges, values))
         self.phases = [phase for interval in self.intervals for phase in _phases(interval, time)]
+        self.counts = [steps for interval in self.intervals for _, steps in _stretches(interval, time)]
         self.firsts = [0, *itertools.accumulate(phase.steps for phase in self.phases)]
         self.steps = self.firsts[-1]
         self.times = np.zeros(self.steps + 1)

@@ -8,9 +8,9 @@ import ufl
 
 from thermo_fd.arrays.graph import UNIFORM, ZERO, Expr, Shape, constant, expand, shape_of, sum_to
 from thermo_fd.arrays.operations import rows_of
-from thermo_fd.fem.formulas import Formulas
+from thermo_fd.fem.formulas import Formulas, power
 from thermo_fd.fem.space import Points
-from thermo_fd.fem.terms import mass
+from thermo_fd.fem.terms import Term, mass
 from thermo_fd.model.case import Case, role_of
 from thermo_fd.model.evaluation import ON_CELLS
 from thermo_fd.model.expressions import ZERO as NO_DATA
@@ -81,12 +81,33 @@ class Coefficients:
         assembler = self._discretisation.assembler
         return assembler.column_sums(assembler.entries_of(mass, self.medium.porosity, None))
 
+    def filling_rate(self, site: Family, u: Expr) -> Expr:
+        """Σ_j A_j u_j / capacity_j."""
+        return self.sum_over_species(self.of(site, "A") * u / self.of(site, "capacity"))
+
+    def upwinding(self, family: Family, terms: Sequence[Term], unknown: Expr) -> list[Term]:
+        """The terms that SUPG adds to a family's equation, if the case asks for it."""
+        carried, space = family.kind != "heat", self._space
+        if not (self._case.stabilised and (self.medium.flux if carried else self.heat_velocity)):
+            return []
+        w, D, n, divergence = self._flow(space.centres, darcy=False), self.of(family, "D"), 1.0, ZERO
+        if carried:
+            speed = power(sum(component * component for component in w), ufl.as_ufl(0.5))
+            D, n = D + self.medium.dispersivity * speed, self.medium.porosity
+            varying = [
+                (axis, flux) for axis, flux in enumerate(self.medium.flux) if shape_of(flux).columns is not UNIFORM
+            ]
+            divergence = sum(space.gradient(flux)[axis] for axis, flux in varying)
+        return forms.streamline_upwinding(terms, unknown, forms.streamline_time(w, D, space.metric), w, n, divergence)
+
     def site(self, family: Family) -> forms.Site:
-        free_share = 1.0
+        free_share, filling, known = 1.0, ZERO, self._state[family.name]
         if "capacity" in family.coefficients:
             free_share = forms.free_share(self._state[family.name], self.of(family, "capacity"), self.sum_over_species)
+            if self._case.time.implicit_blocking:
+                filling = ufl.max_value(self.filling_rate(family, self._state["u"]), 0)
         A, B, decay = (self.of(family, role) for role in ("A", "B", "decay"))
-        return forms.Site(A, B, decay, free_share, self.source(family))
+        return forms.Site(A, B, decay, free_share, known, filling, self.source(family))
 
     def _slope(self, field: Expr) -> list[Expr]:
         """∇δ at the vertices or, with no mollifier, the plain gradient on the cells."""

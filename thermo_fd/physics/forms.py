@@ -71,10 +71,14 @@ class Carried:
 
 @dataclass(frozen=True, eq=False)
 class Site:
+    """ψ is `free_share`, at the `known` deposit. `filling` is how fast it falls as that grows, if the step allows for that."""
+
     A: Expr
     B: Expr
     decay: Expr
     free_share: Expr
+    known: Expr
+    filling: Expr
     source: Expr
 
 
@@ -103,8 +107,8 @@ def breakup(u: Expr, rate: Expr, fragments: Callable[[Expr], Expr]) -> Expr:
 
 
 def deposition(u: Expr, s: Expr, site: Site) -> Expr:
-    """ψ A u − B s."""
-    return site.free_share * site.A * u - site.B * s
+    """ψ A u − B s, with ψ A u linearised about the known state if the blocking is implicit."""
+    return site.free_share * site.A * u - site.B * s - site.filling * (s - site.known)
 
 
 def along_the_flow(c: Expr, strength: Expr, flux: Vector) -> list[Term]:
@@ -121,6 +125,29 @@ def dispersion(c: Expr, D: Expr, medium: Medium) -> list[Term]:
     speed = power(sum(component * component for component in flux), ufl.as_ufl(0.5))
     strength = (along - across) / ufl.conditional(ufl.gt(speed, 0), speed, 1.0)
     return [Term(diffusion, c, medium.porosity * D + across * speed), *along_the_flow(c, strength, flux)]
+
+
+def streamline_time(velocity: Vector, D: Expr, metric: Sequence[Vector]) -> Expr:
+    """τ = ((2 |w| / h)² + (12 D / h²)²)^(−½), where h is the cell's length along the flow. It is 0 in still water."""
+    crossing = sum(
+        a * entry * b for a, row in zip(velocity, metric, strict=True) for entry, b in zip(row, velocity, strict=True)
+    )
+    moving, speed_squared = ufl.gt(crossing, 0), sum(component * component for component in velocity)
+    spreading = 3 * D * crossing / ufl.conditional(moving, speed_squared, 1.0)
+    return ufl.conditional(moving, 1 / ufl.sqrt(ufl.conditional(moving, crossing + spreading**2, 1.0)), 0.0)
+
+
+def streamline_upwinding(terms: Sequence[Term], c: Expr, tau: Expr, w: Vector, n: Expr, divergence: Expr) -> list[Term]:
+    """SUPG: the equation once more, tested with τ w·∇q. That sums to zero over all q, so no mass is lost.
+
+    It takes the mass terms and ∇·(n w c). The diffusion of a P1 function is zero within a cell.
+    """
+    sources = [(term.operand, term.coefficient) for term in terms if term.form is mass and term.wall is None]
+    leaning = [
+        Term(advection, -operand, [weight * tau * part for part in w])
+        for operand, weight in [*sources, (c, divergence)]
+    ]
+    return [*leaning, *along_the_flow(c, n * tau, w)]
 
 
 def heat_equation(

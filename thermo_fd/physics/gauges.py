@@ -6,7 +6,7 @@ import ufl
 
 from thermo_fd.arrays.graph import Expr, Symbol
 from thermo_fd.arrays.operations import join, maximum
-from thermo_fd.model.checks.health import Gauge
+from thermo_fd.model.checks.health import BLOCKING, Gauge
 from thermo_fd.physics.step import Step
 
 _Readings = Iterator[tuple[list[Gauge], Expr]]
@@ -36,8 +36,9 @@ def _stiffness(step: Step, live: frozenset[str]) -> _Readings:
                 c.of(site, "capacity"),
             )
             yield [Gauge("fill", key)], maximum(c.sum_over_species(step.new[site.name] / capacity))
-            filling = c.sum_over_species(c.of(site, "A") * step.new["u"] / capacity)
-            yield [Gauge("stiffness", f"the blocking by {key}")], length * maximum(filling - c.of(site, "B"))
+            if not case.time.implicit_blocking:
+                rate = c.filling_rate(site, step.new["u"]) - c.of(site, "B")
+                yield [Gauge("stiffness", f"{BLOCKING} {key}")], length * maximum(rate)
     if "rate" in live:
         losing = c.named("rate") * step.collisions.partners(step.known["u"])
         yield [Gauge("stiffness", "aggregation.rate")], length * maximum(losing)

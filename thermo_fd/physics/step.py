@@ -68,6 +68,7 @@ class Step:
 
     def _solve(self, family: Family, terms: Sequence[Term]) -> None:
         varying = [self.clock.count, *self.now.values(), *self.before.values()]
+        terms = [*terms, *self.coefficients.upwinding(family, terms, self._unknown[family.name])]
         equation = Equation(terms, self._unknown[family.name], self.discretisation.solvers[family.name], varying)
         self.equations[family.name] = equation
         self.new[family.name] = equation.solution(self.coefficients.dirichlet_values(family))

@@ -37,7 +37,7 @@ class Runners:
             self._compiles = False
             return Interpreter(program)
 
-    def of(self, program: Program, steps: int, observations: int | None) -> Runner:
+    def of(self, program: Program, steps: float, observations: int | None) -> Runner:
         """For a program that is called in every one of a run's `steps`, or else for that many `observations`."""
         often = steps >= _LEAST_STEPS and (observations is None or observations >= _LEAST_OBSERVATIONS)
         worthwhile = often and len(program.once) + len(program.each_call) <= _MOST_CALLS

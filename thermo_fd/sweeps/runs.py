@@ -42,7 +42,8 @@ class Solver:
     def with_time(self, time: Time) -> Solver:
         """The solver for other time steps. It shares all that has been built."""
         other = Solver(replace(self.case, time=time), self.discretisation)
-        if time.scheme == self.case.time.scheme and pulse_edges(other.case) == pulse_edges(self.case):
+        same_step = (time.scheme, time.implicit_blocking) == (self.case.time.scheme, self.case.time.implicit_blocking)
+        if same_step and pulse_edges(other.case) == pulse_edges(self.case):
             other._schemes, other._stages = self._schemes, self._stages
         return other
 

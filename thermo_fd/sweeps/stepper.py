@@ -20,7 +20,7 @@ from thermo_fd.physics.scheme import Scheme
 from thermo_fd.sweeps.runners import Runners
 
 # A block is short enough to stay in the processor's cache, and for Ctrl-C to be answered at once.
-_NUMBERS_PER_BLOCK, _MOST_STEPS_PER_BLOCK = 400_000, 500
+_NUMBERS_PER_BLOCK, _MOST_STEPS_PER_BLOCK = 130_000, 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +100,7 @@ class Stepper:
 
         `calls` is how often the whole run calls it, by default once per step.
         """
-        runner = self._runners.of(program, self.grid.steps, calls)
+        runner = self._runners.of(program, self.grid.steps / min(1, self.case.time.subdivisions), calls)
         firsts = self.grid.firsts
         phases = range(bisect.bisect_right(firsts, steps[0]) - 1, bisect.bisect_right(firsts, steps[-1]))
         for phase in reversed(phases) if backwards else phases:

@@ -3,9 +3,8 @@
 import numpy as np
 from mpi4py import MPI
 
-from thermo_fd.errors import ComputationError
 from thermo_fd.fem.parallel import total
-from thermo_fd.model.checks.health import START_UP, Ailment, Health, Peaks, alarms
+from thermo_fd.model.checks.health import START_UP, Ailment, Breakdown, Health, Peaks, alarms
 from thermo_fd.sweeps.stepper import Block, Stepper
 
 # Readings are judged in batches of about this many, as judging costs more than a block of compiled steps.
@@ -66,5 +65,6 @@ class Watch:
         """Raise what stopped the block, with its likeliest cause."""
         cause = self._health.fatal_coefficient() if self._of_coefficients.any() else None
         if cause or block.failure:
-            stated = [ailment.message for ailment in self.ailments() if ailment.unstable]
-            raise ComputationError(" ".join(filter(None, [None if cause else block.failure, *stated[:2]])))
+            stated = [ailment for ailment in self.ailments() if ailment.unstable]
+            message = " ".join(filter(None, [None if cause else block.failure, *(a.message for a in stated[:2])]))
+            raise Breakdown(message, stated)

@@ -6,6 +6,7 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +42,8 @@ _TABLES = (
     ),
 )
 _FORMAT = 1
+# With accuracy.tolerance, the search starts from these where the case gives no step or no cells.
+_FIRST_STEPS, _FIRST_CELLS = 100, {1: 48, 2: 16, 3: 8}
 
 
 def load_case(source: CaseSource, overrides: Mapping[str, Any] | None = None) -> Case:
@@ -63,6 +66,11 @@ def load_case(source: CaseSource, overrides: Mapping[str, Any] | None = None) ->
     for key, value in (overrides or {}).items():
         _override(tables, key, _plain(value, 0))
     return _build(tables, folder.absolute())
+
+
+def with_resolution(case: Case, keys: Mapping[str, Any]) -> Case:
+    """With another mesh and other steps, but the same settings."""
+    return replace(load_case(case, keys), settings=case.settings)
 
 
 def experiment(case: Case, name: str) -> Case:
@@ -135,16 +143,26 @@ def _read_parameters(root: Table) -> None:
             raise InputError(f"{error} (A parameter is a number, and cannot use other names.)") from None
 
 
-def _read_time(root: Table) -> Time:
-    table = root.table("time", ("end", "step", "scheme"), required=True)
+def _read_time(root: Table, chosen_later: bool) -> Time:
+    table = root.table("time", ("end", "step", "scheme", "grading", "blocking"), required=True)
+    end = table.number("end", above=0)
     time = Time(
-        table.number("end", above=0), table.number("step", above=0), table.text("scheme", "euler", ("euler", "bdf2"))
+        end,
+        table.number("step", end / _FIRST_STEPS if chosen_later else REQUIRED, above=0),
+        table.text("scheme", "bdf2" if chosen_later else "euler", ("euler", "bdf2")),
+        grading=table.integer("grading", None, 0, limits.GRADING) or 0,
+        implicit_blocking=table.text("blocking", None, ("explicit", "implicit")) == "implicit",
     )
     limits.require_at_most(time.end / time.step, limits.STEPS, "time.step", "steps")
     return time
 
 
-def _read_mesh(table: Table, folder: Path, fields: int) -> Mesh:
+def _first_cells(size: list[float]) -> list[int]:
+    """Where the search for a mesh starts: cells that are about as long as they are wide."""
+    return [4 * max(1, round(_FIRST_CELLS[len(size)] * length / max(size) / 4)) for length in size]
+
+
+def _read_mesh(table: Table, folder: Path, fields: int, chosen_later: bool) -> Mesh:
     levels = table.integer("refine", 0, 0, 30)
 
     def require_small(cells: float, dimension: int, key: str) -> None:
@@ -166,7 +184,8 @@ def _read_mesh(table: Table, folder: Path, fields: int) -> Mesh:
         size = [table.scope.number(length, "mesh.size") for length in table.per_axis("size", dimension)]
         if not all(1e-30 < length < 1e30 for length in size):
             table.fail("size", f"every length must be positive, between 1e-30 and 1e30, but they are {size}.")
-        divisions = [table.whole("cells", count, 1, limits.CELLS) for count in table.per_axis("cells", dimension)]
+        counts = table.per_axis("cells", dimension, _first_cells(size) if chosen_later else REQUIRED)
+        divisions = [table.whole("cells", count, 1, limits.CELLS) for count in counts]
         require_small(math.prod(divisions) * math.factorial(dimension), dimension, "mesh.cells")
         return meshing.structured(size, [count * 2**levels for count in divisions])
     for _ in range(levels):
@@ -183,7 +202,8 @@ def _build(tables: dict[str, Any], folder: Path) -> Case:
     _read_parameters(root)
     mesh_table = root.table("mesh", ("shape", "size", "cells", "file", "refine"), required=True)
     reader = ModelReader(root, folder)
-    time, mollifier = _read_time(root), read_mollifier(root)
+    chosen_later = "tolerance" in root.table("accuracy", None)
+    time, mollifier = _read_time(root, chosen_later), read_mollifier(root)
     experiments = root.table("experiments", None)
     for name in experiments:
         Table(experiments.raw(name), experiments.key(name), _TABLES, scope)
@@ -192,7 +212,7 @@ def _build(tables: dict[str, Any], folder: Path) -> Case:
         # The dimension is in the file, so the keys are first checked as far as they can be without it.
         reader.all_but_the_flow(3)
         read_settings(root, None, reader.field_scope(3), list(experiments))
-        mesh = _read_mesh(mesh_table, folder, len(reader.fields))
+        mesh = _read_mesh(mesh_table, folder, len(reader.fields), chosen_later)
     dimension = mesh.dimension if mesh else meshing.SHAPES[mesh_table.text("shape", REQUIRED, meshing.SHAPES)]
     problem = reader.read(dimension)
     settings = read_settings(root, dimension, reader.field_scope(dimension), list(experiments))
@@ -201,7 +221,7 @@ def _build(tables: dict[str, Any], folder: Path) -> Case:
     )
     case = Case(
         parameters=reader.parameters,
-        mesh=mesh or _read_mesh(mesh_table, folder, len(reader.fields)),
+        mesh=mesh or _read_mesh(mesh_table, folder, len(reader.fields), chosen_later),
         structural=scope.structural,
         time=time,
         species=reader.species,

@@ -52,7 +52,7 @@ class Declarations:
 
     def __init__(self, root: Table) -> None:
         self._root = root
-        keys = ("species", "K", "D", *_MODEL, "velocity", "advect_heat", "coupling")
+        keys = ("species", "K", "D", *_MODEL, "velocity", "advect_heat", "coupling", "stabilisation")
         self.model = root.table("model", keys, required=True)
         self.medium = root.table("medium", ("porosity", "darcy_flux", "dispersivity", "retardation"))
         self.aggregation = root.table("aggregation", ("kernel", "rate", "truncation", "breakup"))

@@ -141,6 +141,7 @@ class ModelReader:
             },
             "advect_heat": declared.model.flag("advect_heat", False),
             "conservative": declared.model.text("coupling", None, ("printed", "conservative")) == "conservative",
+            "stabilised": declared.model.text("stabilisation", None, ("none", "supg")) == "supg",
             "aggregation": self._aggregation(),
             "boundaries": self._boundaries(families, scope),
             "data_error": {f: formula(errors.raw(f, 0), errors.key(f), self.vocabulary) for f in ("theta", "u", "v")},

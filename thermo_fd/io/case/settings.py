@@ -9,6 +9,7 @@ from thermo_fd.io.case.schema import REQUIRED, Scope, Table, describe, formula
 from thermo_fd.model import limits
 from thermo_fd.model.parser import Vocabulary
 from thermo_fd.model.settings import (
+    AccuracySettings,
     DataFile,
     Distribution,
     EstimateSettings,
@@ -22,7 +23,18 @@ from thermo_fd.model.settings import (
     UqSettings,
 )
 
-SETTINGS_TABLES = ("solver", "output", "sensitivity", "converge", "uncertain", "uq", "plan", "estimate", "observations")
+SETTINGS_TABLES = (
+    "solver",
+    "output",
+    "sensitivity",
+    "converge",
+    "uncertain",
+    "uq",
+    "plan",
+    "estimate",
+    "observations",
+    "accuracy",
+)
 
 FILE_KEYS = tuple(name for name in DataFile.__dataclass_fields__ if name != "key")
 
@@ -95,6 +107,7 @@ def read_uq(root: Table) -> UqSettings:
         seed=table.integer("seed", 0, 0, _LARGEST_SEED),
         error_bound=table.flag("error_bound", True),
         ranks_per_sample=table.integer("ranks_per_sample", 1, 1, 10**6),
+        two_level=table.flag("two_level", False),
         thresholds={name: thresholds.number(name) for name in thresholds},
     )
 
@@ -191,6 +204,13 @@ def _observations(
     return source
 
 
+def _accuracy(root: Table) -> AccuracySettings:
+    table = root.table("accuracy", ("check", "tolerance", "max_work"))
+    return AccuracySettings(
+        table.flag("check", True), table.number("tolerance", None, 0, 1), table.number("max_work", None, 0)
+    )
+
+
 def _solver(root: Table) -> SolverSettings:
     table = root.table("solver", ("petsc", "memory_mib", "compile"))
     options = table.table("petsc", None)
@@ -217,9 +237,13 @@ def read_settings(root: Table, dimension: int | None, names: Vocabulary, experim
     sources = [Table(entry, f"observations.{k}", sorted(keys), root.scope) for k, entry in enumerate(entries)]
     output = root.table("output", ("paraview_every", "checkpoint_seconds"))
     sensitivity = root.table("sensitivity", ("parameters", "quantities"))
-    table, plan = root.table("plan", ("tolerance", "confidence")), None
+    table, plan = root.table("plan", ("tolerance", "confidence", "time")), None
     if "plan" in root:
-        plan = PlanSettings(table.number("tolerance", above=0), table.number("confidence", 0.95, 0, 1))
+        plan = PlanSettings(
+            table.number("tolerance", above=0),
+            table.number("confidence", 0.95, 0, 1),
+            table.text("time", "end", ("end", "worst")) == "worst",
+        )
     return Settings(
         solver=_solver(root),
         output=OutputSettings(
@@ -229,6 +253,7 @@ def read_settings(root: Table, dimension: int | None, names: Vocabulary, experim
         safety_factor=root.table("converge", ("safety_factor",)).number("safety_factor", 1.25, above=1),
         uq=read_uq(root),
         plan=plan,
+        accuracy=_accuracy(root),
         estimate=_estimate(root, dimension),
         observations=tuple(_observations(source, dimension, names, experiments) for source in sources),
     )

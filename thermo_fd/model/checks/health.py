@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from thermo_fd.errors import ComputationError
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.resolution import shorter_step
 from thermo_fd.model.checks.values import rule_for
@@ -23,6 +24,7 @@ _CLEAR_ZIGZAG = 0.05
 _STABLE_UP_TO = {1: 2.0, 2: 4 / 3}
 # The τ r that a remedy aims for. It is well under the limit, as the solution should be accurate too.
 _AIM = 0.25
+BLOCKING = "the blocking by"
 
 
 class Gauge(NamedTuple):
@@ -39,11 +41,25 @@ class Gauge(NamedTuple):
 
 
 class Ailment(NamedTuple):
-    """`unstable` says that the results are not to be used at all. A `slight` one is an ordinary error of the mesh."""
+    """`unstable` says that the results are not to be used at all. A `slight` one is an ordinary error of the mesh.
+
+    An instability has its `cause`, the time `when` it began, and the factor by which to `shorten` the step.
+    """
 
     message: str
     unstable: bool = False
     slight: bool = False
+    cause: str = ""
+    when: float = np.inf
+    shorten: float = 8.0
+
+
+class Breakdown(ComputationError):
+    """A run that could not go on, with what ailed it until then."""
+
+    def __init__(self, message: str, ailments: Sequence[Ailment] = ()) -> None:
+        super().__init__(message)
+        self.ailments = ailments
 
 
 class _Symptom(NamedTuple):
@@ -143,11 +159,15 @@ class Health:
         for key, (peak, _, first, when) in self._of("stiffness"):
             if peak > limit or (symptoms and when < np.inf):
                 # Once a run has blown up, its later rates say nothing of the true solution's.
-                step = case.time.step * _AIM / min(peak, 10 * first, 1e12)
+                factor = min(peak, 10 * first, 1e12) / _AIM
+                other = ', or time.blocking = "implicit"' if key.startswith(BLOCKING) else ""
                 yield Ailment(
                     f"The time step is too long for {key}: the run is unstable from t = {when:.6g}, so its results "
-                    f"are wrong. {' '.join([*symptoms[:1], ''])}Use {shorter_step(step)}.",
-                    True,
+                    f"are wrong. {' '.join([*symptoms[:1], ''])}Use {shorter_step(case.time.step / factor)}{other}.",
+                    unstable=True,
+                    cause=key,
+                    when=when,
+                    shorten=factor,
                 )
         for name, (swing, when, *_) in self._of("zigzag"):
             fields = case.families[name].fields
@@ -158,7 +178,8 @@ class Health:
                     f"{name} swings to and fro from step to step, most at t = {when:.6g}: the run is unstable, so its "
                     "results are wrong. Whatever uses the fields reads them at the old step, which needs a shorter "
                     f"one. Try {shorter_step(case.time.step / 8)}.",
-                    True,
+                    unstable=True,
+                    cause=f"what {name} depends on",
                 )
 
     def ailments(self) -> list[Ailment]:

@@ -8,7 +8,7 @@ import numpy as np
 from thermo_fd.model import limits
 from thermo_fd.model.case import Case, role_of
 from thermo_fd.model.checks.sampling import Probe, resistance_in_doubt
-from thermo_fd.model.checks.scales import cell_peclet
+from thermo_fd.model.checks.scales import cell_peclet, largest_cell_peclet
 from thermo_fd.model.evaluation import ON_CELLS, Values, largest
 from thermo_fd.model.expressions import Expression
 from thermo_fd.model.timegrid import TimeGrid
@@ -29,10 +29,14 @@ def finer_mesh(case: Case, factor: float, along: np.ndarray | None = None) -> st
     return f"use mesh.cells = {cells}{' and mesh.refine = 0' if refine else ''}"
 
 
-def shorter_step(step: float) -> str:
-    """Rounded down to two digits."""
+def rounded_down(step: float) -> float:
+    """To two digits."""
     unit = 10.0 ** (math.floor(math.log10(step)) - 1)
-    return f"time.step = {math.floor(step / unit * (1 + 1e-9)) * unit:.2g}"
+    return float(f"{math.floor(step / unit * (1 + 1e-9)) * unit:.2g}")
+
+
+def shorter_step(step: float) -> str:
+    return f"time.step = {rounded_down(step):g}"
 
 
 def _probes(case: Case, values: Values, changed: frozenset[str] | None) -> Iterator[tuple[Expression, Probe, bool]]:
@@ -91,14 +95,30 @@ def coarse_mesh_warnings(case: Case, values: Values, live: frozenset[str]) -> li
             f"The mesh cannot resolve the mollifier: its width is {case.mollifier.width:.3g} and h is "
             f"{mesh.h:.3g}. Raise mollifier.radius, or {remedy}."
         )
-    for family in (family for family in case.families if family.has_walls):
+    for family in (family for family in case.families if family.has_walls and not case.stabilised):
         if (peclet := cell_peclet(case, values, family)) > 2 + 1e-9:
             what = {"heat": "temperatures", "mobile": "concentrations"}.get(family.kind, f"values of {family.name}")
             remedy = f"For enough cells, {finer_mesh(case, peclet / 2, largest(case, case.flow, values) > 0)}."
+            remedy += ' Or set model.stabilisation = "supg".' * (mesh.dimension > 1)
             if peclet > 1e9:
                 remedy = f"Give {family.name} a diffusivity or a dispersivity."
             found.append(f"The cell Péclet number is {peclet:.3g}, and {what} oscillate above 2. {remedy}")
     return found
+
+
+def refinement_needed(case: Case, values: Values) -> tuple[np.ndarray, float]:
+    """By how much to divide h along each axis, and the step, for none of the warnings here to apply."""
+    mesh, live, step = case.mesh, case.live_terms(values), 1.0
+    along = np.ones(mesh.dimension)
+    if case.mollifier and live & {"T", "F"}:
+        along *= max(1, CELLS_PER_MOLLIFIER_WIDTH * mesh.h / case.mollifier.width)
+    if not case.stabilised and (peclet := largest_cell_peclet(case, values)) < 1e9:
+        along = np.maximum(along, (largest(case, case.flow, values) > 0) * peclet / 2)
+    for expression, probe, initial in _probes(case, values, None):
+        axes = np.array([axis in expression.names for axis in "xyz"[: mesh.dimension]])
+        along = np.maximum(along, axes * probe.finer_mesh_needed(0.0 if initial else None))
+        step = max(step, 1 if initial else probe.shorter_step_needed())
+    return along, step
 
 
 def _restart_warnings(case: Case, values: Values) -> list[str]:
@@ -106,7 +126,9 @@ def _restart_warnings(case: Case, values: Values) -> list[str]:
     restarts = len(grid.intervals)
     if case.time.order == 1 or restarts <= _MOST_RESTARTS:
         return []
-    busy = [interval for interval in grid.intervals if interval.steps * _MOST_RESTARTED_SHARE < 1]
+    busy = [
+        interval for interval in grid.intervals if interval.steps * (1 + case.time.grading) * _MOST_RESTARTED_SHARE < 1
+    ]
     if len(busy) <= _MOST_RESTARTS:
         return []
     step = float(np.median([interval.stop - interval.start for interval in busy])) * _MOST_RESTARTED_SHARE

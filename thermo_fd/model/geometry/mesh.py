@@ -45,6 +45,7 @@ class Mesh:
     `boundaries` gives the vertices of each named facet. `divisions` is set for a built-in shape.
     `regions` marks the cells of each named region. `notes` says what a user should know of how a file was read.
     Where a wall looks like the polygon of a curve, `shift_to_curve` moves each vertex towards that curve.
+    `parent` is the mesh from a file that this one is the refinement of.
     """
 
     points: np.ndarray
@@ -54,6 +55,7 @@ class Mesh:
     regions: Mapping[str, np.ndarray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     shift_to_curve: np.ndarray | None = None
+    parent: Mesh | None = None
 
     @property
     def dimension(self) -> int:
@@ -126,6 +128,12 @@ class Mesh:
         # A unit difference is exact, since a shape function is linear in each coordinate.
         base = self.shape_values(reference)
         return np.stack([self.shape_values(reference + unit) - base for unit in np.eye(self.dimension)], axis=-1)
+
+    @cached_property
+    def slopes(self) -> np.ndarray:
+        """The gradient of each shape function at each cell's centre, over (cell, corner, axis)."""
+        reference = self.shape_gradients(np.full((1, self.dimension), 0.5))[0]
+        return reference @ np.linalg.inv(np.einsum("cad,ar->cdr", self.points[self.cells], reference))
 
     def weights_in(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The shape functions of each cell at its own point, which may lie a little outside it."""

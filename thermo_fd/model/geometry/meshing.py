@@ -51,6 +51,15 @@ def coarsened(mesh: Mesh) -> Mesh | None:
     return structured(mesh.points.max(axis=0), [count // 2 for count in mesh.divisions])
 
 
+def about_twice_as_coarse(mesh: Mesh) -> tuple[Mesh, float] | None:
+    """A coarser mesh of the same domain, which need not be nested in this one, and the least ratio of their cells."""
+    if mesh.divisions is None:
+        return None if mesh.parent is None else (mesh.parent, 2.0)
+    halved = [(count + 1) // 2 if count >= 4 else count for count in mesh.divisions]
+    ratios = [count / half for count, half in zip(mesh.divisions, halved, strict=True) if half < count]
+    return (structured(mesh.points.max(axis=0), halved), min(ratios)) if ratios else None
+
+
 def _shortest_diagonal_first(mesh: Mesh) -> np.ndarray:
     """Tetrahedra ordered so that their inner octahedra are cut the short way, which keeps their shape."""
     orders = np.array([(0, 1, 2, 3), (0, 2, 1, 3), (0, 1, 3, 2)])
@@ -84,5 +93,6 @@ def refined(mesh: Mesh) -> Mesh:
         boundaries,
         regions={name: inside.repeat(len(children)) for name, inside in mesh.regions.items()},
         notes=mesh.notes,
+        parent=mesh,
         shift_to_curve=None if mesh.shift_to_curve is None else mesh.shift_to_curve[parents].mean(axis=1),
     )
