@@ -1,0 +1,240 @@
+"""The search for a mesh and time steps that meet accuracy.tolerance. Each candidate is run, with its twins."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from thermo_fd.analysis.accuracy.errors import QuantityCurves
+from thermo_fd.analysis.accuracy.twins import Measure, Measured, Twins
+from thermo_fd.errors import ComputationError
+from thermo_fd.model import limits
+from thermo_fd.model.case import Case
+from thermo_fd.model.checks.health import BLOCKING, Ailment, Breakdown
+from thermo_fd.model.checks.resolution import refinement_needed, rounded_down
+from thermo_fd.model.geometry import meshing
+from thermo_fd.model.timegrid import TimeGrid
+from thermo_fd.progress import counting
+from thermo_fd.workbench import Comm, Values, Workbench
+
+# By dimension, in vertices × fields × steps. Each is about a minute of solving.
+_USUAL_MAX_WORK = {1: 3e9, 2: 6e8, 3: 2e8}
+# Space and time each aim for this share of the tolerance, and are refined by at most this factor at once.
+_AIM, _LARGEST_LEAP = 0.42, 6.0
+_MOST_TRIALS = 25
+# An error that is largest within this many steps of a jump calls for graded steps, not for shorter ones throughout.
+_JUST_AFTER = 12
+
+# Further outputs that must meet the tolerance, such as the observed values of a fit, by name.
+Extras = dict[str, Callable[[Workbench, Values], Measured]]
+
+
+class Verdict(NamedTuple):
+    """The errors as shares of each output's greatest size. `early` is the time error that is just after a jump."""
+
+    total: float
+    space: float
+    time: float
+    early: float
+    worst: str
+    checked: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """`keys` turn the case as written into `case`. `obstacle` says why the tolerance was not met, if it was not."""
+
+    case: Case
+    keys: dict[str, Any]
+    verdict: Verdict
+    trials: int
+    obstacle: str | None
+
+
+def _just_after_a_jump(case: Case, values: Values, times: np.ndarray) -> np.ndarray:
+    grid = TimeGrid.of(case, values)
+    starts, levels = (
+        grid.times.searchsorted([interval.start for interval in grid.intervals]),
+        grid.steps_containing(times),
+    )
+    return np.append(levels - starts[starts.searchsorted(levels, "right") - 1] < _JUST_AFTER, False)
+
+
+def judge(twins: Twins, points: Sequence[Values], extras: Extras) -> Verdict:
+    """Raises Breakdown if a run is unstable. An output's size is its greatest over all the points."""
+    case, names = twins.base.case, [*(f"quantities.{name}" for name in twins.base.case.quantities), *extras]
+    errors, sizes, checked = np.zeros((4, len(names))), np.zeros(len(names)), True
+    for values in points:
+        curves = QuantityCurves.of(case, values)
+        measure = _together(curves, extras, values)
+        base, ailments = measure(twins.base)
+        if unstable := [ailment for ailment in ailments if ailment.unstable]:
+            raise Breakdown(unstable[0].message, unstable)
+        parts, early = twins.errors(measure, base, values), _just_after_a_jump(case, values, curves.times)
+        checked &= parts.space is not None and parts.time is not None
+        for k, output in enumerate(base):
+            space, time = (np.nan_to_num(part[k], posinf=0) if part else np.zeros(len(output)) for part in parts)
+            soon = early if k < len(case.quantities) else np.zeros(len(output), dtype=bool)
+            found = [(space + time).max(), space.max(), time[~soon].max(), time[soon].max(initial=0)]
+            errors[:, k] = np.maximum(errors[:, k], found)
+            sizes[k] = max(sizes[k], np.abs(np.nan_to_num(output, posinf=0, neginf=0)).max())
+    total, space, time, soon = errors / np.where(sizes > 0, sizes, np.inf)
+    return Verdict(total.max(), space.max(), time.max(), soon.max(), names[int(total.argmax())], checked)
+
+
+def _together(curves: QuantityCurves, extras: Extras, values: Values) -> Measure:
+    def measure(bench: Workbench) -> Measured:
+        found = [curves(bench), *(extra(bench, values) for extra in extras.values())]
+        return Measured([output for part in found for output in part.outputs], found[0].ailments)
+
+    return measure
+
+
+class _Candidate(NamedTuple):
+    """`cells` are those of a built-in mesh. A mesh from a file is refined `levels` more times instead."""
+
+    cells: tuple[int, ...]
+    levels: int
+    step: float
+    grading: int
+    implicit: bool
+
+
+class _Search:
+    def __init__(self, case: Case, comm: Comm, points: Sequence[Values], extras: Extras) -> None:
+        self._case, self._comm, self._points, self._extras = case, comm, points, extras
+        self._tolerance, self._stated = float(case.settings.accuracy.tolerance or 0), case.written["time"]
+        self._max_work = case.settings.accuracy.max_work or _USUAL_MAX_WORK[case.mesh.dimension]
+        self._last: tuple[_Candidate, Workbench] | None = None
+
+    def _finer(self, now: _Candidate, space: Any, time: float, grading: int = 0) -> _Candidate:
+        """`space` is one factor, or one per axis. Counts are multiples of four, so that twins are nested."""
+        factors = np.broadcast_to(space, self._case.mesh.dimension)
+        cells = tuple(n if f <= 1 else 4 * math.ceil(n * f / 4) for n, f in zip(now.cells, factors, strict=False))
+        levels = 0 if cells else now.levels + math.ceil(math.log2(max(1, factors.max())) - 1e-9)
+        step = now.step if time <= 1 else rounded_down(now.step / time)
+        return _Candidate(cells, levels, step, min(now.grading + grading, limits.GRADING), now.implicit)
+
+    def _timed(self, candidate: _Candidate) -> Case:
+        changes = {"step": candidate.step, "grading": candidate.grading, "implicit_blocking": candidate.implicit}
+        return replace(self._case, time=replace(self._case.time, **changes))  # type: ignore[arg-type]
+
+    def _fits(self, candidate: _Candidate) -> bool:
+        case, mesh = self._case, self._case.mesh
+        growth = (
+            math.prod(candidate.cells) / math.prod(mesh.divisions)
+            if mesh.divisions
+            else 2 ** (mesh.dimension * candidate.levels)
+        )
+        steps, unknowns = (
+            case.time.end / candidate.step * (1 + candidate.grading / 12),
+            growth * len(mesh.points) * len(case.families.fields),
+        )
+        within = growth * len(mesh.cells) <= limits.CELLS and unknowns <= limits.UNKNOWNS and steps <= limits.STEPS
+        return within and unknowns * steps <= self._max_work
+
+    def _bench(self, candidate: _Candidate) -> Workbench:
+        case, mesh = self._timed(candidate), self._case.mesh
+        if self._last and self._last[0][:2] == candidate[:2]:
+            return self._last[1].with_time(case.time)
+        if candidate.cells != (mesh.divisions or ()):
+            mesh = meshing.structured(mesh.points.max(axis=0), candidate.cells)
+        for _ in range(candidate.levels):
+            mesh = meshing.refined(mesh)
+        self._last = candidate, Workbench(replace(case, mesh=mesh), self._comm)
+        return self._last[1]
+
+    def _keys(self, candidate: _Candidate) -> dict[str, Any]:
+        refine = self._case.resolved["mesh"]["refine"]
+        keys: dict[str, Any] = {"mesh.cells": list(candidate.cells)} if candidate.cells else {}
+        if refine or not candidate.cells:
+            keys["mesh.refine"] = 0 if candidate.cells else int(refine) + candidate.levels
+        keys |= {"time.step": candidate.step, "time.scheme": self._case.time.scheme}
+        return (
+            keys
+            | ({"time.grading": candidate.grading} if candidate.grading else {})
+            | ({"time.blocking": "implicit"} if candidate.implicit else {})
+        )
+
+    def _stabilised(self, now: _Candidate, ailments: Sequence[Ailment]) -> _Candidate:
+        ailment = ailments[0] if ailments else Ailment("")
+        if ailment.cause.startswith(BLOCKING) and "blocking" not in self._stated:
+            return now._replace(implicit=True)
+        if (
+            ailment.when <= 3 * now.step / 2**now.grading
+            and "grading" not in self._stated
+            and now.grading < limits.GRADING
+        ):
+            return self._finer(now, 1, 1, math.ceil(math.log2(ailment.shorten)))
+        return self._finer(now, 1, min(ailment.shorten, _LARGEST_LEAP**2))
+
+    def _improved(self, now: _Candidate, verdict: Verdict, boldness: float) -> _Candidate:
+        """Whatever one part leaves of the tolerance, the other may have."""
+        timing, order = max(verdict.time, verdict.early), self._case.time.order
+
+        def factor(error: float, other: float, power: float) -> float:
+            aim = max(_AIM * self._tolerance, 2 * _AIM * self._tolerance - other)
+            return 1.0 if error <= aim else float(np.clip((error / aim) ** (1 / power), 1.2, _LARGEST_LEAP)) ** boldness
+
+        space, time, early = (
+            factor(verdict.space, timing, 2),
+            factor(verdict.time, verdict.space, order),
+            factor(verdict.early, verdict.space, 1),
+        )
+        if "grading" in self._stated or now.grading == limits.GRADING:
+            return self._finer(now, space, max(time, early))
+        return self._finer(now, space, time, math.ceil(1.3 * math.log2(early / time)) if early > time else 0)
+
+    def _first(self) -> _Candidate:
+        """What the checks that need no solve already ask for, as far as that can be afforded."""
+        case, time = self._case, self._case.time
+        start = _Candidate(case.mesh.divisions or (), 0, time.step, time.grading, time.implicit_blocking)
+        needs = [refinement_needed(case, {**case.parameters, **values}) for values in self._points]
+        space, step = np.max([along for along, _ in needs], axis=0), max(factor for _, factor in needs)
+        return next(filter(self._fits, (self._finer(start, space**b, step**b) for b in (1, 0.75, 0.5, 0.25))), start)
+
+    def run(self) -> Choice:
+        candidate, best, failure = self._first(), None, ""
+        history: list[float] = []
+        obstacle = f"{_MOST_TRIALS} trials were not enough"
+        with counting("Choosing the resolution") as reached:
+            for trial in range(1, _MOST_TRIALS + 1):
+                try:
+                    twins = Twins(self._bench(candidate))
+                    verdict = judge(twins, self._points[:1], self._extras)
+                    if len(self._points) > 1 and verdict.total <= 2 * self._tolerance:
+                        verdict = judge(twins, self._points, self._extras)
+                except Breakdown as error:
+                    failure, options = str(error), [self._stabilised(candidate, error.ailments)]
+                    if not any(ailment.cause for ailment in error.ailments) and trial > 3:
+                        raise  # no step would mend it
+                else:
+                    best = Choice(twins.base.case, self._keys(candidate), verdict, trial, None)
+                    reached(trial, f"error {verdict.total:.1g}")
+                    if verdict.total <= self._tolerance:
+                        return (
+                            best
+                            if verdict.checked
+                            else replace(best, obstacle="a part of the error could not be checked")
+                        )
+                    history.append(verdict.total)
+                    if len(history) > 4 and min(history[-3:]) > 0.7 * min(history[:-3]):
+                        obstacle = "refining no longer lowers it, as where a quantity is zero or has no limit"
+                        break
+                    options = [self._improved(candidate, verdict, boldness) for boldness in (1, 0.7, 0.4)]
+                if (following := next(filter(self._fits, options), None)) is None:
+                    obstacle = f"a finer run would pass accuracy.max_work = {self._max_work:g} or the size limits"
+                    break
+                candidate = following
+        if best is None:
+            raise ComputationError(f"accuracy.tolerance: no stable run was found, and {obstacle}. {failure}")
+        return replace(best, obstacle=obstacle)
+
+
+def choose_resolution(case: Case, comm: Comm, points: Sequence[Values] = ({},), extras: Extras | None = None) -> Choice:
+    """The case's own mesh and step are where the search starts. It must suit the parameter values at all `points`."""
+    return _Search(case, comm, points, extras or {}).run()

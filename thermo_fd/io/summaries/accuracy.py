@@ -1,0 +1,126 @@
+"""The discretisation errors and the chosen resolution, as parts of any command's result."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from thermo_fd.analysis.accuracy.errors import GradientErrors, QuantityError, QuantityErrors, Size
+from thermo_fd.analysis.accuracy.search import Choice, Verdict
+from thermo_fd.model.case import Case
+from thermo_fd.model.checks.resolution import finer_mesh, shorter_step
+from thermo_fd.model.result import Result
+
+# An error is large above these shares: of a quantity's greatest size, and of its own value if that is not negligible.
+_LARGE_OVERALL, _LARGE_IN_VALUE, _NEGLIGIBLE = 0.05, 0.1, 1e-3
+# A remedy aims for this share.
+_AIM = 0.01
+
+
+def _remedy(case: Case, size: Size, scale: float) -> str:
+    space, time = (size.space or 0) / (_AIM * scale), (size.time or 0) / (_AIM * scale)
+    if space >= time:
+        return f"The mesh gives most of it: {finer_mesh(case, min(max(space, 2) ** 0.5, 16))}"
+    step = shorter_step(case.time.step / min(max(time, 2) ** 0.5, 32))
+    return "The time step gives most of it: use " + ('time.scheme = "bdf2" and ' if case.time.order == 1 else "") + step
+
+
+def _excess(error: QuantityError) -> tuple[float, bool]:
+    """How many times too large the error is, and whether that is at the quantity's own time."""
+    matters = abs(error.value) > _NEGLIGIBLE * error.greatest
+    own = (error.own.total or 0) / abs(error.value) / _LARGE_IN_VALUE if matters else 0.0
+    return max((own, True), (error.share / _LARGE_OVERALL, False))
+
+
+def _large_errors(case: Case, errors: Mapping[str, QuantityError]) -> list[str]:
+    large = sorted(
+        (name for name in errors if _excess(errors[name])[0] > 1), key=lambda name: -_excess(errors[name])[0]
+    )
+    if not large:
+        return []
+    error = errors[large[0]]
+    if _excess(error)[1]:
+        size, scale = error.own, abs(error.value)
+        text = f"{large[0]} = {error.value:.3g} has a discretisation error of about {size.total:.2g}"
+    else:
+        size, scale = error.worst, error.greatest
+        text = f"{large[0]} has a discretisation error of about {size.total:.2g} at t = {error.when:.3g}, and its greatest size is {scale:.3g}"
+    others = f" The errors of {', '.join(large[1:7])} are large too." if large[1:] else ""
+    return [f"{text}.{others} {_remedy(case, size, scale)}. Or set accuracy.tolerance, which chooses for you."]
+
+
+def record_errors(result: Result, case: Case, found: QuantityErrors) -> None:
+    result.summary["quantity_errors"] = {
+        name: {
+            "value": e.own.total,
+            "largest": e.worst.total,
+            **e.own._asdict(),
+            "worst_time": e.when,
+            "greatest": e.greatest,
+        }
+        for name, e in found.by_name.items()
+    }
+    size = next(iter(found.by_name.values())).own
+    if size.space is None:
+        result.warnings.append(
+            "The mesh's part of the error is not checked: there is no coarser mesh that solves, and a finer one is "
+            "dear. Give a coarser mesh with mesh.refine = 1, or run `converge`."
+        )
+    if size.time is None:
+        result.warnings.append("The time step's part of the error is not checked, as runs with other steps failed.")
+    result.warnings.extend(_large_errors(case, found.by_name))
+
+
+def record_gradient_errors(result: Result, case: Case, found: GradientErrors) -> None:
+    result.summary["gradient_errors"], doubtful = found.by_name, []
+    for name, errors in found.by_name.items():
+        slopes = {p: abs(slope * case.parameters[p]) for p, slope in result["gradient"][name].items()}
+        floor = max(_LARGE_OVERALL * max(slopes.values()), 1e-6 * abs(result["quantities"][name]))
+        wrong = [
+            p
+            for p, e in errors.items()
+            if (e or 0) * abs(case.parameters[p]) > 2 * _LARGE_IN_VALUE * max(slopes[p], floor)
+        ]
+        doubtful += [f"{name} by {parameter}" for parameter in wrong]
+    if doubtful:
+        result.warnings.append(
+            f"These derivatives are exact for the discrete model, but have discretisation errors of over 20%: "
+            f"{', '.join(doubtful[:6])}{', ...' * (len(doubtful) > 6)}. Refine the mesh and time.step, or set accuracy.tolerance."
+        )
+
+
+def as_keys(keys: Mapping[str, Any]) -> str:
+    return ", ".join(f"{key} = {json.dumps(value)}" for key, value in keys.items())
+
+
+def record_choice(result: Result, choice: Choice, prefix: str = "") -> None:
+    """`prefix` is that of an experiment's keys. Several experiments share one entry, with the largest error."""
+    tolerance, error = choice.case.settings.accuracy.tolerance, choice.verdict.total
+    entry = result.summary.setdefault(
+        "accuracy", {"tolerance": tolerance, "met": True, "error": 0.0, "trials": 0, "set": {}}
+    )
+    entry |= {
+        "met": entry["met"] and choice.obstacle is None,
+        "error": max(entry["error"], error),
+        "trials": entry["trials"] + choice.trials,
+    }
+    entry["set"] |= {prefix + key: value for key, value in choice.keys.items()}
+    entry["advice"] = f"For accuracy.tolerance = {tolerance:g}, this used {as_keys(entry['set'])}."
+    if choice.obstacle:
+        result.warnings.append(
+            f"accuracy.tolerance = {tolerance:g} is not known to be met: the error of {choice.verdict.worst} got down to "
+            f"{error:.2g} of its greatest size, and {choice.obstacle}."
+        )
+
+
+def record_recheck(result: Result, verdict: Verdict, where: str) -> None:
+    """The resolution was chosen before the work, and is checked again after it."""
+    entry = result["accuracy"]
+    entry["error_afterwards"] = np.maximum(entry.get("error_afterwards", 0), verdict.total)
+    if entry["met"] and verdict.total > entry["tolerance"]:
+        entry["met"] = False
+        result.warnings.append(
+            f"accuracy.tolerance = {entry['tolerance']:g} is not met {where}, where the error of {verdict.worst} is "
+            f"{verdict.total:.2g} of its greatest size. Ask for a smaller tolerance if that matters."
+        )
