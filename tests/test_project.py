@@ -32,6 +32,8 @@ LAYERS = [
     "analysis",
     "io",
     "simulation",
+    "job",
+    "pipelines",
     "commands",
     "cli",
     "__main__",

@@ -21,6 +21,7 @@ def beyond_gronwall(case: Case) -> list[str]:
         "further sites or solutes": len(case.families.members) > 3,
         "[medium]": "porosity" in case.coefficients,
         "conservative coupling": case.conservative and bool(live & {"T", "F"}),
+        "streamline upwinding": case.stabilised and case.flow in live,
         "breakup": "breakup" in live,
         "water that enters through an outflow wall": water_enters_an_outflow(case),
     }
@@ -28,10 +29,8 @@ def beyond_gronwall(case: Case) -> list[str]:
 
 
 def _gradient_norms(mesh: Mesh, fields: np.ndarray) -> np.ndarray:
-    slopes = mesh.shape_gradients(np.full((1, mesh.dimension), 0.5))[0]
-    by_corner = slopes @ np.linalg.inv(np.einsum("cad,ar->cdr", mesh.points[mesh.cells], slopes))
     rows, cells = fields.reshape(-1, fields.shape[-1]), np.arange(len(mesh.cells))
-    squares = sum(mesh.volumes @ (mesh.sampling(cells, axis.T) @ rows.T) ** 2 for axis in by_corner.T)
+    squares = sum(mesh.volumes @ (mesh.sampling(cells, axis.T) @ rows.T) ** 2 for axis in mesh.slopes.T)
     return np.sqrt(squares).reshape(fields.shape[:-1])
 
 

@@ -1,73 +1,171 @@
-"""The cheapest h and τ whose bound meets a tolerance with a given confidence."""
+"""The cheapest h and τ whose bound meets a tolerance with a given confidence. Each proposal is run before it is given."""
+
+from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from thermo_fd.analysis.bounds.converge import Calibration
-from thermo_fd.analysis.bounds.refinement import usable_order
+from thermo_fd.analysis.bounds.growth import sharp_growth
+from thermo_fd.analysis.bounds.refinement import Gaps, Refinements, usable_order
+from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model import limits
+from thermo_fd.model.case import Case
+from thermo_fd.model.checks.resolution import CELLS_PER_MOLLIFIER_WIDTH, missed_data
 from thermo_fd.model.checks.scales import largest_cell_peclet
+from thermo_fd.model.geometry import meshing
 from thermo_fd.model.settings import PlanSettings
+from thermo_fd.workbench import AllFields, Values, Workbench
 
 # The constants were calibrated at the case's own h and τ, and say little about much coarser ones.
 _MOST_COARSENING = 4
 # For the surrogates' own error, and for the drift of the constants between resolutions.
 _MARGIN = 1.1
+_MOST_TRIALS, _CHECKED_TIMES = 6, 40
+# In cells × fields × steps. A dearer proposal is given without being run, and says so.
+_MOST_WORK_TO_RUN = {1: 1e9, 2: 2e8, 3: 5e7}
 
 
-def _meshes(calibration: Calibration) -> list[tuple[float, int, dict[str, Any]]]:
-    """Each mesh on offer: its h over the case's, its number of cells, and the keys that give it."""
-    case, mesh = calibration.case, calibration.case.mesh
+class Parts(NamedTuple):
+    """Joint draws of the bound's parts, at a mesh `ratio` times as coarse as the case's, and at the step `tau`."""
+
+    data: np.ndarray
+    space: np.ndarray
+    time: np.ndarray
+    ratio: float
+    tau: float
+
+
+class Offer(NamedTuple):
+    """A mesh: its h over the case's, its number of cells, and the keys that give it."""
+
+    ratio: float
+    cells: int
+    keys: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """With no `offer`, none meets the tolerance. `end` and `worst` are the bounds that running it gave, if it was run."""
+
+    data_part: float
+    offer: Offer | None = None
+    tau: float = math.nan
+    end: float | None = None
+    worst: float | None = None
+    worst_time: float | None = None
+
+
+def _meshes(case: Case) -> list[Offer]:
+    mesh = case.mesh
     if mesh.divisions is None:
-        refine = case.resolved["mesh"]["refine"]
-        return [(2.0**-k, len(mesh.cells) * 2 ** (k * mesh.dimension), {"mesh.refine": refine + k}) for k in range(24)]
+        refine = int(case.resolved["mesh"]["refine"])
+        return [
+            Offer(2.0**-k, len(mesh.cells) * 2 ** (k * mesh.dimension), {"mesh.refine": refine + k}) for k in range(24)
+        ]
     coarsest = min(_MOST_COARSENING, max(1, 2 / max(largest_cell_peclet(case, case.parameters), 1e-9)))
     if case.mollifier:
-        coarsest = min(coarsest, max(1, case.mollifier.width / 1.5 / mesh.h))
-    size, offers = np.ptp(mesh.points, axis=0), []
-    for cells in {tuple(math.ceil(n * f) for n in mesh.divisions) for f in np.geomspace(1 / coarsest, 1e4, 400)}:
-        ratio = float(np.linalg.norm(size / cells)) / mesh.h
-        offers.append(
-            (ratio, math.prod(cells) * math.factorial(mesh.dimension), {"mesh.cells": list(cells), "mesh.refine": 0})
+        coarsest = min(coarsest, max(1, case.mollifier.width / CELLS_PER_MOLLIFIER_WIDTH / mesh.h))
+    size, factors = np.ptp(mesh.points, axis=0), np.geomspace(1 / coarsest, 1e4, 400)
+    return [
+        Offer(
+            float(np.linalg.norm(size / cells)) / mesh.h,
+            math.prod(cells) * math.factorial(mesh.dimension),
+            {"mesh.cells": list(cells), "mesh.refine": 0},
         )
-    return sorted(offers, key=lambda offer: offer[1])
+        for cells in sorted({tuple(math.ceil(n * f) for n in mesh.divisions) for f in factors})
+    ]
 
 
-def plan(
-    settings: PlanSettings, calibration: Calibration, data: np.ndarray, space: np.ndarray, time: np.ndarray
-) -> dict[str, Any]:
-    """`data`, `space` and `time` are joint draws of the bound's parts at the case's own h and τ."""
-    case, tolerance, confidence = calibration.case, settings.tolerance, settings.confidence
-    from_data = float(np.quantile(data, confidence))
-    answer = {"tolerance": tolerance, "confidence": confidence, "data_part": from_data, "feasible": False}
-    if from_data >= tolerance:
-        return answer | {
-            "advice": f"The data error alone exceeds the tolerance: at {confidence:.0%} confidence it gives "
-            f"{from_data:.3g}, against {tolerance:.3g}. No mesh or time step can help; reduce [data_error]."
-        }
-    order_h, order_tau = usable_order(calibration.order_h, 2), usable_order(calibration.order_tau, case.time.order)
-    best = None
-    for ratio, cells, keys in (offer for offer in _meshes(calibration) if offer[1] <= limits.CELLS):
-        left = tolerance - data - _MARGIN * space * max(ratio**order_h, ratio**2)
-        room = float(np.quantile(left / np.maximum(_MARGIN * time, 1e-30 * tolerance), 1 - confidence))
-        if room > 0:
-            tau = calibration.tau * min(room ** (1 / (order_tau if room < 1 else case.time.order)), _MOST_COARSENING)
-            steps = math.ceil(case.time.end / tau)
-            if steps <= limits.STEPS and (best is None or cells * steps < best[0]):
-                best = cells * steps, ratio, keys | {"time.step": case.time.end / steps}
-    if best is None:
-        return answer | {"advice": "No mesh and time step within the size limits meet the tolerance."}
-    cost, ratio, keys = best
-    wanted = ", ".join(
-        f"{key} = {value:.6g}" if isinstance(value, float) else f"{key} = {value}" for key, value in keys.items()
-    )
-    return answer | {
-        "feasible": True,
-        "h": ratio * calibration.h,
-        "tau": keys["time.step"],
-        "set": keys,
-        "relative_cost": cost / (len(case.mesh.cells) * case.time.end / calibration.tau),
-        "advice": f"For an error under {tolerance:.3g} at {confidence:.0%} confidence, use {wanted}.",
-    }
+class Planner:
+    """`points` are the inputs at which a proposal is run. The first is a sample at the wanted confidence."""
+
+    def __init__(
+        self, settings: PlanSettings, calibration: Calibration, bench: Workbench, points: Sequence[Values]
+    ) -> None:
+        self._settings, self._calibration, self._bench, self._case = settings, calibration, bench, calibration.case
+        self._points = points if settings.worst_time else points[:1]
+        self._offers = [offer for offer in _meshes(self._case) if offer.cells <= limits.CELLS]
+
+    def _cheapest(self, parts: Parts, coarsening: float) -> tuple[Offer, float] | None:
+        """By the orders of convergence, and at most `coarsening` times coarser than where the parts were found."""
+        case, (tolerance, confidence) = self._case, (self._settings.tolerance, self._settings.confidence)
+        order_h, order_tau = (
+            usable_order(self._calibration.order_h, 2),
+            usable_order(self._calibration.order_tau, case.time.order),
+        )
+        found = []
+        for offer in (offer for offer in self._offers if offer.ratio <= coarsening * parts.ratio * (1 + 1e-9)):
+            ratio = offer.ratio / parts.ratio
+            left = tolerance - parts.data - _MARGIN * parts.space * max(ratio**order_h, ratio**2)
+            room = float(np.quantile(left / np.maximum(_MARGIN * parts.time, 1e-30 * tolerance), 1 - confidence))
+            if room > 0:
+                tau = parts.tau * min(room ** (1 / (order_tau if room < 1 else case.time.order)), coarsening)
+                if (steps := math.ceil(case.time.end / tau)) <= limits.STEPS:
+                    found.append((offer.cells * steps, offer, case.time.end / steps))
+        return min(found, key=lambda choice: choice[0])[1:] if found else None
+
+    def _proposed(self, offer: Offer, tau: float) -> Case:
+        mesh = self._case.mesh
+        if mesh.divisions:
+            mesh = meshing.structured(mesh.points.max(axis=0), offer.keys["mesh.cells"])
+        while len(mesh.cells) < offer.cells:
+            mesh = meshing.refined(mesh)
+        return replace(self._case, mesh=mesh, time=replace(self._case.time, step=tau))
+
+    def _measured(self, case: Case) -> tuple[np.ndarray, np.ndarray]:
+        """Some times, and the space and time parts there. Each is the largest over the points."""
+        refinements, found = Refinements(Workbench(case, self._bench.comm)), []
+        times = np.union1d(np.linspace(0, 1, _CHECKED_TIMES + 1), np.geomspace(1e-3, 1, 10)) * case.time.end
+        for values in self._points:
+            (states,), ailments = refinements.base.observe(values, [(AllFields(), times)])
+            if any(ailment.unstable for ailment in ailments) or self._misses_more(case, values):
+                raise ComputationError("The proposal is too coarse.")
+            gaps = Gaps(refinements, values, times, states)
+            found.append(
+                [
+                    self._calibration.space_part(gaps.space.sum(axis=1)),
+                    self._calibration.time_part(gaps.time.sum(axis=1)),
+                ]
+            )
+        return times, np.max(found, axis=0)
+
+    def _misses_more(self, case: Case, values: Values) -> bool:
+        values = {**case.parameters, **values}
+        return len(missed_data(case, values)) > len(missed_data(self._case, values))
+
+    def _data_at_worst(self, at_the_end: float) -> float:
+        errors = [self._calibration.data_errors(values) for values in self._points]
+        if not self._settings.worst_time or not np.any(errors):
+            return at_the_end
+        times = np.array([0.02, 0.1, 0.3, 0.6, 1]) * self._case.time.end
+        growth = sharp_growth(self._bench, self._bench.linearise(self._points[0], times), tolerance=1e-2)
+        return max(at_the_end, float((growth.constants @ np.transpose(errors)).max()))
+
+    def plan(self, parts: Parts) -> Plan:
+        tolerance, worst_time = self._settings.tolerance, self._settings.worst_time
+        data = self._data_at_worst(float(np.quantile(parts.data, self._settings.confidence)))
+        own_data = max(float(parts.data[0]), data * worst_time)
+        coarsening, verdict = 1.0 if worst_time else float(_MOST_COARSENING), Plan(data)
+        for _ in range(_MOST_TRIALS if data < tolerance else 0):
+            if (choice := self._cheapest(parts, coarsening)) is None:
+                break
+            (offer, tau), case = choice, self._case
+            if offer.cells * len(case.families.fields) * case.time.end / tau > _MOST_WORK_TO_RUN[case.mesh.dimension]:
+                return Plan(data, offer, tau)
+            try:
+                times, (space, time) = self._measured(self._proposed(offer, tau))
+            except (ComputationError, InputError):
+                coarsening /= 2
+                continue
+            worst = int(np.argmax(space + time))
+            bounds = own_data + space + time
+            if bounds[worst if worst_time else -1] <= tolerance:
+                return Plan(data, offer, tau, float(bounds[-1]), float(bounds[worst]), float(times[worst]))
+            missed = (part.max(keepdims=True) if worst_time else part[-1:] for part in (space, time))
+            parts, coarsening = Parts(np.array([own_data]), next(missed), next(missed), offer.ratio, tau), 1.0
+        return verdict

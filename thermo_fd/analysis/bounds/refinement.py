@@ -109,7 +109,7 @@ def polygon_gap(bench: Workbench, state: np.ndarray) -> float | None:
     mesh = bench.case.mesh
     if mesh.shift_to_curve is None:
         return None
-    moved = replace(mesh, points=mesh.points + mesh.shift_to_curve, shift_to_curve=None)
+    moved = replace(mesh, points=mesh.points + mesh.shift_to_curve, shift_to_curve=None, parent=None)
     other = Workbench(replace(bench.case, mesh=moved), bench.comm).states(None, bench.case.time.end)[0]
     cells = moved.locate(mesh.points, thorough=False)[0]
     beside = np.zeros(len(mesh.points), dtype=int)

@@ -124,6 +124,12 @@ class Inputs:
     def medians(self) -> dict[str, float]:
         return {name: float(m.value(m.germ.inv(0.5))) for name, m in zip(self.names, self._marginals, strict=True)}
 
+    def one_at_a_time(self, share: float) -> list[dict[str, float]]:
+        """Each input in turn at this share of each of its tails, with the others at their medians."""
+        middle = np.array([float(germ.inv(0.5)) for germ in self.germs])
+        ends = ((k, end) for k, germ in enumerate(self.germs) for end in germ.inv([share, 1 - share]))
+        return [self.values(np.where(np.arange(len(middle)) == k, end, middle)) for k, end in ends]
+
     def check_physical(self, case: Case) -> list[str]:
         """Refuse a distribution with 1% beyond what is physical, and return a warning for a thinner tail."""
         found, medians = [], {**case.parameters, **self.medians()}

@@ -53,13 +53,13 @@ class Evaluator:
         self._case, self._store, self._comm = case, store, comm
 
     @cached_property
-    def _refinements(self) -> Refinements:
+    def refinements(self) -> Refinements:
         return Refinements(Workbench(self._case, self._comm))
 
     @cached_property
     def _for_growth(self) -> Workbench:
         """The sweeps for C4 and C5 are most of a sample's cost, and on a fine mesh they hardly depend on h."""
-        case, refinements = self._case, self._refinements
+        case, refinements = self._case, self.refinements
         uniform = not any(entry.varies_in_space for family in case.coefficients.values() for entry in family)
         fine = case.mesh.dimension > 1 and min(case.mesh.divisions or [0]) >= _FINE_DIVISIONS
         if uniform and fine and refinements.can_coarsen():
@@ -78,15 +78,15 @@ class Evaluator:
                 sample = self._orders(task.values) if task.orders else self._sample(task.values)
             except ComputationError as error:
                 sample = {"failure": np.array(str(error))}
-        if self._store and self._refinements.base.comm.rank == 0:
+        if self._store and self.refinements.base.comm.rank == 0:
             self._store.save(task, sample)
         return sample
 
     def _orders(self, values: dict[str, float]) -> Sample:
         end = [self._case.time.end]
-        gaps = Gaps(self._refinements, values, end, self._refinements.base.states(values, end))
+        gaps = Gaps(self.refinements, values, end, self.refinements.base.states(values, end))
         space, time = gaps.sequences()
-        tau = self._refinements.base.time_grid(values).longest_step
+        tau = self.refinements.base.time_grid(values).longest_step
         return {"space": space, "time": time, "noise": gaps.noise, "tau": np.array(tau)}
 
     def _warnings(self, values: dict[str, float]) -> list[str]:
@@ -95,7 +95,7 @@ class Evaluator:
         return [*coarse, *missed_data(case, whole, values), *physics_warnings(case, whole)]
 
     def _sample(self, values: dict[str, float]) -> Sample:
-        case, bench, end = self._case, self._refinements.base, self._case.time.end
+        case, bench, end = self._case, self.refinements.base, self._case.time.end
         names = tuple(case.quantities)
         own_times, picks = quantity_request(names, list(map(case.time_of, names)))
         requests: Requests = [(AllFields(), end), (Quantities(names), band_times(case)), *own_times]
@@ -110,7 +110,7 @@ class Evaluator:
             recording = bench.record_quantities(values, list(values))
             sample["gradient"] = np.array([list(recording.gradient(row).values()) for row in np.eye(len(names))])
         if case.settings.uq.error_bound:
-            gaps = Gaps(self._refinements, values, [end], state[None])
+            gaps = Gaps(self.refinements, values, [end], state[None])
             coarse = self._for_growth
             growth = sharp_growth(coarse, coarse.linearise(values, [end]), tolerance=1e-2)
             sample["gaps"] = np.array([gaps.space.sum(), gaps.time.sum()])
@@ -124,11 +124,16 @@ class Sampler:
     def __init__(self, case: Case, store: Store | None, comm: Comm, jobs: int) -> None:
         if jobs > 1 and comm.size > 1:
             raise InputError("--jobs: use either --jobs or mpiexec, not both.")
-        self._store, self._comm = store, comm
+        self.case, self._store, self._comm = case, store, comm
         self._ensemble = split_ranks(comm, case.settings.uq.ranks_per_sample)
         self._evaluate = Evaluator(case, store, self._ensemble.comm)
         self._pool = WorkerPool(Evaluator(case, store), jobs) if jobs > 1 else None
         self.reused = 0
+
+    @property
+    def bench(self) -> Workbench:
+        """The case, on the ranks that solve one sample together."""
+        return self._evaluate.refinements.base
 
     def __enter__(self) -> Sampler:
         return self

@@ -17,6 +17,7 @@ from thermo_fd.analysis.uncertainty.polynomials import Basis
 from thermo_fd.analysis.uncertainty.sampling import Sample, Sampler, Task
 from thermo_fd.analysis.uncertainty.statistics import Profiles, Spread
 from thermo_fd.analysis.uncertainty.surrogates import Fitter, method_of, sample_counts
+from thermo_fd.analysis.uncertainty.two_level import Correction, TwoLevels
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model.case import Case
 
@@ -58,6 +59,10 @@ class Statistics:
     weights: np.ndarray
     correlated: bool
     calibration: Calibration | None
+
+    def sample_at(self, name: str, level: float) -> int:
+        """The sample whose output is nearest to a quantile."""
+        return int(np.abs(self.spreads[name].samples - np.quantile(self.spreads[name].draws, level)).argmin())
 
 
 class _Round:
@@ -187,19 +192,28 @@ class Sweep:
         fitter = Fitter(self._settings, self._method, self._bases, design[~failed], nodes, whole=not failed.any())
         return _Round(self, fitter, [sample for sample in sampled.samples if "failure" not in sample], calibration)
 
-    def run(self, sampler: Sampler) -> Iterator[Calibrated | Sampled | Statistics]:
+    def _sampled(self, design: Design, samples: list[Sample], reused: int) -> Sampled:
+        inputs, tails = list(map(self.inputs.values, design.points)), self.inputs.tail_probabilities(design.points)
+        return Sampled(inputs, samples, design.weights / design.weights.sum(), tails, reused)
+
+    def run(self, sampler: Sampler | TwoLevels) -> Iterator[Calibrated | Sampled | Correction | Statistics]:
         samples: list[Sample] = []
         calibration = None
         for design in self._designs():
-            inputs = [self.inputs.values(point) for point in design.points]
+            tasks = [Task(self.inputs.values(point)) for point in design.points]
             calibrating = [Task(self.inputs.medians(), orders=True)] * (self._settings.error_bound and not samples)
-            found = sampler([*calibrating, *map(Task, inputs[len(samples) :])])
+            found = sampler([*calibrating, *tasks[len(samples) :]])
             if calibrating:
                 yield (calibrated := self._calibrated(found.pop(0)))
                 calibration = calibrated.calibration
             samples = [*samples, *found]
-            shares, tails = design.weights / design.weights.sum(), self.inputs.tail_probabilities(design.points)
-            yield (sampled := Sampled(inputs, samples, shares, tails, sampler.reused))
+            yield (sampled := self._sampled(design, samples, sampler.reused))
             if (latest := self._round(design, sampled, calibration)).is_enough():
                 break
+        if isinstance(sampler, TwoLevels):
+            fits = [latest.spread(name).fit for name in self.case.quantities]
+            allowed = np.array([self._settings.tolerance * fit.std + 1e-9 * abs(fit.mean) for fit in fits])
+            yield (correction := sampler.corrected(samples, tasks, design.points, allowed))
+            yield (sampled := self._sampled(design, correction.samples, sampler.reused))
+            latest = self._round(design, sampled, calibration)
         yield latest.statistics()

@@ -7,13 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from thermo_fd.analysis.bounds.planning import plan
+from thermo_fd.analysis.bounds.planning import Plan
 from thermo_fd.analysis.uncertainty.sampling import band_times
 from thermo_fd.analysis.uncertainty.statistics import LEVELS, Profiles, Spread
+from thermo_fd.analysis.uncertainty.two_level import Correction
 from thermo_fd.analysis.uncertainty.uq import ROUGH_PROFILE, Calibrated, Sampled, Statistics
+from thermo_fd.io.summaries.accuracy import as_keys
 from thermo_fd.io.summaries.bounds import GROWTH_UNCONVERGED, POLYGON, record_hypotheses
 from thermo_fd.model.case import Case
 from thermo_fd.model.result import Result
+from thermo_fd.model.settings import PlanSettings
 
 # A doubt about samples that stand for less probability than this cannot move a 5% or 95% quantile much.
 _WORTH_A_WARNING = 0.02
@@ -85,7 +88,7 @@ class Recorder:
         self._result, self._case, self._settings = result, case, case.settings.uq
         self._sampled: Sampled | None = None
 
-    def __call__(self, finding: Calibrated | Sampled | Statistics) -> None:
+    def __call__(self, finding: Calibrated | Sampled | Correction | Statistics) -> None:
         match finding:
             case Calibrated():
                 record_hypotheses(self._result, finding.hypotheses)
@@ -101,7 +104,9 @@ class Recorder:
             case Statistics():
                 self._statistics(finding)
                 self._profiles(finding.profiles)
-                self._plan(finding)
+            case Correction(_, fine_count, errors):
+                by_name = dict(zip(self._case.quantities, errors, strict=True))
+                self._result.summary["two_level"] = {"fine_samples": fine_count, "errors": by_name}
 
     def _statistics(self, found: Statistics) -> None:
         assert self._sampled is not None
@@ -120,6 +125,12 @@ class Recorder:
             "draws": np.column_stack([spread.draws[:_STORED_DRAWS] for spread in found.spreads.values()]),
         }
         result.warnings.extend(list(_sample_warnings(self._sampled, result.warnings)))
+        for name, error in result.summary.get("two_level", {}).get("errors", {}).items():
+            if error > settings.tolerance * (fit := found.spreads[name].fit).std * 1.1 + 1e-9 * abs(fit.mean):
+                result.warnings.append(
+                    f"The correction of {name} from the coarse level is rough: its error is {error:.2g}, beside a "
+                    f"deviation of {fit.std:.2g}. Leave out uq.two_level."
+                )
         if found.poor:
             listed = ", ".join(f"{name} ({found.spreads[name].fit.validation_error:.2g})" for name in found.poor)
             more = f"Set uq.samples above {len(self._sampled.samples)}"
@@ -151,8 +162,60 @@ class Recorder:
                     f"The {kind} are rough, with these validation errors: {', '.join(rough[:8])}. Raise uq.samples."
                 )
 
-    def _plan(self, found: Statistics) -> None:
-        if (asked := self._case.settings.plan) and (calibration := found.calibration):
-            space = np.maximum(found.spreads["C_h"].draws, 0) * calibration.h**2
-            time = np.maximum(found.spreads["C_tau"].draws, 0) * calibration.tau**self._case.time.order
-            self._result.summary["plan"] = plan(asked, calibration, found.spreads["data_part"].draws, space, time)
+
+def record_budget(result: Result) -> None:
+    """Each quantity's uncertainties side by side, in its own units."""
+    result.summary["error_budget"] = {}
+    for name, error in result["quantity_errors"].items():
+        found = result["statistics"][name]
+        surrogate = found["validation_error"] * found["std"] + result.summary.get("two_level", {}).get(
+            "errors", {}
+        ).get(name, 0)
+        result["error_budget"][name] = {
+            "data": found["std"],
+            "mesh": error["space"],
+            "step": error["time"],
+            "surrogate": surrogate,
+        }
+
+
+def _advice(case: Case, asked: PlanSettings, plan: Plan, keys: dict[str, Any]) -> str:
+    if plan.data_part >= asked.tolerance:
+        return (
+            f"The data error alone exceeds the tolerance: at {asked.confidence:.0%} confidence it gives "
+            f"{plan.data_part:.3g}, against {asked.tolerance:.3g}. No mesh or time step can help; reduce [data_error]."
+        )
+    if plan.offer is None:
+        return "No mesh and time step were found, within the size limits, that meet the tolerance when they are run."
+    when = "at every time" if asked.worst_time else f"at the end time, t = {case.time.end:g},"
+    advice = (
+        f"For an error under {asked.tolerance:.3g} {when} with {asked.confidence:.0%} confidence, use {as_keys(keys)}."
+    )
+    if plan.worst is None:
+        return f"{advice} That is an extrapolation: it was too large to run as a check."
+    if plan.worst <= asked.tolerance:
+        return f"{advice} A run with these gave {plan.worst if asked.worst_time else plan.end:.3g}."
+    return (
+        f"{advice} A run with these gave {plan.end:.3g} there, but {plan.worst:.3g} at t = {plan.worst_time:.3g}. "
+        'To aim at the worst time, set plan.time = "worst".'
+    )
+
+
+def record_plan(result: Result, case: Case, asked: PlanSettings, plan: Plan) -> None:
+    keys = {**plan.offer.keys, "time.step": float(f"{plan.tau:.9g}")} if plan.offer else {}
+    entry = result.summary["plan"] = {
+        "tolerance": asked.tolerance,
+        "confidence": asked.confidence,
+        "data_part": plan.data_part,
+    }
+    entry |= {
+        "time": "worst" if asked.worst_time else "end",
+        "feasible": bool(keys),
+        "advice": _advice(case, asked, plan, keys),
+    }
+    if plan.offer:
+        cost = plan.offer.cells / len(case.mesh.cells) * case.time.step / plan.tau
+        entry |= {"h": plan.offer.ratio * case.mesh.h, "tau": plan.tau, "set": keys, "relative_cost": cost}
+        entry |= {"bound_at_end": plan.end, "bound_at_worst_time": plan.worst, "worst_time": plan.worst_time}
+        if plan.worst is None:
+            result.warnings.append(f"plan: {entry['advice']}")

@@ -1,0 +1,92 @@
+"""What the commands share: the folder, the checks, the warnings, and saving whatever is done however the work ends."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from thermo_fd.errors import ComputationError, warn
+from thermo_fd.io import files, results
+from thermo_fd.io.case.casefile import with_resolution
+from thermo_fd.launcher import world_position
+from thermo_fd.model.case import Case
+from thermo_fd.model.checks.meaning import meaning_warnings
+from thermo_fd.model.checks.resolution import resolution_warnings
+
+if TYPE_CHECKING:
+    from thermo_fd.workbench import Values
+
+Folder = str | os.PathLike[str] | None
+
+
+class Job:
+    def __init__(self, command: str, case: Case, out: Folder = None, overwrite: bool = False, comm: Any = None) -> None:
+        self.folder, self._comm = None if out is None else Path(out), comm
+        if self.folder:
+            results.claim(self.folder, overwrite)
+        self.result = results.new_result(command, case)
+        self._announced: set[str] = set()
+
+    def inspect(self, case: Case, values: Mapping[str, float] | None = None, varied: Sequence[str] = ()) -> None:
+        """The checks that need no solve. A resolution that is still to be chosen is checked when it has been."""
+        self._inspected = {**case.parameters, **(values or {})}, varied
+        self.result.warnings.extend(meaning_warnings(case))
+        if case.settings.accuracy.tolerance is None:
+            self.result.warnings.extend(resolution_warnings(case, *self._inspected))
+
+    def resolved(self, case: Case, points: Sequence[Values] = ({},)) -> Case:
+        """The case with the mesh and steps that its accuracy.tolerance asks for, at all these parameter values."""
+        if case.settings.accuracy.tolerance is None:
+            return case
+        from thermo_fd.analysis.accuracy.search import choose_resolution
+        from thermo_fd.io.summaries.accuracy import record_choice
+
+        choice = choose_resolution(case, self.comm, points)
+        record_choice(self.result, choice)
+        case = with_resolution(case, choice.keys)
+        self.result.summary["case"] = case.resolved
+        self.result.warnings.extend(resolution_warnings(case, *self._inspected))
+        return case
+
+    def announce(self) -> None:
+        self.result.warnings[:] = dict.fromkeys(self.result.warnings)
+        if (world_position()[0] if self._comm is None else self._comm.rank) == 0:
+            warn(message for message in self.result.warnings if message not in self._announced)
+        self._announced.update(self.result.warnings)
+
+    @property
+    def comm(self) -> Any:
+        from thermo_fd.workbench import WORLD
+
+        return WORLD if self._comm is None else self._comm
+
+    def _finish(self) -> None:
+        self.result.warnings[:] = dict.fromkeys(self.result.warnings)
+        self.result.summary = files.plain(self.result.summary)
+        if self.folder and self.comm.rank == 0:
+            results.save(self.result, self.folder)
+        self.announce()
+
+    @contextmanager
+    def working(self) -> Iterator[Result]:
+        from threadpoolctl import threadpool_limits
+
+        self.announce()
+        comm, threads = self.comm, os.environ.get("OPENBLAS_NUM_THREADS", os.environ.get("OMP_NUM_THREADS"))
+        try:
+            # The variable came too late if the caller had already imported NumPy.
+            with threadpool_limits(1 if threads == "1" else None):
+                yield self.result
+        except (ComputationError, KeyboardInterrupt) as error:
+            failed = isinstance(error, ComputationError)
+            self.result.summary |= {
+                "status": "failed" if failed else "interrupted",
+                "error": str(error) or "Interrupted.",
+            }
+            self._finish()
+            raise
+        self._finish()
+        comm.Barrier()
