@@ -32,8 +32,6 @@ LAYERS = [
     "analysis",
     "io",
     "simulation",
-    "job",
-    "pipelines",
     "commands",
     "cli",
     "__main__",

@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from thermo_fd.errors import ComputationError, InputError, ResultWarning
     from thermo_fd.io.case.casefile import load_case
     from thermo_fd.io.case.examples import example
+    from thermo_fd.io.result import Result
     from thermo_fd.io.results import load_result
     from thermo_fd.model.case import Case
-    from thermo_fd.model.result import Result
     from thermo_fd.simulation import Fields, Simulation, Solution
 
 __all__ = [
@@ -44,7 +44,7 @@ __all__ = [
 _HOMES = {
     "errors": ("ComputationError", "InputError", "ResultWarning"),
     "model.case": ("Case",),
-    "model.result": ("Result",),
+    "io.result": ("Result",),
     "io.case.casefile": ("load_case",),
     "io.case.examples": ("example",),
     "io.results": ("load_result",),

@@ -13,8 +13,8 @@ import numpy as np
 
 from thermo_fd.errors import InputError
 from thermo_fd.io import files
+from thermo_fd.io.result import Result
 from thermo_fd.model.case import Case
-from thermo_fd.model.result import Result
 from thermo_fd.model.settings import Distribution
 from thermo_fd.version import VERSION
 

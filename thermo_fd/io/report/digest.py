@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from thermo_fd.model.result import Result
+from thermo_fd.io.result import Result
 
 
 class Table(NamedTuple):

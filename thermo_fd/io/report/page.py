@@ -13,7 +13,7 @@ from thermo_fd.io import files
 from thermo_fd.io.report.digest import Table, digest, shown
 from thermo_fd.io.report.drawing import STYLE
 from thermo_fd.io.report.plots import plots
-from thermo_fd.model.result import Result
+from thermo_fd.io.result import Result
 
 _CSS = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 68rem; margin: 2rem auto; padding: 0 1rem; }

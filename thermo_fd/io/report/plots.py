@@ -8,8 +8,8 @@ import numpy as np
 
 from thermo_fd.io.report.digest import ranked
 from thermo_fd.io.report.drawing import BLUE, GREEN, MOST_PANELS, ORANGE, bars, field, fields_shown, label, panels
+from thermo_fd.io.result import Result
 from thermo_fd.model.fields import COLLOID
-from thermo_fd.model.result import Result
 
 Plots = Iterator[tuple[str, str, Any]]
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from thermo_fd.analysis.accuracy.errors import GradientErrors, QuantityError, QuantityErrors, Size
 from thermo_fd.analysis.accuracy.search import Choice, Verdict
+from thermo_fd.io.result import Result
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.resolution import finer_mesh, shorter_step
-from thermo_fd.model.result import Result
 
 # An error is large above these shares: of a quantity's greatest size, and of its own value if that is not negligible.
 _LARGE_OVERALL, _LARGE_IN_VALUE, _NEGLIGIBLE = 0.05, 0.1, 1e-3

@@ -10,8 +10,8 @@ import numpy as np
 from thermo_fd.analysis.bounds.converge import DataPart, MeshAndStep, Semidiscrete
 from thermo_fd.analysis.bounds.hypotheses import DECISIVE, Hypothesis
 from thermo_fd.analysis.bounds.refinement import observed_order
+from thermo_fd.io.result import Result
 from thermo_fd.model.case import Case
-from thermo_fd.model.result import Result
 
 GROWTH_UNCONVERGED = "The iteration for C4 and C5 did not converge, so they are rough estimates."
 _CAVEAT = (

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from thermo_fd.analysis.estimation.estimate import BestSoFar, Doubts, Estimate, Finding, FittedFile, Minimum, Shifts
+from thermo_fd.io.result import Result
 from thermo_fd.model.case import Case
-from thermo_fd.model.result import Result
 
 _STRONG_CORRELATION = 0.95
 

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from thermo_fd.analysis.run import Balance, Course
+from thermo_fd.io.result import Result
 from thermo_fd.model.case import Case
 from thermo_fd.model.fields import COLLOID
-from thermo_fd.model.result import Result
 
 
 def _final(balance: Balance) -> dict[str, float]:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from thermo_fd.analysis.sensitivity import Gradient, Solved
+from thermo_fd.io.result import Result
 from thermo_fd.model.case import Case
-from thermo_fd.model.result import Result
 
 
 def record(result: Result, case: Case, finding: Solved | Gradient) -> None:

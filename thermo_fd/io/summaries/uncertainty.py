@@ -12,10 +12,10 @@ from thermo_fd.analysis.uncertainty.sampling import band_times
 from thermo_fd.analysis.uncertainty.statistics import LEVELS, Profiles, Spread
 from thermo_fd.analysis.uncertainty.two_level import Correction
 from thermo_fd.analysis.uncertainty.uq import ROUGH_PROFILE, Calibrated, Sampled, Statistics
+from thermo_fd.io.result import Result
 from thermo_fd.io.summaries.accuracy import as_keys
 from thermo_fd.io.summaries.bounds import GROWTH_UNCONVERGED, POLYGON, record_hypotheses
 from thermo_fd.model.case import Case
-from thermo_fd.model.result import Result
 from thermo_fd.model.settings import PlanSettings
 
 # A doubt about samples that stand for less probability than this cannot move a 5% or 95% quantile much.

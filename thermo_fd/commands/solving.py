@@ -4,16 +4,16 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from thermo_fd.commands.job import Folder, Job
 from thermo_fd.errors import InputError
 from thermo_fd.io import results
 from thermo_fd.io.case.casefile import CaseSource, load_case
 from thermo_fd.io.data.observations import read_experiments
-from thermo_fd.job import Folder, Job
+from thermo_fd.io.result import Result
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.meaning import meaning_warnings
 from thermo_fd.model.checks.scales import dimensionless_numbers
 from thermo_fd.model.checks.smoothness import derivative_warnings
-from thermo_fd.model.result import Result
 from thermo_fd.model.settings import Observations
 from thermo_fd.model.timegrid import TimeGrid
 

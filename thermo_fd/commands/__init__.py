@@ -1,0 +1,5 @@
+"""The commands, as Python functions. Each checks its input before it imports the solver."""
+
+from thermo_fd.commands.solving import check, converge, estimate, run, sensitivity, uq
+
+__all__ = ["check", "converge", "estimate", "run", "sensitivity", "uq"]
