@@ -175,7 +175,7 @@ def _read_mesh(table: Table, folder: Path, fields: int, chosen_later: bool) -> M
     if "file" in table:
         if clash := [name for name in ("shape", "size", "cells") if name in table]:
             table.fail(clash[0], "give either mesh.file or a shape, not both.")
-        from thermo_fd.io.case.gmsh import read_gmsh
+        from thermo_fd.io.mesh.gmsh import read_gmsh
 
         mesh = read_gmsh(folder / table.text("file"))
         require_small(len(mesh.cells), mesh.dimension, "mesh.file")
