@@ -18,7 +18,7 @@ _EXTRAPOLATED_FROM = 6
 _FACTORISE_UP_TO = {1: np.inf, 2: 40_000, 3: 0}
 _RESCUE_UP_TO = {1: 0, 2: 300_000, 3: 30_000}
 # Stiffness is diagonal over row sum, about 1 + 4 D τ / h². ILU's iteration count grows as its square root.
-_DEEP_ILU_ABOVE = 150.0
+_DEEP_ILU_ABOVE = 60.0
 _MULTIGRID_ABOVE = {2: 1000.0, 3: 150.0}
 # A user's options must leave at most this share of the right-hand side, or 100 times their own ksp_rtol.
 _LARGEST_TRUE_RESIDUAL = 1e-7
