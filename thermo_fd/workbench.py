@@ -32,6 +32,7 @@ from thermo_fd.sweeps.tape import Function, NumbersBlock, as_function, new_tape
 from thermo_fd.sweeps.views import Linearisation, Recording, on_whole_mesh
 
 __all__ = [
+    "SELF",
     "TALLIES",
     "WORLD",
     "AllFields",
@@ -50,7 +51,7 @@ __all__ = [
     "split_ranks",
 ]
 
-WORLD = fd.COMM_WORLD
+WORLD, SELF = fd.COMM_WORLD, fd.COMM_SELF
 
 
 def split_ranks(comm: Comm, ranks_per_member: int) -> Any:
@@ -81,7 +82,8 @@ class Observed(NamedTuple):
 
 
 class Workbench:
-    """Every rank of `comm` makes each call. `values` maps parameters to numbers, or to arrays over the vertices."""
+    """Every rank of `comm` makes each call. `values` maps parameters to numbers, to arrays over the vertices,
+    or to functions of points."""
 
     def __init__(self, case: Case, comm: Comm = None) -> None:
         self.case, self.comm = case, WORLD if comm is None else comm
@@ -104,7 +106,7 @@ class Workbench:
             if not (isinstance(value, numbers.Real) and value == self.case.parameters.get(name)):
                 self.case.require_variable([name], "values")
             try:
-                array = np.asarray(value, dtype=float)
+                array = np.asarray(value(self.case.mesh.points) if callable(value) else value, dtype=float)
             except (TypeError, ValueError):
                 array = np.array(np.nan)
             if array.shape not in ((), (len(self.case.mesh.points),)) or not np.isfinite(array).all():
@@ -160,9 +162,9 @@ class Workbench:
         local = self.local(values) | {PERTURBATION: np.zeros(shape) if shift is None else shift[:, self._space.numbers]}
         return Linearisation(self._space, Run(self.solver, local, [(AllFields(), times)], [PERTURBATION]))
 
-    def march(self, resume: Stretch | None = None) -> Iterator[Stretch]:
+    def march(self, resume: Stretch | None = None, values: Values | None = None) -> Iterator[Stretch]:
         """Every time level from the start, or every one after `resume`. The fields are this rank's."""
-        stepper = self.solver.stepper({})
+        stepper = self.solver.stepper(self.local(values))
         if stepper.scheme not in self._monitors:
             self._monitors[stepper.scheme] = Monitor(stepper.scheme)
         self.solver.discretisation.reset_solvers()

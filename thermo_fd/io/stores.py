@@ -1,4 +1,4 @@
-"""Work kept on disk so that a killed command can resume: a run's checkpoints and a sweep's samples.
+"""Work kept on disk so that a killed command can resume: a run's checkpoints, a sweep's samples, a fit's solves.
 
 Each lives in a folder named after a fingerprint of the problem, so a changed case never meets it.
 """
@@ -8,6 +8,7 @@ import hashlib
 import json
 import shutil
 import time
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +17,12 @@ import numpy as np
 from thermo_fd.analysis.run import History
 from thermo_fd.analysis.uncertainty.sampling import Sample, Task
 from thermo_fd.io import files
-from thermo_fd.io.paraview import ParaViewWriter
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.health import Gauge, Peaks
 from thermo_fd.model.edges import all_edges, pulse_edges
 from thermo_fd.model.expressions import region_of
-from thermo_fd.workbench import TALLIES, Stretch, Workbench
+from thermo_fd.model.settings import Observations
+from thermo_fd.workbench import TALLIES, Comm, Stretch, Workbench
 
 FORMAT = 1
 _PROBLEM = ("parameters", "time", "model", "mollifier", "aggregation", "initial", "source", "boundary")
@@ -68,6 +69,12 @@ def fingerprint(case: Case, *extras: Any) -> str:
     return _digest(described, case.mesh.points, case.mesh.cells, *walls)
 
 
+def _remove(folder: Path) -> None:
+    shutil.rmtree(folder, ignore_errors=True)
+    with contextlib.suppress(OSError):  # what belongs to another case stays
+        folder.parent.rmdir()
+
+
 def _is_suspect(sample: Sample) -> bool:
     """A sample from before health was recorded, whose concentrations look as an unstable run leaves them."""
     if "state" not in sample or "warnings" in sample:
@@ -78,7 +85,10 @@ def _is_suspect(sample: Sample) -> bool:
 class SampleStore:
     def __init__(self, folder: Path, case: Case) -> None:
         uq = case.settings.uq
-        self._folder = folder / "samples" / fingerprint(case, uq.error_bound, uq.gradients, case.settings.solver.petsc)
+        fields = [repr((name, given)) for name, given in uq.uncertain.items() if given.covariance]
+        self._folder = (
+            folder / "samples" / fingerprint(case, uq.error_bound, uq.gradients, case.settings.solver.petsc, *fields)
+        )
 
     def _path(self, task: Task) -> Path:
         return self._folder / f"{_digest([list(task.values.items()), task.orders])}.npz"
@@ -103,7 +113,11 @@ class RunKeeper:
         self._bench, self._comm, self._warnings = bench, bench.comm, warnings
         self._settings = bench.case.settings.output
         self._folder = folder / "checkpoints" / fingerprint(bench.case)
-        self._paraview = ParaViewWriter(folder / "paraview", bench) if self._settings.paraview_every else None
+        self._paraview = None
+        if self._settings.paraview_every:
+            from thermo_fd.io.paraview import ParaViewWriter  # meshio is slow to import
+
+            self._paraview = ParaViewWriter(folder / "paraview", bench)
         self._due = time.monotonic() + self._settings.checkpoint_seconds
 
     def _peaks(self, parts: list[dict[str, np.ndarray]]) -> Peaks:
@@ -179,6 +193,52 @@ class RunKeeper:
 
     def discard(self) -> None:
         if self._comm.rank == 0:
-            shutil.rmtree(self._folder, ignore_errors=True)
-            with contextlib.suppress(OSError):  # another case's checkpoints stay
-                self._folder.parent.rmdir()
+            _remove(self._folder)
+
+
+class FitMemory:
+    """The predictions and Jacobians of a fit, filed by where they were computed. A fit takes the same path each time,
+    so one that is started again reads them until it reaches new ground. They are written in batches."""
+
+    def __init__(
+        self, folder: Path, case: Case, experiments: Sequence[tuple[Case, Sequence[Observations]]], comm: Comm
+    ) -> None:
+        problems = [fingerprint(own, own.settings.solver.petsc) for own, _ in experiments]
+        data = [rows for _, files_read in experiments for rows in files_read]
+        asked = [array for rows in data for array in (rows.times, rows.until, rows.points, rows.to)]
+        searched = [(name, u.lower, u.upper, u.nodes) for name, u in case.settings.estimate.unknowns.items()]
+        name = _digest([FORMAT, problems, searched, [rows.value_text for rows in data]], *asked)
+        self._folder, self._comm, self._seconds = (
+            folder / "evaluations" / name,
+            comm,
+            min(1, case.settings.output.checkpoint_seconds),
+        )
+        self._known: dict[str, np.ndarray] = comm.bcast(self._read() if comm.rank == 0 else None)
+        self._new: dict[str, np.ndarray] = {}
+        self._due, self.recalled = time.monotonic(), 0
+
+    def _read(self) -> dict[str, np.ndarray]:
+        known: dict[str, np.ndarray] = {}
+        for path in self._folder.glob("*.npz"):
+            with contextlib.suppress(*files.DAMAGE):
+                batch = files.read_arrays(path)
+                known |= batch if batch.pop("format") == FORMAT else {}
+        return known
+
+    def recall(self, what: object, point: np.ndarray, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        if (key := _digest(repr(what), point)) in self._known:
+            self.recalled += 1
+            return self._known[key]
+        found = self._new[key] = compute()
+        if time.monotonic() > self._due:
+            self.flush()
+        return found
+
+    def flush(self) -> None:
+        if self._new and self._comm.rank == 0:
+            files.write_arrays(self._folder / f"{next(iter(self._new))}.npz", {"format": FORMAT, **self._new})
+        self._new, self._due = {}, time.monotonic() + self._seconds
+
+    def discard(self) -> None:
+        if self._comm.rank == 0:
+            _remove(self._folder)

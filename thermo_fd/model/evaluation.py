@@ -20,6 +20,11 @@ _MOST_VALUES = 2_000_000
 Values = Mapping[str, Any]
 
 
+def on_vertices(case: Case, values: Values) -> dict[str, Any]:
+    """The case's parameters with these values. One that is a function of points becomes an array over the vertices."""
+    return {**case.parameters, **{name: v(case.mesh.points) if callable(v) else v for name, v in values.items()}}
+
+
 def evaluate_at(case: Case, expression: Expression, points: np.ndarray, values: Values, time: Any) -> np.ndarray:
     """One value per point. A column of times gives a row for each. `values` may have a field at the vertices."""
     known = {"t": time, **dict(zip(COORDINATES, points.T, strict=False))}

@@ -21,6 +21,7 @@ DEPTH_WITH_DEFINITIONS = 200
 MOVING_EDGES = 400
 FAMILIES = 100
 GRADING = 30
+MODES = 100
 
 
 def require_at_most(count: float, limit: int, key: str, what: str) -> None:

@@ -1,7 +1,8 @@
 """What a case asks of the solver and of each analysis, as opposed to the problem itself."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ class SolverSettings:
 class OutputSettings:
     paraview_every: int
     checkpoint_seconds: float
+    figure_formats: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -28,14 +30,30 @@ class SensitivitySettings:
 
 
 @dataclass(frozen=True)
+class Covariance:
+    """Of a random field, with a correlation length for each axis. `terms` is None to choose it by the variance kept."""
+
+    kind: str
+    lengths: tuple[float, ...]
+    terms: int | None
+
+
+@dataclass(frozen=True)
 class Distribution:
+    """With the kind "chaospy", `given` is the user's own object. With a `covariance`, it is a random field."""
+
     kind: str
     arguments: Mapping[str, float]
+    given: Any = None
+    covariance: Covariance | None = None
 
 
 @dataclass(frozen=True)
 class UqSettings:
-    """`correlations` holds (name, name, coefficient). `fit` is the folder of an estimate."""
+    """`correlations` holds (name, name, coefficient). `fit` is the folder of an estimate.
+
+    `fit_draws` has that estimate's joint draws of the first inputs, one per row.
+    """
 
     uncertain: Mapping[str, Distribution]
     correlations: tuple[tuple[str, str, float], ...] = ()
@@ -50,6 +68,7 @@ class UqSettings:
     error_bound: bool = True
     ranks_per_sample: int = 1
     two_level: bool = False
+    fit_draws: np.ndarray | None = field(default=None, compare=False, repr=False)
     thresholds: Mapping[str, float] | None = None
 
 
@@ -76,6 +95,7 @@ class Unknown:
     lower: float
     upper: float
     nodes: tuple[int, ...] | None = None
+    prior: Distribution | None = None
 
 
 @dataclass(frozen=True)
@@ -86,6 +106,10 @@ class EstimateSettings:
     max_evaluations: int
     refine: bool
     regularisation: float | None
+    level_for_each_file: bool
+    posterior: bool
+    effective_draws: int
+    max_draws: int
 
 
 @dataclass(frozen=True)
@@ -122,6 +146,7 @@ class ObservationSource:
     weight: str | None
     log: bool
     detection_limit: float | None
+    ar1: bool
     experiment: str | None
 
 
@@ -145,6 +170,8 @@ class Observations:
     has_std: bool
     log: bool
     censored: np.ndarray
+    replicates: np.ndarray
+    ar1: bool
     missing_lines: tuple[int, ...]
     remarks: tuple[str, ...]
 

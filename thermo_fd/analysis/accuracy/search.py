@@ -16,6 +16,7 @@ from thermo_fd.model import limits
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.health import BLOCKING, Ailment, Breakdown
 from thermo_fd.model.checks.resolution import refinement_needed, rounded_down
+from thermo_fd.model.evaluation import on_vertices
 from thermo_fd.model.geometry import meshing
 from thermo_fd.model.timegrid import TimeGrid
 from thermo_fd.progress import counting
@@ -86,6 +87,13 @@ def judge(twins: Twins, points: Sequence[Values], extras: Extras) -> Verdict:
     return Verdict(total.max(), space.max(), time.max(), soon.max(), names[int(total.argmax())], checked)
 
 
+def recheck(twins: Twins, points: Sequence[Values]) -> Verdict:
+    try:
+        return judge(twins, points, {})
+    except Breakdown:
+        return Verdict(math.inf, math.inf, math.inf, math.inf, "an unstable run", False)
+
+
 def _together(curves: QuantityCurves, extras: Extras, values: Values) -> Measure:
     def measure(bench: Workbench) -> Measured:
         found = [curves(bench), *(extra(bench, values) for extra in extras.values())]
@@ -152,7 +160,7 @@ class _Search:
         refine = self._case.resolved["mesh"]["refine"]
         keys: dict[str, Any] = {"mesh.cells": list(candidate.cells)} if candidate.cells else {}
         if refine or not candidate.cells:
-            keys["mesh.refine"] = 0 if candidate.cells else int(refine) + candidate.levels
+            keys["mesh.refine"] = 0 if candidate.cells else self._case.mesh.refinements + candidate.levels
         keys |= {"time.step": candidate.step, "time.scheme": self._case.time.scheme}
         return (
             keys
@@ -193,7 +201,7 @@ class _Search:
         """What the checks that need no solve already ask for, as far as that can be afforded."""
         case, time = self._case, self._case.time
         start = _Candidate(case.mesh.divisions or (), 0, time.step, time.grading, time.implicit_blocking)
-        needs = [refinement_needed(case, {**case.parameters, **values}) for values in self._points]
+        needs = [refinement_needed(case, on_vertices(case, values)) for values in self._points]
         space, step = np.max([along for along, _ in needs], axis=0), max(factor for _, factor in needs)
         return next(filter(self._fits, (self._finer(start, space**b, step**b) for b in (1, 0.75, 0.5, 0.25))), start)
 

@@ -21,6 +21,7 @@ from thermo_fd.analysis.bounds.refinement import (
 )
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.health import Ailment
+from thermo_fd.model.evaluation import on_vertices
 from thermo_fd.workbench import AllFields, Workbench
 
 _BOUND_TIMES = 6
@@ -42,7 +43,7 @@ class Calibration:
 
     def data_errors(self, values: Mapping[str, float]) -> np.ndarray:
         """e_θ, and e_u + e_v."""
-        theta, u, v = (e.evaluate({**self.case.parameters, **values}) for e in self.case.data_error.values())
+        theta, u, v = (np.max(e.evaluate(on_vertices(self.case, values))) for e in self.case.data_error.values())
         return np.array([theta, u + v])
 
     def space_part(self, gap: Any) -> Any:

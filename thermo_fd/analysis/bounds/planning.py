@@ -17,6 +17,7 @@ from thermo_fd.model import limits
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.resolution import CELLS_PER_MOLLIFIER_WIDTH, missed_data
 from thermo_fd.model.checks.scales import largest_cell_peclet
+from thermo_fd.model.evaluation import on_vertices
 from thermo_fd.model.geometry import meshing
 from thermo_fd.model.settings import PlanSettings
 from thermo_fd.workbench import AllFields, Values, Workbench
@@ -63,7 +64,7 @@ class Plan:
 def _meshes(case: Case) -> list[Offer]:
     mesh = case.mesh
     if mesh.divisions is None:
-        refine = int(case.resolved["mesh"]["refine"])
+        refine = mesh.refinements
         return [
             Offer(2.0**-k, len(mesh.cells) * 2 ** (k * mesh.dimension), {"mesh.refine": refine + k}) for k in range(24)
         ]
@@ -135,8 +136,8 @@ class Planner:
         return times, np.max(found, axis=0)
 
     def _misses_more(self, case: Case, values: Values) -> bool:
-        values = {**case.parameters, **values}
-        return len(missed_data(case, values)) > len(missed_data(self._case, values))
+        there, here = (missed_data(own, on_vertices(own, values)) for own in (case, self._case))
+        return len(there) > len(here)
 
     def _data_at_worst(self, at_the_end: float) -> float:
         errors = [self._calibration.data_errors(values) for values in self._points]

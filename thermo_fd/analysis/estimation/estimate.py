@@ -2,27 +2,42 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from thermo_fd.analysis.accuracy.search import Choice, choose_resolution
+from thermo_fd.analysis.accuracy.twins import Measured
 from thermo_fd.analysis.bounds.refinement import Refinements
+from thermo_fd.analysis.estimation import goodness
 from thermo_fd.analysis.estimation.covariance import Uncertainty
-from thermo_fd.analysis.estimation.misfit import Experiment, Misfit, Variable
+from thermo_fd.analysis.estimation.experiment import Experiment, Memory
+from thermo_fd.analysis.estimation.intervals import Interval, Profiles
+from thermo_fd.analysis.estimation.misfit import Misfit
+from thermo_fd.analysis.estimation.noise import Noise, differences
 from thermo_fd.analysis.estimation.optimise import Fit, Optimiser
+from thermo_fd.analysis.estimation.variables import Variable, variables_of
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model.case import Case
+from thermo_fd.model.checks.health import Ailment
 from thermo_fd.model.checks.meaning import physics_warnings
 from thermo_fd.model.checks.resolution import resolution_warnings
 from thermo_fd.model.checks.smoothness import derivative_warnings
 from thermo_fd.model.settings import Observations
-from thermo_fd.workbench import Comm, PointValues, Workbench
+from thermo_fd.workbench import SELF, Comm, PointValues, Values, Workbench
 
-_REFIT_EVALUATIONS = 3
+_REFIT_EVALUATIONS, _MOST_RESOLUTIONS = 3, 4
 _DRAFT_STRIDE, _LEAST_DRAFT_STEPS = 6, 200
 _CURVE_SAMPLES, _MOST_CURVES = 300, 8
+
+
+class Resolved(NamedTuple):
+    """The resolution of each experiment, for accuracy.tolerance."""
+
+    choices: list[Choice]
 
 
 class BestSoFar(NamedTuple):
@@ -45,13 +60,14 @@ class Estimate(NamedTuple):
 class Minimum:
     """`shape` is the covariance of all the entries, over the variance of the noise."""
 
+    misfit: Misfit
     estimates: list[Estimate]
     shape: np.ndarray
     uncertainty: Uncertainty
     fit: Fit
     searches: list[Fit]
     failures: list[str]
-    solves: int
+    aicc: float
 
     @property
     def converged(self) -> bool:
@@ -60,8 +76,16 @@ class Minimum:
         return self.fit.converged and not stalled
 
 
+class Intervals(NamedTuple):
+    by_variable: list[tuple[Variable, Interval | None]]
+
+
 class FittedFile(NamedTuple):
-    """A file's rows beside the model's values. `curves` is over (time, point), where the rows lie at a few points."""
+    """A file's rows beside the model's values. `curves` is over (time, point), where the rows lie at a few points.
+
+    `spreads` has the deviation of each row's noise, and of the model's value there, both as the residuals are taken.
+    `lag_one` is the correlation that is left in the residuals, with the number of pairs that it is from.
+    """
 
     number: int
     rows: Observations
@@ -69,22 +93,32 @@ class FittedFile(NamedTuple):
     residuals: np.ndarray
     curve_times: np.ndarray | None
     curves: np.ndarray | None
+    noise: Noise
+    spreads: np.ndarray
+    lag_one: tuple[float, int]
+    agreement: goodness.Agreement
+    recovery: float | None
 
 
-class Doubts(NamedTuple):
-    """What the shared checks say of the fitted model."""
+class FittedExperiment(NamedTuple):
+    """`doubts` is what the shared checks say of it. If its own steps were unstable, they were cut into `parts`."""
 
-    messages: list[str]
+    number: int
+    doubts: list[str]
+    instability: Ailment | None
+    parts: int
+    recovery: goodness.Recovery | None
 
 
 class Shifts(NamedTuple):
-    """How far each unknown moves at (h/2, τ/2), and the names of those for which that matters."""
+    """How far each unknown moves at (h/2, τ/2), and the names of those for which that matters. Or why that is not known."""
 
     by_name: dict[str, np.ndarray]
     significant: list[str]
+    failure: str | None = None
 
 
-Finding = BestSoFar | Minimum | FittedFile | Doubts | Shifts
+Finding = Resolved | BestSoFar | Minimum | Intervals | FittedFile | FittedExperiment | Shifts
 
 
 def _draft(misfit: Misfit) -> Misfit | None:
@@ -92,42 +126,145 @@ def _draft(misfit: Misfit) -> Misfit | None:
     times = [experiment.bench.case.time for experiment in misfit.experiments]
     if len(misfit.roughness) or min(time.end / time.step for time in times) < _DRAFT_STRIDE * _LEAST_DRAFT_STEPS:
         return None
-    drafts = [
-        Experiment(e.bench.with_time(replace(time, step=_DRAFT_STRIDE * time.step)), e.data, misfit.variables, True)
-        for time, e in zip(times, misfit.experiments, strict=True)
-    ]
-    return Misfit(drafts, misfit.variables)
+    return misfit.on(lambda bench: bench.with_time(replace(bench.case.time, step=_DRAFT_STRIDE * bench.case.time.step)))
 
 
-def _minimum(misfit: Misfit, optimiser: Optimiser, fit: Fit) -> Minimum:
-    uncertainty = Uncertainty(misfit, fit)
+def _file_as_output(experiment: Experiment, number: int, bench: Workbench, values: Values) -> Measured:
+    """With log residuals it is relative errors that count, so the output is then about one."""
+    observed, ailments = experiment.observed_on(bench, values)
+    ends, rows = np.cumsum([0, *(len(rows.times) for rows in experiment.data)]), experiment.data[number]
+    model = experiment.rows_from(observed)[ends[number] : ends[number + 1]]
+    return Measured([np.where(rows.censored, 1, 1 + differences(rows, model)[0]) if rows.log else model], ailments)
+
+
+def _choice(experiment: Experiment, z: np.ndarray) -> Choice:
+    extras = {
+        f"the model of {rows.label} ({k + 1})": partial(_file_as_output, experiment, k)
+        for k, rows in enumerate(experiment.data)
+    }
+    values = {variable.name: variable.as_value(z) for variable in experiment.variables}
+    return choose_resolution(experiment.bench.case, experiment.bench.comm, [values], dict(extras))
+
+
+def _search(case: Case, misfit: Misfit) -> Generator[Finding, None, Minimum]:
+    """With accuracy.tolerance, the resolution is fixed during each search, and chosen again at what that finds."""
+    settings, start, fit = case.settings.estimate, np.ones(len(misfit.bounds[0])), None
+    for attempt in range(_MOST_RESOLUTIONS + 1):
+        changed = False
+        if case.settings.accuracy.tolerance is not None:
+            choices = [_choice(experiment, start if fit is None else fit.z) for experiment in misfit.experiments]
+            yield Resolved(choices)
+            chosen = {e.bench.case: choice.case for e, choice in zip(misfit.experiments, choices, strict=True)}
+            if changed := any(
+                (old.time, len(old.mesh.cells)) != (new.time, len(new.mesh.cells)) for old, new in chosen.items()
+            ):
+                misfit = misfit.on(lambda bench, chosen=chosen: Workbench(chosen[bench.case], bench.comm))  # type: ignore[misc]
+        if fit is not None and not changed:
+            break
+        optimiser = Optimiser(misfit, settings, None if attempt else _draft(misfit))
+        try:
+            fit = optimiser.run(None if fit is None else fit.z)
+        except KeyboardInterrupt:
+            if best := optimiser.best_so_far():
+                yield BestSoFar({v.name: v.value(best.z)[0] for v in misfit.variables if not v.axes}, best.cost)
+            raise
+        if not attempt:
+            searches, failures = optimiser.fits, optimiser.failures
+    assert fit is not None
+    return _minimum(case, misfit, fit, searches, failures)
+
+
+def _minimum(case: Case, misfit: Misfit, fit: Fit, searches: list[Fit], failures: list[str]) -> Minimum:
+    each = case.settings.estimate.level_for_each_file
+    uncertainty = Uncertainty(misfit, fit, each)
     slopes = np.concatenate([variable.slope(fit.z) for variable in misfit.variables])
     shape = uncertainty.inverse * np.outer(slopes, slopes)
     shape[uncertainty.unseen] = shape[:, uncertainty.unseen] = np.nan
     stds = np.sqrt(uncertainty.variance * shape.diagonal())
     estimates = [Estimate(v, v.value(fit.z), stds[v.entries], uncertainty.side[v.entries]) for v in misfit.variables]
-    return Minimum(estimates, shape, uncertainty, fit, optimiser.fits, optimiser.failures, misfit.solves)
+    # A regularised field counts for as many parameters as it can really move.
+    fitted = (
+        float(np.sum(uncertainty.jacobian @ uncertainty.inverse * uncertainty.jacobian))
+        if len(misfit.roughness)
+        else len(slopes)
+    )
+    return Minimum(
+        misfit,
+        estimates,
+        shape,
+        uncertainty,
+        fit,
+        searches,
+        failures,
+        goodness.aicc(misfit, uncertainty.residual, fitted, each),
+    )
 
 
-def _fitted_files(misfit: Misfit, minimum: Minimum) -> Iterator[FittedFile]:
-    parts = np.split(minimum.uncertainty.residual, np.cumsum([len(rows.times) for rows in misfit.data]))
-    pairs = [(experiment, rows) for experiment in misfit.experiments for rows in experiment.data]
-    for k, ((experiment, rows), model) in enumerate(zip(pairs, misfit.predictions, strict=True)):
-        points, times, curves = np.unique(rows.points, axis=0), None, None
-        if len(points) <= min(_MOST_CURVES, len(np.unique(rows.times)) - 1) and np.array_equal(rows.to, rows.points):
-            times = np.linspace(0, rows.until.max(), _CURVE_SAMPLES)
-            request = PointValues(rows.value, points), times
-            curves = experiment.bench.observe(experiment.values(minimum.fit.z), [request]).arrays[0][:, 0]
-        yield FittedFile(k, rows, model, parts[k], times, curves)
+def _curves(experiment: Experiment, rows: Observations, z: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
+    points = np.unique(rows.points, axis=0)
+    if len(points) > min(_MOST_CURVES, len(np.unique(rows.times)) - 1) or not np.array_equal(rows.to, rows.points):
+        return None, None
+    times = np.linspace(0, rows.until.max(), _CURVE_SAMPLES)
+    return times, experiment.solved_by.observe(experiment.values(z), [(PointValues(rows.value, points), times)]).arrays[
+        0
+    ][:, 0]
 
 
-def _doubts(experiment: Experiment, z: np.ndarray) -> Doubts:
+def _fitted_experiment(number: int, experiment: Experiment, z: np.ndarray) -> FittedExperiment:
     case, fitted = experiment.bench.case, experiment.values(z)
     values, observed = {**case.parameters, **fitted}, [rows.value for rows in experiment.data]
+    experiment.predict(z, taped=False)
     # A slight undershoot is an error of the mesh, and the refined solve measures what that does to the estimates.
-    ailments = [ailment.message for ailment in experiment.ailments if not ailment.slight]
-    checks = [*resolution_warnings(case, values), *physics_warnings(case, values)]
-    return Doubts([*ailments, *checks, *derivative_warnings(case, values, fitted, observed)])
+    doubts = [ailment.message for ailment in experiment.ailments if not ailment.slight]
+    doubts += [
+        *resolution_warnings(case, values),
+        *physics_warnings(case, values),
+        *derivative_warnings(case, values, fitted, observed),
+    ]
+    parts = round(experiment.solved_by.case.time.subdivisions / case.time.subdivisions)
+    return FittedExperiment(
+        number, doubts, experiment.instability, parts, goodness.recovery(experiment.solved_by, fitted)
+    )
+
+
+def _fitted(minimum: Minimum) -> Iterator[FittedExperiment | FittedFile]:
+    misfit, z, uncertainty = minimum.misfit, minimum.fit.z, minimum.uncertainty
+    models, slopes, white = (
+        misfit.by_file(a) for a in (misfit.predictions(z), misfit.model_jacobian(z), uncertainty.residual)
+    )
+    weighted, k = misfit.weighted(z), 0
+    for number, experiment in enumerate(misfit.experiments):
+        yield (found := _fitted_experiment(number, experiment, z))
+        for rows in experiment.data:
+            model, noise = models[k], misfit.noise[k]
+            noise = noise._replace(level=noise.level * float(np.sqrt(uncertainty.variance)))
+            moves = differences(rows, model)[1][:, None] * slopes[k]
+            variances = np.maximum(uncertainty.variance * np.sum(moves @ uncertainty.inverse * moves, axis=1), 0)
+            spreads = np.array([noise.level / np.where(rows.weights > 0, rows.weights, np.nan), np.sqrt(variances)])
+            recovered = (
+                goodness.measured_recovery(experiment.bench.case, rows, model, found.recovery)
+                if found.recovery
+                else None
+            )
+            times, curves = _curves(experiment, rows, z)
+            lag_one, agreement = misfit.series[k].lag_one(white[k]), goodness.agreement(rows, model)
+            yield FittedFile(
+                k, rows, model, weighted[k][0], times, curves, noise, spreads, lag_one, agreement, recovered
+            )
+            k += 1
+
+
+def _intervals(minimum: Minimum) -> Intervals:
+    misfit, z = minimum.misfit, minimum.fit.z
+    if (draft := _draft(misfit)) is not None:
+        draft.offset = misfit.predictions(z) - draft.predictions(z, taped=False)
+    profiles, numbers = Profiles(draft or misfit, z, minimum.uncertainty), [v for v in misfit.variables if not v.axes]
+    return Intervals(
+        [
+            (v, profiles.interval(v.entries.start, check=minimum.converged and not len(misfit.roughness)))
+            for v in numbers
+        ]
+    )
 
 
 def _shifts(minimum: Minimum, z: np.ndarray) -> Shifts:
@@ -138,36 +275,33 @@ def _shifts(minimum: Minimum, z: np.ndarray) -> Shifts:
     )
 
 
-def _refined(case: Case, misfit: Misfit, minimum: Minimum) -> Shifts | Doubts:
+def _refined(case: Case, minimum: Minimum) -> Shifts:
     """From one solve at (h/2, τ/2) and a Gauss–Newton step, or by fitting again if that step matters."""
     z, uncertainty = minimum.fit.z, minimum.uncertainty
     try:
-        finer = [Experiment(Refinements(e.bench).at(1, 1), e.data, misfit.variables) for e in misfit.experiments]
-        refined = Misfit(finer, misfit.variables)
-        z = np.clip(z + uncertainty.step_for(refined.untaped_residuals(z) - uncertainty.residual), *misfit.bounds)
+        refined = minimum.misfit.on(lambda bench: Refinements(bench).at(1, 1))
+        z = np.clip(z + uncertainty.step_for(refined.residuals(z, taped=False) - uncertainty.residual), *refined.bounds)
         if _shifts(minimum, z).significant:
             optimiser = Optimiser(refined, replace(case.settings.estimate, max_evaluations=_REFIT_EVALUATIONS))
             z = optimiser.descend(z, minimum.fit.weight).z
     except (ComputationError, InputError) as error:
-        return Doubts([f"The effect of refining h and τ is not known, because the refined solve failed. {error}"])
+        return Shifts({}, [], str(error))
     return _shifts(minimum, z)
 
 
-def estimate(case: Case, experiments: Sequence[tuple[Case, Sequence[Observations]]], comm: Comm) -> Iterator[Finding]:
-    settings, variables = case.settings.estimate, list[Variable]()
-    for name, unknown in settings.unknowns.items():
-        variables.append(Variable(name, unknown, case, variables[-1].entries.stop if variables else 0))
-    misfit = Misfit([Experiment(Workbench(own, comm), data, variables) for own, data in experiments], variables)
-    optimiser = Optimiser(misfit, settings, _draft(misfit))
-    try:
-        fit = optimiser.run()
-    except KeyboardInterrupt:
-        if best := optimiser.best_so_far():
-            yield BestSoFar({v.name: v.value(best.z)[0] for v in variables if not v.axes}, best.cost)
-        raise
-    minimum = _minimum(misfit, optimiser, fit)
-    yield from (_doubts(experiment, fit.z) for experiment in misfit.experiments)
+def misfit_of(
+    case: Case, experiments: Sequence[tuple[Case, Sequence[Observations]]], comm: Comm, memory: Memory | None
+) -> Misfit:
+    """A column is solved faster by one rank than by several, so each rank then solves it alone."""
+    variables = variables_of(case)
+    benches = [(Workbench(own, SELF if own.mesh.dimension == 1 else comm), data) for own, data in experiments]
+    return Misfit([Experiment(bench, data, variables) for bench, data in benches], variables, memory)
+
+
+def estimate(case: Case, misfit: Misfit) -> Iterator[Finding]:
+    minimum = yield from _search(case, misfit)
     yield minimum
-    yield from _fitted_files(misfit, minimum)
-    if settings.refine:
-        yield _refined(case, misfit, minimum)
+    yield from _fitted(minimum)
+    yield _intervals(minimum)
+    if case.settings.estimate.refine:
+        yield _refined(case, minimum)

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import least_squares
-from scipy.stats import qmc
 
 from thermo_fd.analysis.estimation.misfit import Misfit
+from thermo_fd.analysis.estimation.noise import likeliest_noise
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model.settings import EstimateSettings
-from thermo_fd.progress import track
+from thermo_fd.progress import counting
 
-_WEIGHT_UPDATES = 8
+_WEIGHT_UPDATES, _NOISE_UPDATES = 8, 8
+# Sampling begins at the minima that are known, so it needs to know them.
+_STARTS_FOR_A_POSTERIOR = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +54,8 @@ class Optimiser:
         """`draft` is a cheaper version of the misfit, on which each search gets near its minimum first."""
         self._misfit, self._settings = misfit, settings
         self._draft = draft and Optimiser(draft, settings)
+        self._show: Callable[..., None] = lambda *_: None
         self._count = sum(len(rows.times) for rows in misfit.data)
-        self._evaluations = iter(track(itertools.count(), "Fit evaluations"))
         self._best: Fit | None = None
         self.fits: list[Fit] = []
         self.failures: list[str] = []
@@ -61,9 +63,14 @@ class Optimiser:
     def _starts(self) -> np.ndarray:
         """The case's own values, then points spread over the bounds. A field starts flat."""
         lower, upper = self._misfit.bounds
+        count = max(self._settings.starts, _STARTS_FOR_A_POSTERIOR * self._settings.posterior)
+        if count == 1:
+            return np.ones((1, len(lower)))
+        from scipy.stats import qmc  # it is slow to import
+
         lower, upper = np.where(np.isfinite(lower), lower, -2), np.where(np.isfinite(upper), upper, 4)
         sizes = [variable.size for variable in self._misfit.variables]
-        shares = qmc.Halton(len(sizes), rng=self._settings.seed).random(self._settings.starts - 1)
+        shares = qmc.Halton(len(sizes), rng=self._settings.seed).random(count - 1)
         return np.vstack([np.ones(len(lower)), lower + (upper - lower) * np.repeat(shares, sizes, axis=1)])
 
     def descend(self, start: np.ndarray, weight: float) -> Fit:
@@ -72,7 +79,6 @@ class Optimiser:
         unit = float(np.linalg.norm(misfit.residuals(start))) or 1.0
 
         def residuals(z: np.ndarray) -> np.ndarray:
-            next(self._evaluations)
             try:
                 found = np.concatenate([misfit.residuals(z), penalty @ z])
             except (ComputationError, InputError) as error:  # loose bounds let a trial be non-physical
@@ -80,6 +86,7 @@ class Optimiser:
                 return np.full(self._count + len(penalty), np.inf)  # the trust region then shrinks
             if self._best is None or weight != self._best.weight or found @ found < self._best.cost:
                 self._best = Fit(z.copy(), float(found @ found), weight)
+            self._show(misfit.solves, f"best misfit {self._best.cost:.5g}")
             return found / unit
 
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
@@ -114,9 +121,31 @@ class Optimiser:
         found = min(filter(None, [*self.fits, self._best]), key=lambda fit: fit.cost, default=None)
         return found or (self._draft.best_so_far() if self._draft else None)
 
-    def run(self) -> Fit:
-        starts = self._starts()
-        for start in track(starts, "Starts"):
+    def _with_noise(self, fit: Fit) -> Fit:
+        """The noise and the fit are updated in turn, until the noise settles."""
+        misfit, each = self._misfit, self._settings.level_for_each_file
+        for _ in range(_NOISE_UPDATES if each or any(rows.ar1 for rows in misfit.data) else 0):
+            residuals = [residual for residual, _ in misfit.weighted(fit.z)]
+            noise = likeliest_noise(misfit.data, misfit.series, each, residuals, misfit.weighted_jacobians(fit.z))
+            (levels, correlations), (old_levels, old_correlations) = np.transpose(noise), np.transpose(misfit.noise)
+            if np.allclose(levels, old_levels, rtol=0.01, atol=0) and np.allclose(
+                correlations, old_correlations, atol=0.005
+            ):
+                break
+            misfit.noise, self._best = noise, None
+            given = self._settings.regularisation or not len(misfit.roughness)
+            fit = self.descend(fit.z, fit.weight if given else likeliest_weight(misfit, fit.z))
+        return fit
+
+    def run(self, start: np.ndarray | None = None) -> Fit:
+        """From the case's own values and any further starts, or else from `start` alone."""
+        with counting("Solves of the fit") as self._show:
+            if self._draft:
+                self._draft._show = self._show
+            return self._with_noise(self._best_of(self._starts() if start is None else start[None]))
+
+    def _best_of(self, starts: np.ndarray) -> Fit:
+        for start in starts:
             try:
                 self.fits.append(self._from(start))
             except (ComputationError, InputError) as error:

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Collection
-from typing import Any
 
 from thermo_fd.errors import InputError, nearest
-from thermo_fd.io.case.schema import REQUIRED, Scope, Table, describe, formula
+from thermo_fd.io.case.distributions import read_distribution, read_uncertain, require_ordered
+from thermo_fd.io.case.schema import Scope, Table, describe, formula
 from thermo_fd.model import limits
 from thermo_fd.model.parser import Vocabulary
 from thermo_fd.model.settings import (
@@ -38,38 +38,7 @@ SETTINGS_TABLES = (
 
 FILE_KEYS = tuple(name for name in DataFile.__dataclass_fields__ if name != "key")
 
-# The least value that each argument must exceed, and its default.
-_ANY, _POSITIVE = (-math.inf, REQUIRED), (0, REQUIRED)
-_DISTRIBUTIONS: dict[str, dict[str, tuple[float, Any]]] = {
-    "uniform": {"min": _ANY, "max": _ANY},
-    "normal": {"mean": _ANY, "std": _POSITIVE},
-    "lognormal": {"median": _POSITIVE, "sigma": _POSITIVE},
-    "loguniform": {"min": _POSITIVE, "max": _POSITIVE},
-    "beta": {"alpha": _POSITIVE, "beta": _POSITIVE, "min": (-math.inf, 0), "max": (-math.inf, 1)},
-    "truncnormal": {"mean": _ANY, "std": _POSITIVE, "min": (-math.inf, None), "max": (-math.inf, None)},
-}
-_SPELLINGS = {"truncatednormal": "truncnormal", "truncnorm": "truncnormal", "gaussian": "normal"}
 _LARGEST_SEED = 2**32 - 1
-
-
-def _require_ordered(table: Table, lower: float, upper: float) -> None:
-    if not lower < upper:
-        table.fail("min", f"it must be below max, but they are {lower:g} and {upper:g}.")
-
-
-def _distribution(uncertain: Table, name: str) -> Distribution:
-    keys = {key for arguments in _DISTRIBUTIONS.values() for key in arguments}
-    written = uncertain.table(name, ["distribution", *sorted(keys)]).text("distribution")
-    kind = written.lower().replace("-", "").replace("_", "").replace(" ", "")
-    kind = _SPELLINGS.get(kind, kind)
-    if kind not in _DISTRIBUTIONS:
-        uncertain.fail(f"{name}.distribution", f"{describe(written)} is unknown. {nearest(written, _DISTRIBUTIONS)}")
-    table = uncertain.table(name, ["distribution", *_DISTRIBUTIONS[kind]])
-    table.text("distribution")
-    numbers = {key: table.number(key, default, above) for key, (above, default) in _DISTRIBUTIONS[kind].items()}
-    arguments = {key: number for key, number in numbers.items() if number is not None}
-    _require_ordered(table, arguments.get("min", -math.inf), arguments.get("max", math.inf))
-    return Distribution(kind, arguments)
 
 
 def _correlations(table: Table, uncertain: dict[str, Distribution]) -> tuple[tuple[str, str, float], ...]:
@@ -80,6 +49,8 @@ def _correlations(table: Table, uncertain: dict[str, Distribution]) -> tuple[tup
         for name in entry[:2]:
             if name not in uncertain:
                 table.fail("correlations", f"'{name}' is not in [uncertain]. {nearest(name, uncertain)}")
+            if uncertain[name].covariance is not None:
+                table.fail("correlations", f"'{name}' is a random field.")
             if uncertain[name].kind not in ("normal", "lognormal"):
                 table.fail("correlations", f"'{name}' is {uncertain[name].kind}, not normal or lognormal.")
         coefficient = table.scope.number(entry[2], "uq.correlations")
@@ -89,10 +60,12 @@ def _correlations(table: Table, uncertain: dict[str, Distribution]) -> tuple[tup
     return tuple(found)
 
 
-def read_uq(root: Table) -> UqSettings:
+def read_uq(root: Table, dimension: int | None) -> UqSettings:
     inputs = root.table("uncertain", None)
-    uncertain = {name: _distribution(inputs, name) for name in inputs}
-    table = root.table("uq", [name for name in UqSettings.__dataclass_fields__ if name != "uncertain"])
+    uncertain = {name: read_uncertain(inputs, name, dimension) for name in inputs}
+    table = root.table(
+        "uq", [name for name in UqSettings.__dataclass_fields__ if name not in ("uncertain", "fit_draws")]
+    )
     thresholds = table.table("thresholds", None)
     return UqSettings(
         uncertain=uncertain,
@@ -113,22 +86,45 @@ def read_uq(root: Table) -> UqSettings:
 
 
 def _estimate(root: Table, dimension: int | None) -> EstimateSettings:
-    table = root.table("estimate", ("parameters", "fields", "starts", "seed", "max_evaluations", "refine", "weight"))
+    table = root.table(
+        "estimate",
+        (
+            "parameters",
+            "fields",
+            "starts",
+            "seed",
+            "max_evaluations",
+            "refine",
+            "weight",
+            "noise_levels",
+            "posterior",
+            "effective_draws",
+            "max_draws",
+        ),
+    )
     unknowns = {}
-    for group, keys in (("parameters", ("min", "max")), ("fields", ("min", "max", "nodes"))):
+    for group, keys in (("parameters", ("min", "max", "prior")), ("fields", ("min", "max", "nodes"))):
         entries = table.table(group, None)
         for name in entries:
             entry, nodes = entries.table(name, keys), None
             lower, upper = entry.number("min", None), entry.number("max", None)
             lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
-            _require_ordered(entry, lower, upper)
+            require_ordered(entry, lower, upper)
             if name in unknowns:
                 entries.fail(name, "it is also in [estimate.parameters].")
             if group == "fields" and dimension:
                 counts = entry.per_axis("nodes", dimension, [(21, 7, 4)[dimension - 1]] * dimension)
                 nodes = tuple(entry.whole("nodes", count, 1, limits.FIELD_NODES) for count in counts)
                 limits.require_at_most(math.prod(nodes), limits.FIELD_NODES, entry.key("nodes"), "nodes")
-            unknowns[name] = Unknown(lower, upper, nodes)
+            unknowns[name] = Unknown(
+                lower, upper, nodes, read_distribution(entry, "prior") if "prior" in entry else None
+            )
+    posterior, effective = (
+        table.flag("posterior", False),
+        table.integer("effective_draws", 800, 50, limits.SAMPLES // 20),
+    )
+    if posterior and "fields" in table and list(table.table("fields", None)):
+        table.fail("posterior", "it is for numbers alone. Leave out [estimate.fields].")
     return EstimateSettings(
         unknowns=unknowns,
         starts=table.integer("starts", 1, 1, 1000),
@@ -136,6 +132,10 @@ def _estimate(root: Table, dimension: int | None) -> EstimateSettings:
         max_evaluations=table.integer("max_evaluations", 100, 1, 10**5),
         refine=table.flag("refine", True),
         regularisation=table.number("weight", None, above=0),
+        level_for_each_file=table.text("noise_levels", "shared", ("shared", "each")) == "each",
+        posterior=posterior,
+        effective_draws=effective,
+        max_draws=table.integer("max_draws", 20 * effective, 100, limits.SAMPLES),
     )
 
 
@@ -197,11 +197,19 @@ def _observations(
         weight=optional("weight"),
         log=table.text("residual", "linear", ("linear", "log")) == "log",
         detection_limit=table.number("detection_limit", None, above=0),
+        ar1=table.text("noise", "independent", ("independent", "ar1")) == "ar1",
         experiment=table.text("experiment", None, experiments),
     )
     if len(source.std) not in (0, 1, len(source.measured)):
         table.fail("std", f"expected one value, or one for each of the {len(source.measured)} in measured.")
     return source
+
+
+def _figure_formats(output: Table) -> tuple[str, ...]:
+    formats = output.names("figures") or ()
+    for name in (name for name in formats if name not in ("png", "svg", "pdf")):
+        output.fail("figures", f"'{name[:20]}' is unknown. Choose from: png, svg, pdf.")
+    return formats
 
 
 def _accuracy(root: Table) -> AccuracySettings:
@@ -233,9 +241,14 @@ def read_settings(root: Table, dimension: int | None, names: Vocabulary, experim
     entries = root.raw("observations", None) or []
     if not isinstance(entries, list):
         raise InputError("observations: write each as [[observations]], with double brackets.")
-    keys = {*ObservationSource.__dataclass_fields__, *FILE_KEYS, "residual"} - {"data", "log", "value_text"}
+    keys = {*ObservationSource.__dataclass_fields__, *FILE_KEYS, "residual", "noise"} - {
+        "data",
+        "log",
+        "ar1",
+        "value_text",
+    }
     sources = [Table(entry, f"observations.{k}", sorted(keys), root.scope) for k, entry in enumerate(entries)]
-    output = root.table("output", ("paraview_every", "checkpoint_seconds"))
+    output = root.table("output", ("paraview_every", "checkpoint_seconds", "figures"))
     sensitivity = root.table("sensitivity", ("parameters", "quantities"))
     table, plan = root.table("plan", ("tolerance", "confidence", "time")), None
     if "plan" in root:
@@ -247,11 +260,13 @@ def read_settings(root: Table, dimension: int | None, names: Vocabulary, experim
     return Settings(
         solver=_solver(root),
         output=OutputSettings(
-            output.integer("paraview_every", 0, 0, limits.STEPS), output.number("checkpoint_seconds", 5, above=0)
+            output.integer("paraview_every", 0, 0, limits.STEPS),
+            output.number("checkpoint_seconds", 5, above=0),
+            _figure_formats(output),
         ),
         sensitivity=SensitivitySettings(sensitivity.names("parameters"), sensitivity.names("quantities")),
         safety_factor=root.table("converge", ("safety_factor",)).number("safety_factor", 1.25, above=1),
-        uq=read_uq(root),
+        uq=read_uq(root, dimension),
         plan=plan,
         accuracy=_accuracy(root),
         estimate=_estimate(root, dimension),

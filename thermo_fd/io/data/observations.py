@@ -76,6 +76,7 @@ def read_observations(case: Case, source: ObservationSource) -> Observations:
     sheets = [_sheet(case, source, replicate) for replicate in range(len(source.measured))]
     parts = [_rows(case, source, sheet) for sheet in sheets]
     rows = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    rows["replicates"] = np.repeat(range(len(parts)), [len(part["times"]) for part in parts])
     order = np.lexsort((rows["measured"], rows["times"], *rows["points"].T[::-1]))
     missing = sorted({line for sheet in sheets for line in sheet.lines[~sheet.complete].tolist()})
     remarks = [*left_out(missing, "with a missing cell"), *(remark for sheet in sheets for remark in sheet.remarks)]
@@ -85,6 +86,7 @@ def read_observations(case: Case, source: ObservationSource) -> Observations:
         value_text=source.value_text,
         has_std=bool(source.std),
         log=source.log,
+        ar1=source.ar1,
         missing_lines=tuple(missing),
         remarks=tuple(dict.fromkeys(remarks)),
         **{name: values[order] for name, values in rows.items()},

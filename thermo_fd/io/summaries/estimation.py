@@ -7,11 +7,26 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from thermo_fd.analysis.estimation.estimate import BestSoFar, Doubts, Estimate, Finding, FittedFile, Minimum, Shifts
+from thermo_fd.analysis.estimation.estimate import (
+    BestSoFar,
+    Estimate,
+    Finding,
+    FittedExperiment,
+    FittedFile,
+    Intervals,
+    Minimum,
+    Resolved,
+    Shifts,
+)
 from thermo_fd.io.result import Result
+from thermo_fd.io.summaries.accuracy import record_choice
 from thermo_fd.model.case import Case
+from thermo_fd.model.checks.resolution import shorter_step
 
 _STRONG_CORRELATION = 0.95
+_UNEQUAL_NOISE, _EACH = 5, 'To give each file a noise level of its own, set estimate.noise_levels = "each".'
+# Residuals count as correlated above this lag-one correlation, if it is also this many standard errors.
+_CORRELATED, _SIGNIFICANT = 0.25, 2.8
 
 
 def _estimate_warnings(estimate: Estimate) -> Iterator[str]:
@@ -19,8 +34,8 @@ def _estimate_warnings(estimate: Estimate) -> Iterator[str]:
     if estimate.side.any():
         key = "max" if estimate.side.max() > 0 else "min"
         yield (
-            f"{name} sits on its bound ({key}){' in places' if variable.axes else ''}, so its standard error and "
-            "interval do not hold. Widen the bound, or fix the parameter."
+            f"{name} sits on its bound ({key}){' in places' if variable.axes else ''}, so its standard error "
+            "does not hold. Widen the bound, or fix the parameter."
         )
     # A value near zero is well determined if its error is small beside the range that was allowed.
     allowed = variable.unknown.upper - variable.unknown.lower
@@ -32,13 +47,13 @@ def _estimate_warnings(estimate: Estimate) -> Iterator[str]:
         yield f"The data cannot determine {name}: {cause}. Fix it, or add data that depend on it."
 
 
-def _search_warnings(minimum: Minimum) -> Iterator[str]:
+def _search_warnings(case: Case, minimum: Minimum) -> Iterator[str]:
     if not minimum.converged:
         yield "The fit did not converge. Raise estimate.max_evaluations, or start nearer."
-    if minimum.failures:
+    if minimum.failures and (case.settings.estimate.starts > 1 or not case.settings.estimate.posterior):
         yield f"{len(minimum.failures)} trial solves failed and were passed over. The first: {minimum.failures[0]}"
     costs = np.array([search.cost for search in minimum.searches])
-    if worse := np.sum(costs > 1.01 * minimum.fit.cost + 1e-12 * costs.max()):
+    if (worse := np.sum(costs > 1.01 * costs.min() + 1e-12 * costs.max())) and not case.settings.estimate.posterior:
         yield f"{worse} of {len(costs)} starts ended in a worse fit, so there may be other minima."
 
 
@@ -51,8 +66,16 @@ def _noise_warnings(case: Case, minimum: Minimum) -> Iterator[str]:
             f"The residuals are {math.sqrt(uncertainty.ssr / uncertainty.freedom):.2g} times the stated std, so the "
             "model or the std is wrong, and the intervals are too narrow."
         )
-    elif not uncertainty.known_noise and any(source.std for source in case.settings.observations):
-        yield "Only some observations have a std. The others count as having a std of one, times a common factor."
+    elif not (uncertainty.known_noise or case.settings.estimate.level_for_each_file):
+        if any(source.std for source in case.settings.observations):
+            yield f"Only some observations have a std. The others count as having a std of one, times a common factor. {_EACH}"
+        sizes = [np.sqrt(np.mean(part**2)) for part in minimum.misfit.by_file(uncertainty.residual) if len(part) >= 8]
+        if sizes and max(sizes) > _UNEQUAL_NOISE * min(sizes) > 0:
+            yield f"The residuals of one file are {max(sizes) / min(sizes):.2g} times those of another, so it rules the fit. {_EACH}"
+    if (
+        unknown := next((n for n, u in case.settings.estimate.unknowns.items() if u.prior), None)
+    ) and not case.settings.estimate.posterior:
+        yield f"estimate.parameters.{unknown}.prior: it is used only with estimate.posterior = true."
 
 
 def _estimates(result: Result, minimum: Minimum) -> None:
@@ -63,8 +86,13 @@ def _estimates(result: Result, minimum: Minimum) -> None:
             field = {"nodes": [axis.tolist() for axis in variable.axes], "values": value, "std": std}
             result.summary.setdefault("fields", {})[variable.name] = field
         else:
-            reach = minimum.uncertainty.coverage_factor * std[0]
-            result["estimates"][variable.name] = {"value": value[0], "std": std[0], "interval": value + [-reach, reach]}
+            bounds = [variable.unknown.lower, variable.unknown.upper]
+            result["estimates"][variable.name] = {
+                "value": value[0],
+                "std": std[0],
+                "interval": [None, None],
+                "bounds": bounds,
+            }
         result.warnings.extend(_estimate_warnings(estimate))
 
 
@@ -92,23 +120,91 @@ def _minimum(result: Result, case: Case, minimum: Minimum) -> None:
         "ssr": minimum.uncertainty.ssr,
         "degrees_of_freedom": minimum.uncertainty.freedom,
         "converged": minimum.converged,
-        "solves": minimum.solves,
+        "aicc": minimum.aicc,
+        "solves": minimum.misfit.solves,
+        "retried_solves": sum(experiment.retries for experiment in minimum.misfit.experiments),
         "failed_solves": len(minimum.failures),
         "starts": [{"cost": search.cost, "converged": search.converged} for search in minimum.searches],
     }
     if "fields" in result.summary:
         rule = "given" if case.settings.estimate.regularisation else "maximum marginal likelihood"
         result.summary["regularisation"] = {"weight": minimum.fit.weight, "rule": rule}
-    result.warnings.extend([*_search_warnings(minimum), *_noise_warnings(case, minimum)])
+    result.warnings.extend([*_search_warnings(case, minimum), *_noise_warnings(case, minimum)])
+
+
+def _intervals(result: Result, found: Intervals) -> None:
+    for variable, interval in ((v, interval) for v, interval in found.by_variable if interval):
+        ends, name = {"lower": interval.lower, "upper": interval.upper}, variable.name
+        entry = result["estimates"][name]
+        entry |= {
+            "interval": [variable.unscaled(end.z) for end in ends.values()],
+            "far_from_normal": interval.far_from_normal,
+        }
+        entry["interval_method"] = "profile" if any(end.profiled for end in ends.values()) else "linearised"
+        entry["no_limit"] = [side for side, end in ends.items() if not end.limited]
+        if entry["no_limit"] and not any(f"cannot determine {name}: they" in warning for warning in result.warnings):
+            sides = " and ".join(f"no {side} limit" for side in entry["no_limit"])
+            result.warnings.append(
+                f"The data give {sides} for {name}: its interval stops only at the bound, if there is one."
+            )
+
+
+def _correlation_warning(found: FittedFile) -> Iterator[str]:
+    (correlation, pairs), rows = found.lag_one, found.rows
+    noisy = found.agreement.r_squared < 1 - 1e-6
+    if noisy and not rows.ar1 and correlation > max(_CORRELATED, _SIGNIFICANT / math.sqrt(max(pairs, 1))):
+        yield (
+            f"{rows.label}: neighbouring residuals are correlated ({correlation:.2f}), so the intervals are too narrow. "
+            'Either the model misses something, or the instrument drifts. For drift, set noise = "ar1" in its [[observations]].'
+        )
 
 
 def _file(result: Result, found: FittedFile) -> None:
-    arrays = {name: getattr(found.rows, name) for name in ("times", "until", "points", "to", "measured", "censored")}
-    arrays |= {name: getattr(found, name) for name in ("model", "residuals", "curve_times", "curves")}
+    rows, (noise, own) = found.rows, found.spreads
+    arrays = {name: getattr(rows, name) for name in ("times", "until", "points", "to", "measured", "censored")}
+    arrays |= {name: getattr(found, name) for name in ("model", "residuals", "curve_times", "curves")} | {"std": noise}
+    for name, spread in (("band", np.hypot(np.nan_to_num(noise), own)), ("model_band", own)):
+        reach = 1.96 * np.array([-spread, spread])
+        arrays[name] = found.model * np.exp(np.clip(reach, -50, 50)) if rows.log else found.model + reach
     result.arrays |= {f"data{found.number}_{name}": array for name, array in arrays.items() if array is not None}
+    entry = result["observations"][found.number]
+    entry |= {**found.agreement._asdict(), "noise_level": found.noise.level, "lag_one_correlation": found.lag_one[0]}
+    entry |= {"noise_correlation": found.noise.correlation} if rows.ar1 else {}
+    entry |= {} if found.recovery is None else {"mass_recovery": found.recovery}
+    result.warnings.extend(_correlation_warning(found))
+
+
+def _experiment_names(case: Case) -> list[str | None]:
+    return list(dict.fromkeys(source.experiment for source in case.settings.observations))
+
+
+def _experiment(result: Result, case: Case, found: FittedExperiment) -> None:
+    result.warnings.extend(found.doubts)
+    if found.instability:
+        result.warnings.append(
+            f"At the fitted values, time.step is unstable for {found.instability.cause}, so the solves there cut each "
+            f"step into {found.parts}. Use {shorter_step(case.time.step / found.parts)}."
+        )
+    if recovery := found.recovery:
+        entry = {"experiment": _experiment_names(case)[found.number], "supplied": recovery.supplied}
+        result.summary.setdefault("mass_recovery", []).append(
+            entry | {"recovered": recovery.recovered, "retained": recovery.retained}
+        )
+
+
+def _resolved(result: Result, case: Case, found: Resolved) -> None:
+    """A later choice takes the place of an earlier one."""
+    result.summary.pop("accuracy", None)
+    result.warnings[:] = [warning for warning in result.warnings if not warning.startswith("accuracy.tolerance")]
+    for name, choice in zip(_experiment_names(case), found.choices, strict=True):
+        record_choice(result, choice, "" if name is None else f"experiments.{name}.")
 
 
 def _shifts(result: Result, shifts: Shifts) -> None:
+    if shifts.failure:
+        result.warnings.append(
+            f"The effect of refining h and τ is not known, because the refined solve failed. {shifts.failure}"
+        )
     for name, shift in shifts.by_name.items():
         is_number = name in result["estimates"]
         result["estimates" if is_number else "fields"][name]["refinement_shift"] = shift[0] if is_number else shift
@@ -127,7 +223,11 @@ def record(result: Result, case: Case, finding: Finding) -> None:
             _minimum(result, case, finding)
         case FittedFile():
             _file(result, finding)
-        case Doubts(messages):
-            result.warnings.extend(messages)
+        case FittedExperiment():
+            _experiment(result, case, finding)
+        case Intervals():
+            _intervals(result, finding)
+        case Resolved():
+            _resolved(result, case, finding)
         case Shifts():
             _shifts(result, finding)

@@ -62,6 +62,10 @@ class Mesh:
         return int(self.points.shape[1])
 
     @property
+    def refinements(self) -> int:
+        return 0 if self.parent is None else 1 + self.parent.refinements
+
+    @property
     def is_simplicial(self) -> bool:
         return bool(self.cells.shape[1] == self.dimension + 1)
 

@@ -1,0 +1,136 @@
+"""95% intervals in the variables that were searched. Where the misfit is not quadratic, from its profile."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from thermo_fd.analysis.estimation.covariance import Uncertainty
+from thermo_fd.analysis.estimation.misfit import Misfit
+from thermo_fd.errors import ComputationError, InputError
+
+# The root of the misfit's rise may differ by this share from the quadratic's, and a profile's end is found to this.
+_QUADRATIC_WITHIN, _PROFILE_WITHIN = 0.08, 0.02
+# Ends that are further than this share from the quadratic ones show that a normal distribution would mislead.
+_FAR_FROM_NORMAL = 0.5
+_MOST_PROFILE_POINTS = 16
+# In the scaled variables: the longest first step along a profile, and how far to look where there is no bound.
+_LONGEST_FIRST_STEP, _FARTHEST = 1.5, 1000.0
+
+
+class End(NamedTuple):
+    """`limited` is false if the data allow every value up to the bound, which `z` then is."""
+
+    z: float
+    limited: bool
+    profiled: bool
+
+
+class Interval(NamedTuple):
+    lower: End
+    upper: End
+    far_from_normal: bool
+
+
+class Profiles:
+    """`misfit` may be a cheaper one, if it gives the same residuals at the minimum `z`."""
+
+    def __init__(self, misfit: Misfit, z: np.ndarray, uncertainty: Uncertainty) -> None:
+        self._misfit, self._z, self._uncertainty = misfit, z, uncertainty
+        self._target = uncertainty.coverage_factor * math.sqrt(uncertainty.variance)
+
+    def _rise(self, residual: np.ndarray) -> float:
+        """The root of the rise of the sum of squares, over that which ends the interval."""
+        return math.sqrt(max(0.0, residual @ residual - self._uncertainty.ssr)) / self._target
+
+    def _residuals(self, z: np.ndarray, taped: bool = True) -> np.ndarray:
+        try:
+            return self._misfit.residuals(z, taped)
+        except (ComputationError, InputError):
+            return np.full(len(self._uncertainty.residual), np.inf)
+
+    def _looks_quadratic(self, entry: int, point: np.ndarray) -> bool:
+        """By one solve. The other variables are fitted again only as far as the linear model goes."""
+        lower, upper = self._misfit.bounds
+        if (
+            (point < lower).any()
+            or (point > upper).any()
+            or not np.isfinite(residual := self._residuals(point, False)).all()
+        ):
+            return False
+        others = np.delete(self._uncertainty.jacobian, entry, axis=1)
+        left = residual - others @ np.linalg.lstsq(others, residual, rcond=1e-9)[0]
+        return abs(self._rise(left) - 1) < _QUADRATIC_WITHIN
+
+    def _refitted(self, entry: int, value: float, guesses: list[np.ndarray]) -> tuple[float, np.ndarray]:
+        """The rise with one entry held at a value and the others fitted again, and that point."""
+        bounds, others = self._misfit.bounds, np.arange(len(self._z)) != entry
+
+        def whole(free: np.ndarray) -> np.ndarray:
+            return np.insert(free, entry, value)
+
+        starts = [np.clip(guess, *bounds)[others] for guess in guesses]
+        start = next((s for s in starts if np.isfinite(self._residuals(whole(s), bool(others.any()))).all()), None)
+        if start is None or not others.any():
+            return self._rise(self._residuals(whole(starts[0]), False)), whole(starts[0])
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            found = least_squares(
+                lambda free: self._residuals(whole(free)) / self._target,
+                start,
+                lambda free: self._misfit.jacobian(whole(free))[:, others] / self._target,
+                (bounds[0][others], bounds[1][others]),
+                ftol=0.02 * self._target**2 / (self._uncertainty.ssr + self._target**2),
+                max_nfev=25,
+            )
+        return self._rise(found.fun * self._target), whole(found.x)
+
+    def _profile_end(self, entry: int, sign: int, move: np.ndarray, reach: float) -> End:
+        """Steps outwards until the rise passes one, and then closes in."""
+        origin, bound = self._z[entry], self._misfit.bounds[sign > 0][entry]
+        room, distance = min(abs(bound - origin), _FARTHEST), min(reach, _LONGEST_FIRST_STEP)
+        inside, outside, point = (0.0, 0.0), None, self._z
+        for _ in range(_MOST_PROFILE_POINTS):
+            distance = min(distance, room)
+            heading = (point - self._z) / inside[0] if inside[0] else move
+            rise, found = self._refitted(entry, origin + sign * distance, [self._z + distance * heading, point])
+            if abs(rise - 1) < _PROFILE_WITHIN or (rise < 1 and distance == room):
+                limited = rise > 1 - _PROFILE_WITHIN
+                return End(origin + sign * distance if limited else bound, limited, True)
+            if rise < 1:
+                inside, point = (distance, rise), found
+            else:
+                outside = distance, min(rise, 1e3)
+            if outside is None:
+                distance *= float(np.clip(1.05 / max(rise, 1e-9), 1.1, 3))
+            else:
+                share = np.clip((1 - inside[1]) / (outside[1] - inside[1]), 0.15, 0.95)
+                distance = inside[0] + (outside[0] - inside[0]) * float(share)
+        return End(origin + sign * distance, True, True) if outside else End(bound, False, True)
+
+    def interval(self, entry: int, check: bool = True) -> Interval | None:
+        """None if the noise is not known. Without `check`, the misfit is taken to be quadratic."""
+        if not math.isfinite(self._target):
+            return None
+        inverse, unseen = self._uncertainty.inverse, self._uncertainty.unseen[entry]
+        reach = math.inf if unseen else self._target * math.sqrt(inverse[entry, entry])
+        lean = np.eye(len(self._z))[entry] if unseen else inverse[entry] / inverse[entry, entry]
+        ends = []
+        # A fit with no noise left has a profile that is all rounding.
+        exact = not check or reach < 1e-4 or not self._target
+        for sign in (-1, 1):
+            bound = self._misfit.bounds[sign > 0][entry]
+            if exact or (not unseen and self._looks_quadratic(entry, self._z + sign * reach * lean)):
+                within = reach < abs(bound - self._z[entry])
+                ends.append(End(self._z[entry] + sign * reach if within else bound, within, False))
+            else:
+                ends.append(self._profile_end(entry, sign, sign * lean, reach))
+        rooms = [min(reach, abs(bound[entry] - self._z[entry])) for bound in self._misfit.bounds]
+        far = any(
+            abs(abs(end.z - self._z[entry]) - room) > _FAR_FROM_NORMAL * reach
+            for end, room in zip(ends, rooms, strict=True)
+        )
+        return Interval(ends[0], ends[1], bool(far or reach > 3))

@@ -1,0 +1,110 @@
+"""The noise in each file: its level, and its correlation from one reading to the next."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from thermo_fd.model.settings import Observations
+
+HIGHEST_CORRELATION = 0.995
+
+
+class Noise(NamedTuple):
+    """`level` multiplies a file's std. `correlation` is that of two readings that are the usual gap apart."""
+
+    level: float = 1.0
+    correlation: float = 0.0
+
+
+def differences(rows: Observations, model: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Model minus data, or the same of their logarithms, and the derivatives by the model's values."""
+    if not rows.log:
+        return model - rows.measured, np.ones(np.shape(model))
+    # The logarithm of a smooth positive part, as a P1 solution can dip below zero ahead of a front.
+    floor = 1e-3 * rows.measured.min()
+    return np.arcsinh(model / (2 * floor)) - np.arcsinh(rows.measured / (2 * floor)), 1 / np.hypot(model, 2 * floor)
+
+
+class Series:
+    """A file's rows in the order in which they were taken: in time at each point, or else along a profile.
+
+    `previous` has each row's predecessor, and `gaps` the distance to it in usual gaps. That is infinite for a first row.
+    """
+
+    def __init__(self, rows: Observations) -> None:
+        over_time = len(np.unique(rows.times)) >= len(np.unique(rows.points, axis=0))
+        along = rows.times if over_time else rows.points[:, np.ptp(rows.points, axis=0).argmax()]
+        self.usable = (rows.weights > 0) & ~rows.censored
+        groups = np.column_stack([rows.points if over_time else rows.times, rows.replicates, self.usable])
+        order = np.lexsort((along, *groups.T))
+        linked = (groups[order[1:]] == groups[order[:-1]]).all(axis=1) & self.usable[order[1:]]
+        steps = np.diff(along[order])
+        usual = np.median(steps[linked & (steps > 0)]) if (linked & (steps > 0)).any() else 1.0
+        self.previous, self.gaps = np.arange(len(order)), np.full(len(order), np.inf)
+        self.previous[order[1:]] = order[:-1]
+        self.gaps[order[1:]] = np.where(linked, np.where(steps > 0, steps / usual, 1), np.inf)
+
+    def whitened(self, array: np.ndarray, noise: Noise) -> np.ndarray:
+        """Each row less what its predecessor foretells of it, scaled to the variance of one."""
+        if not noise.correlation:
+            return array / noise.level
+        links = noise.correlation**self.gaps
+        return ((array.T - links * array[self.previous].T) / (noise.level * np.sqrt(1 - links**2))).T
+
+    def log_determinant(self, noise: Noise) -> float:
+        return float(
+            2 * self.usable.sum() * np.log(noise.level) + np.log1p(-(noise.correlation ** (2 * self.gaps))).sum()
+        )
+
+    def lag_one(self, residuals: np.ndarray) -> tuple[float, int]:
+        """The correlation of neighbouring residuals, and the number of such pairs."""
+        linked = np.isfinite(self.gaps)
+        now, before = residuals[linked], residuals[self.previous[linked]]
+        size = np.sqrt((now @ now) * (before @ before))
+        return (float(now @ before / size) if size else 0.0), int(linked.sum())
+
+
+def level_groups(data: Sequence[Observations], each: bool) -> list[list[int]]:
+    """The sets of files that have one unknown noise level between them."""
+    if each:
+        return [[k] for k, rows in enumerate(data) if not rows.has_std]
+    return [] if all(rows.has_std for rows in data) else [list(range(len(data)))]
+
+
+def likeliest_noise(
+    data: Sequence[Observations],
+    series: Sequence[Series],
+    each: bool,
+    residuals: Sequence[np.ndarray],
+    jacobians: Sequence[np.ndarray],
+) -> list[Noise]:
+    """By restricted maximum likelihood for the linearised model, which allows for what the fit has absorbed."""
+    groups, correlated = level_groups(data, each), [k for k, rows in enumerate(data) if rows.ar1]
+    tiny = 1e-9 * max(float(np.abs(r).max()) for r in residuals) + 1e-150
+    usual = [max(tiny, float(np.sqrt(np.mean(np.concatenate([residuals[k] for k in group]) ** 2)))) for group in groups]
+
+    def noises(x: np.ndarray) -> list[Noise]:
+        levels = {k: size * np.exp(own) for group, size, own in zip(groups, usual, x, strict=False) for k in group}
+        correlations = dict(zip(correlated, np.tanh(x[len(groups) :]), strict=True))
+        return [Noise(float(levels.get(k, 1)), float(correlations.get(k, 0))) for k in range(len(data))]
+
+    def deviance(x: np.ndarray) -> float:
+        pairs = list(zip(series, noises(x), strict=True))
+        target, matrix = (
+            np.concatenate([s.whitened(a, n) for (s, n), a in zip(pairs, part, strict=True)])
+            for part in (residuals, jacobians)
+        )
+        left, singular, _ = np.linalg.svd(matrix, full_matrices=False)
+        seen = singular > 1e-9 * singular[0]
+        unexplained = target @ target - np.sum((target @ left[:, seen]) ** 2)
+        return float(sum(s.log_determinant(n) for s, n in pairs) + 2 * np.log(singular[seen]).sum() + unexplained)
+
+    bounds = [(-3, 4)] * len(groups) + [(0, np.arctanh(HIGHEST_CORRELATION))] * len(correlated)
+    start = np.array([0.0] * len(groups) + [0.5] * len(correlated))
+    found = noises(optimize.minimize(deviance, start, method="L-BFGS-B", bounds=bounds).x if bounds else start)
+    # A level that all files share changes no estimate, and is left to the variance of the residuals.
+    return found if each else [noise._replace(level=1.0) for noise in found]

@@ -1,0 +1,79 @@
+"""The unknowns of a fit, as well-scaled entries of the optimiser's vector."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from thermo_fd.model.case import Case
+from thermo_fd.model.settings import Unknown
+
+# Against the curvature penalty. It only keeps a linear trend from being free.
+_SLOPE_PENALTY = 1.0
+
+
+class Variable:
+    """An unknown's entries in the optimiser's vector: one, or one per node of a field. Each starts at one.
+
+    With a positive lower bound an entry is logarithmic, and otherwise it is in units of the start.
+    """
+
+    def __init__(self, name: str, unknown: Unknown, case: Case, first: int) -> None:
+        self.name, self.unknown, self.start = name, unknown, case.parameters[name]
+        self.entries = slice(first, first + math.prod(unknown.nodes or ()))
+        self.size = self.entries.stop - first
+        width = unknown.upper - unknown.lower
+        self._unit = abs(self.start) or (width / 4 if math.isfinite(width) else 1.0)
+        low, high = case.mesh.points.min(axis=0), case.mesh.points.max(axis=0)
+        self.axes = [np.linspace(*span) for span in zip(low, high, unknown.nodes or (), strict=False)]
+
+    def scaled(self, value: float) -> float:
+        return 1 + (math.log(value / self.start) if self.unknown.lower > 0 else (value - self.start) / self._unit)
+
+    def value(self, z: np.ndarray) -> np.ndarray:
+        step = z[..., self.entries] - 1
+        return self.start * np.exp(step) if self.unknown.lower > 0 else self.start + self._unit * step
+
+    def as_value(self, z: np.ndarray) -> Any:
+        """A number, or a field as a function of points, which serves on any mesh."""
+        return (lambda points: self.shapes(points) @ self.value(z)) if self.axes else float(self.value(z)[0])
+
+    def unscaled(self, entry: float) -> float:
+        with np.errstate(over="ignore"):
+            return float(
+                np.clip(self.value(np.full(self.entries.stop, entry))[0], self.unknown.lower, self.unknown.upper)
+            )
+
+    def slope(self, z: np.ndarray) -> np.ndarray:
+        return self.value(z) if self.unknown.lower > 0 else np.full(self.size, self._unit)
+
+    def shapes(self, points: np.ndarray) -> Any:
+        """The matrix from the entries to a field's vertex values, by hat functions. None for a number."""
+        if not self.axes:
+            return None
+        hats = [
+            sparse.csr_array(np.array([np.interp(x, axis, unit) for unit in np.eye(len(axis))]))
+            for axis, x in zip(self.axes, points.T, strict=True)
+        ]
+        return functools.reduce(
+            lambda a, b: sparse.vstack([b * a[[k]] for k in range(a.shape[0])], "csr"), hats
+        ).T.tocsr()
+
+    def roughness(self) -> np.ndarray:
+        """L with |L z|² ≈ ∫ curvature² + slope² of the scaled field, over the grid taken as a unit box."""
+        counts, rows = [len(axis) for axis in self.axes], [np.zeros((0, self.size))]
+        for axis, count in enumerate(counts):
+            for order, weight in ((2, 1.0), (1, _SLOPE_PENALTY)):
+                if count > order:
+                    differences = np.diff(np.eye(self.size).reshape(*counts, -1), order, axis).reshape(-1, self.size)
+                    rows.append(differences * (count - 1) ** order * math.sqrt(weight / len(differences)))
+        return np.vstack(rows)
+
+
+def variables_of(case: Case) -> list[Variable]:
+    variables: list[Variable] = []
+    for name, unknown in case.settings.estimate.unknowns.items():
+        variables.append(Variable(name, unknown, case, variables[-1].entries.stop if variables else 0))
+    return variables
