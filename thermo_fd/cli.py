@@ -46,7 +46,7 @@ def _parser() -> argparse.ArgumentParser:
         if name != "check":
             command.add_argument("--out", required=True, metavar="DIR", help="the folder for the result")
             command.add_argument("--overwrite", action="store_true", help="replace a finished result in that folder")
-        if name == "uq":
+        if name in ("uq", "estimate"):
             command.add_argument("--jobs", type=int, default=1, metavar="N", help="run N samples at a time")
     example = commands.add_parser("example", help="list the shipped cases, or write one out")
     example.add_argument("name", nargs="?", metavar="NAME")

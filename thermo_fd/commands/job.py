@@ -8,9 +8,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from thermo_fd.errors import ComputationError, warn
+from thermo_fd.errors import ComputationError, InputError, warn
 from thermo_fd.io import files, results
 from thermo_fd.io.case.casefile import with_resolution
+from thermo_fd.io.result import Result
 from thermo_fd.launcher import world_position
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.meaning import meaning_warnings
@@ -90,3 +91,8 @@ class Job:
             raise
         self._finish()
         comm.Barrier()
+
+
+def require_jobs(jobs: int) -> None:
+    if not isinstance(jobs, int) or not 1 <= jobs <= 1024:
+        raise InputError(f"--jobs: expected a whole number from 1 to 1024, but got {jobs}.")

@@ -1,20 +1,14 @@
-"""The commands, as Python functions. Each checks its input before it imports the solver."""
+"""The commands that work on the case as it stands: check, run, sensitivity and converge."""
 
-from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
+from thermo_fd.commands.fitting import describe_data
 from thermo_fd.commands.job import Folder, Job
-from thermo_fd.errors import InputError
-from thermo_fd.io import results
 from thermo_fd.io.case.casefile import CaseSource, load_case
 from thermo_fd.io.data.observations import read_experiments
 from thermo_fd.io.result import Result
-from thermo_fd.model.case import Case
-from thermo_fd.model.checks.meaning import meaning_warnings
 from thermo_fd.model.checks.scales import dimensionless_numbers
 from thermo_fd.model.checks.smoothness import derivative_warnings
-from thermo_fd.model.settings import Observations
 from thermo_fd.model.timegrid import TimeGrid
 
 
@@ -30,11 +24,11 @@ def check(case: CaseSource) -> Result:
         "dimensionless": dimensionless_numbers(case),
     }
     job.inspect(case)
-    _describe_data(job.result, read_experiments(case))
+    describe_data(job.result, read_experiments(case))
     if case.settings.uq.uncertain:
         from thermo_fd.analysis.uncertainty.inputs import Inputs
 
-        job.result.warnings.extend(Inputs(case.settings.uq).check_physical(case))
+        job.result.warnings.extend(Inputs(case).doubts(case))
     job.announce()
     return job.result
 
@@ -109,80 +103,4 @@ def converge(case: CaseSource, out: Folder = None, *, overwrite: bool = False, c
         if case.settings.accuracy.check:
             record_errors(result, case, errors := quantity_errors(Twins(bench)))
             result.summary["quantities"] = {name: error.value for name, error in errors.by_name.items()}
-    return result
-
-
-def _with_fit(case: Case) -> Case:
-    """The case with the inputs that uq.fit names added to its uncertain ones."""
-    settings = case.settings.uq
-    if settings.fit is None:
-        return case
-    fitted, correlations = results.fitted_inputs(case.folder / settings.fit)
-    case.require_variable(fitted, "uq.fit")
-    if twice := set(fitted) & set(settings.uncertain):
-        raise InputError(f"uncertain.{min(twice)}: uq.fit gives its distribution too. Keep one of them.")
-    settings = replace(
-        settings, uncertain={**fitted, **settings.uncertain}, correlations=(*correlations, *settings.correlations)
-    )
-    return replace(case, settings=replace(case.settings, uq=settings))
-
-
-def uq(case: CaseSource, out: Folder = None, *, overwrite: bool = False, jobs: int = 1, comm: Any = None) -> Result:
-    """Statistics of the quantities and of the error bound under [uncertain], on `jobs` processes.
-
-    With `out`, each sample is stored there as it ends, and is reused by a later sweep of the same problem.
-    """
-    case = _with_fit(load_case(case))
-    if not case.settings.uq.uncertain:
-        raise InputError("uncertain: uq needs at least one uncertain parameter, or uq.fit.")
-    if not 1 <= jobs <= 1024:
-        raise InputError(f"--jobs: expected a whole number from 1 to 1024, but got {jobs}.")
-    job = Job("uq", case, out, overwrite, comm)
-    from thermo_fd.analysis.uncertainty.sampling import Sampler
-    from thermo_fd.analysis.uncertainty.uq import Sweep
-    from thermo_fd.io.stores import SampleStore
-    from thermo_fd.io.summaries.uncertainty import Recorder
-
-    sweep = Sweep(case)
-    medians = sweep.inputs.medians()
-    job.inspect(case, medians, sweep.inputs.names)
-    job.result.warnings.extend(sweep.doubts)
-    if case.settings.uq.gradients:
-        read = [quantity.expression for quantity in case.quantities.values()]
-        job.result.warnings.extend(derivative_warnings(case, {**case.parameters, **medians}, medians, read))
-    store = SampleStore(job.folder, case) if job.folder else None
-    with job.working() as result, Sampler(case, store, job.comm, jobs) as sampler:
-        record = Recorder(result, case)
-        for finding in sweep.run(sampler):
-            record(finding)
-    return result
-
-
-def _describe_data(result: Result, experiments: Sequence[tuple[Case, Sequence[Observations]]]) -> None:
-    result.summary["observations"] = []
-    for data in (data for _, files_read in experiments for data in files_read):
-        counts = {"rows": len(data.times), "missing": len(data.missing_lines), "censored": int(data.censored.sum())}
-        result["observations"].append(
-            {"file": data.label, "value": data.value_text, "residual": "log" if data.log else "linear", **counts}
-        )
-        result.warnings.extend(f"{data.label}: {remark}" for remark in data.remarks)
-
-
-def estimate(case: CaseSource, out: Folder = None, *, overwrite: bool = False, comm: Any = None) -> Result:
-    """Fit the parameters and fields in [estimate] to the [[observations]]."""
-    case = load_case(case)
-    if not case.settings.estimate.unknowns:
-        raise InputError("estimate.parameters: name at least one parameter to estimate.")
-    if not case.settings.observations:
-        raise InputError("observations: estimate needs at least one [[observations]] table.")
-    experiments = read_experiments(case)
-    job = Job("estimate", case, out, overwrite, comm)
-    _describe_data(job.result, experiments)
-    job.result.warnings.extend(warning for own, _ in experiments for warning in meaning_warnings(own))
-    with job.working() as result:
-        from thermo_fd.analysis.estimation.estimate import estimate as analysis
-        from thermo_fd.io.summaries.estimation import record
-
-        for finding in analysis(case, experiments, job.comm):
-            record(result, case, finding)
     return result

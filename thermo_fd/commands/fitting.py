@@ -1,0 +1,81 @@
+"""The command estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from thermo_fd.commands.job import Folder, Job, require_jobs
+from thermo_fd.errors import InputError
+from thermo_fd.io.case.casefile import CaseSource, load_case
+from thermo_fd.io.data.observations import read_experiments
+from thermo_fd.io.result import Result
+from thermo_fd.model.case import Case
+from thermo_fd.model.checks.meaning import meaning_warnings
+from thermo_fd.model.settings import Observations
+
+if TYPE_CHECKING:
+    from thermo_fd.analysis.estimation.misfit import Misfit
+
+
+def describe_data(result: Result, experiments: Sequence[tuple[Case, Sequence[Observations]]]) -> None:
+    result.summary["observations"] = []
+    for data in (data for _, files_read in experiments for data in files_read):
+        counts = {"rows": len(data.times), "missing": len(data.missing_lines), "censored": int(data.censored.sum())}
+        result["observations"].append(
+            {"file": data.label, "value": data.value_text, "residual": "log" if data.log else "linear", **counts}
+        )
+        result.warnings.extend(f"{data.label}: {remark}" for remark in data.remarks)
+
+
+def _fit(job: Job, case: Case, misfit: Misfit, jobs: int) -> None:
+    from thermo_fd.analysis.estimation.estimate import Minimum
+    from thermo_fd.analysis.estimation.estimate import estimate as analysis
+    from thermo_fd.io.summaries.estimation import record
+
+    for finding in analysis(case, misfit):
+        record(job.result, case, finding)
+        if isinstance(finding, Minimum):
+            minimum = finding
+    if case.settings.estimate.posterior:
+        from thermo_fd.analysis.posterior.predictor import Predictor
+        from thermo_fd.analysis.posterior.sampler import sample
+        from thermo_fd.io.summaries.posterior import record_posterior
+
+        with Predictor(case, minimum.misfit, job.comm, jobs) as predict:
+            record_posterior(job.result, case, misfit.data, sample(minimum, case.settings.estimate, predict))
+
+
+def estimate(
+    case: CaseSource, out: Folder = None, *, overwrite: bool = False, jobs: int = 1, comm: Any = None
+) -> Result:
+    """Fit the parameters and fields in [estimate] to the [[observations]]. A posterior is sampled on `jobs` processes.
+
+    With `out`, its solves are kept there until it is done, so that it resumes if it was killed.
+    """
+    case = load_case(case)
+    if not case.settings.estimate.unknowns:
+        raise InputError("estimate.parameters: name at least one parameter to estimate.")
+    if not case.settings.observations:
+        raise InputError("observations: estimate needs at least one [[observations]] table.")
+    require_jobs(jobs)
+    experiments = read_experiments(case)
+    job = Job("estimate", case, out, overwrite, comm)
+    describe_data(job.result, experiments)
+    job.result.warnings.extend(warning for own, _ in experiments for warning in meaning_warnings(own))
+    with job.working() as result:
+        from thermo_fd.analysis.estimation.estimate import misfit_of
+        from thermo_fd.io.stores import FitMemory
+
+        if jobs > 1 and job.comm.size > 1:
+            raise InputError("--jobs: use either --jobs or mpiexec, not both.")
+        memory = FitMemory(job.folder, case, experiments, job.comm) if job.folder else None
+        try:
+            _fit(job, case, misfit_of(case, experiments, job.comm, memory), jobs)
+        finally:
+            if memory:
+                memory.flush()
+                result.summary["reused_evaluations"] = memory.recalled
+    if memory:
+        memory.discard()
+    return result

@@ -1,0 +1,89 @@
+"""The command uq."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Any
+
+from thermo_fd.commands.job import Folder, Job, require_jobs
+from thermo_fd.errors import ComputationError, InputError
+from thermo_fd.io.case.casefile import CaseSource, load_case
+from thermo_fd.io.fitted import with_fit
+from thermo_fd.io.result import Result
+from thermo_fd.model.case import Case
+from thermo_fd.model.checks.smoothness import derivative_warnings
+
+if TYPE_CHECKING:
+    from thermo_fd.analysis.uncertainty.uq import Statistics, Sweep
+    from thermo_fd.workbench import Workbench
+
+
+def _inspect(job: Job, sweep: Sweep) -> None:
+    case, medians = sweep.case, sweep.inputs.medians()
+    job.inspect(case, medians, list(medians))
+    job.result.warnings.extend(sweep.doubts)
+    if case.settings.uq.gradients:
+        read = [quantity.expression for quantity in case.quantities.values()]
+        job.result.warnings.extend(derivative_warnings(case, {**case.parameters, **medians}, medians, read))
+
+
+def _judge_resolution(result: Result, bench: Workbench, found: Statistics) -> None:
+    from thermo_fd.analysis.accuracy.errors import quantity_errors
+    from thermo_fd.analysis.accuracy.search import recheck
+    from thermo_fd.analysis.accuracy.twins import Twins
+    from thermo_fd.analysis.uncertainty.resolution import extreme_samples, planned
+    from thermo_fd.io.summaries.accuracy import record_errors, record_recheck
+    from thermo_fd.io.summaries.uncertainty import record_budget, record_plan
+
+    case, twins = bench.case, Twins(bench)
+    if case.settings.accuracy.check:
+        try:
+            record_errors(result, case, quantity_errors(twins, found.uncertain.medians()))
+            record_budget(result)
+        except ComputationError as error:
+            result.warnings.append(
+                f"The discretisation error is not known, as the solve at the median inputs failed. {error}"
+            )
+    if case.settings.accuracy.tolerance is not None:
+        record_recheck(result, recheck(twins, extreme_samples(bench, found)), "at the extreme samples")
+    if asked := case.settings.plan:
+        record_plan(result, case, asked, planned(asked, bench, found))
+
+
+def _sweep(job: Job, case: Case, jobs: int) -> None:
+    from thermo_fd.analysis.uncertainty.sampling import Sampler
+    from thermo_fd.analysis.uncertainty.two_level import TwoLevels, coarser_case
+    from thermo_fd.analysis.uncertainty.uq import Statistics, Sweep
+    from thermo_fd.io.stores import SampleStore
+    from thermo_fd.io.summaries.uncertainty import Recorder
+
+    with ExitStack() as stack:
+        fine, *coarse = (
+            stack.enter_context(Sampler(own, SampleStore(job.folder, own) if job.folder else None, job.comm, jobs))
+            for own in ([case, coarser_case(case)] if case.settings.uq.two_level else [case])
+        )
+        record = Recorder(job.result, case)
+        for finding in Sweep(case).run(TwoLevels(case, fine, *coarse) if coarse else fine):
+            record(finding)
+    assert isinstance(finding, Statistics)
+    _judge_resolution(job.result, fine.bench, finding)
+
+
+def uq(case: CaseSource, out: Folder = None, *, overwrite: bool = False, jobs: int = 1, comm: Any = None) -> Result:
+    """Statistics of the quantities and of the error bound under [uncertain], on `jobs` processes.
+
+    With `out`, each sample is stored there as it ends, and is reused by a later sweep of the same problem.
+    """
+    case, doubts = with_fit(load_case(case))
+    if not case.settings.uq.uncertain:
+        raise InputError("uncertain: uq needs at least one uncertain parameter, or uq.fit.")
+    require_jobs(jobs)
+    job = Job("uq", case, out, overwrite, comm)
+    job.result.warnings.extend(doubts)
+    from thermo_fd.analysis.uncertainty.resolution import points_to_resolve
+    from thermo_fd.analysis.uncertainty.uq import Sweep
+
+    _inspect(job, sweep := Sweep(case))
+    with job.working() as result:
+        _sweep(job, job.resolved(case, points_to_resolve(sweep.inputs)), jobs)
+    return result
