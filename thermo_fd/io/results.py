@@ -15,7 +15,6 @@ from thermo_fd.errors import InputError
 from thermo_fd.io import files
 from thermo_fd.io.result import Result
 from thermo_fd.model.case import Case
-from thermo_fd.model.settings import Distribution
 from thermo_fd.version import VERSION
 
 FORMAT = 1
@@ -60,7 +59,7 @@ def _spreadsheets(result: Result) -> dict[str, tuple[list[str], Any]]:
             sheets[f"{name}.csv"] = ["time", *columns], np.column_stack([arrays["times"], arrays[name]]).tolist()
     if "sample_inputs" in arrays:
         table = np.hstack([arrays["sample_inputs"], arrays["sample_outputs"]])
-        sheets["samples.csv"] = [*result["inputs"], *result["statistics"]], table.tolist()
+        sheets["samples.csv"] = [*result["input_columns"], *result["statistics"]], table.tolist()
     for k in range(len(result.summary.get("observations", ()))):
         if f"data{k}_model" in arrays:
             columns = [arrays[f"data{k}_{name}"] for name in ("times", "points", "measured", "model", "residuals")]
@@ -105,19 +104,3 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
     if found != FORMAT:
         raise InputError(f"{path} has format {found}, and this release reads format {FORMAT}. Upgrade thermo_fd.")
     return Result(summary, arrays)
-
-
-def fitted_inputs(folder: Path) -> tuple[dict[str, Distribution], list[tuple[str, str, float]]]:
-    """An estimate's values and covariance, as correlated normal inputs."""
-    try:
-        fit = load_result(folder)
-    except InputError as error:
-        raise InputError(f"uq.fit: {error}") from None
-    if "correlation" not in fit.summary or "fields" in fit.summary:
-        raise InputError(f"uq.fit: {folder} does not hold a finished estimate of numbers alone, with no field.")
-    inputs = {}
-    for name, found in fit["estimates"].items():
-        if not found["std"]:
-            raise InputError(f"uq.fit: the fit in {folder} gives no standard error for {name}. Fix it, and fit again.")
-        inputs[name] = Distribution("normal", {"mean": found["value"], "std": found["std"]})
-    return inputs, [(a, b, fit["correlation"][a][b]) for a in inputs for b in inputs if a < b]

@@ -1,87 +1,80 @@
-"""Uncertain parameters as functions of independent standard variables, the germs.
-
-Chaos is expanded in the germs, because moments of badly scaled or lognormal variables overflow.
-"""
+"""All the uncertain inputs together: their joint distribution, and the points at which to sample it."""
 
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator
 
 import chaospy
 import numpy as np
 from scipy.stats import qmc
 
 from thermo_fd.analysis.uncertainty.chaos import Design
-from thermo_fd.analysis.uncertainty.polynomials import Germ, gauss_rule
+from thermo_fd.analysis.uncertainty.marginals import Marginal
+from thermo_fd.analysis.uncertainty.polynomials import gauss_rule
+from thermo_fd.analysis.uncertainty.random_fields import RandomFields
 from thermo_fd.errors import InputError
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.values import check_values
-from thermo_fd.model.settings import Distribution, UqSettings
+from thermo_fd.model.settings import Distribution
 
 _REFUSED_SHARE, _WARNED_SHARE = 1e-2, 1e-7
-_FAR_TAIL = 9.0
 # No sample lies further into a tail than this probability.
 _FARTHEST = 1e-6
+_LEAST_VARIANCE_KEPT = 0.9
 
 
-@dataclass(frozen=True)
-class _Marginal:
-    """The parameter, or its logarithm, is centre + spread × germ."""
-
-    germ: Germ
-    centre: float
-    spread: float
-    logarithmic: bool = False
-
-    @classmethod
-    def of(cls, name: str, distribution: Distribution) -> _Marginal:
-        kind, given = distribution.kind, distribution.arguments
-        if kind == "normal":
-            return cls(chaospy.Normal(0, 1), given["mean"], given["std"])
-        if kind == "lognormal":
-            return cls(chaospy.Normal(0, 1), np.log(given["median"]), given["sigma"], True)
-        if kind == "truncnormal":
-            lower, upper = (
-                (given.get(end, far) - given["mean"]) / given["std"] for end, far in (("min", -np.inf), ("max", np.inf))
-            )
-            if lower > 6 or upper < -6:
-                raise InputError(f"uncertain.{name}: min and max keep only a far tail of the normal distribution.")
-            germ = chaospy.TruncNormal(max(lower, -_FAR_TAIL), min(upper, _FAR_TAIL))
-            return cls(germ, given["mean"], given["std"])
-        lower, upper = np.log([given["min"], given["max"]]) if kind == "loguniform" else (given["min"], given["max"])
-        germ = chaospy.Beta(given["alpha"], given["beta"], -1, 1) if kind == "beta" else chaospy.Uniform(-1, 1)
-        return cls(germ, (lower + upper) / 2, (upper - lower) / 2, kind == "loguniform")
-
-    def value(self, germ: Any) -> Any:
-        with np.errstate(over="ignore"):
-            return np.exp(self.centre + self.spread * germ) if self.logarithmic else self.centre + self.spread * germ
+def _from_population(population: np.ndarray, count: int, seed: int) -> Design:
+    """Distinct draws in a random order that favours those far from the middle, with weights that undo that."""
+    points, repeats = np.unique(population, axis=0, return_counts=True)
+    favour = 1 + (points**2).mean(axis=1)
+    chosen = np.argsort(np.random.default_rng(seed).exponential(size=len(points)) / (repeats * favour))[:count]
+    return Design(points[chosen], 1 / favour[chosen])
 
 
 class Inputs:
-    def __init__(self, settings: UqSettings) -> None:
+    """`names` are the uncertain parameters. There is one germ for each of the `columns`, and a random field has several.
+
+    The germs are independent, unless a fit gave draws of them. Those are then the `population`.
+    """
+
+    def __init__(self, case: Case) -> None:
+        settings, self.fields = case.settings.uq, RandomFields(case)
         self.names, self._seed = list(settings.uncertain), settings.seed
-        self._marginals = [_Marginal.of(*item) for item in settings.uncertain.items()]
-        self.germs = [marginal.germ for marginal in self._marginals]
-        correlation = np.eye(len(self.names))
+        weight = Distribution("normal", {"mean": 0.0, "std": 1.0})
+        self._pointwise = {name: Marginal.of(f"uncertain.{name}", d) for name, d in settings.uncertain.items()}
+        self.columns = [column for name in self.names for column in self.fields.columns(name)]
+        self.distributions = [settings.uncertain.get(column, weight) for column in self.columns]
+        self.marginals = [Marginal.of(*pair) for pair in zip(self.columns, self.distributions, strict=True)]
+        self.germs = [marginal.germ for marginal in self.marginals]
+        correlation = np.eye(len(self.columns))
         for first, second, coefficient in settings.correlations:
-            a, b = self.names.index(first), self.names.index(second)
+            a, b = self.columns.index(first), self.columns.index(second)
             correlation[a, b] = correlation[b, a] = coefficient
         self.correlated = bool(np.count_nonzero(correlation) > len(correlation))
         try:
-            self._mixing = np.linalg.cholesky(correlation)
+            self.mixing = np.linalg.cholesky(correlation)
         except np.linalg.LinAlgError:
             raise InputError("uq.correlations: no variables can have all these correlations at once.") from None
+        self.population, self._fitted = None, settings.fit_draws
+        if self._fitted is not None:
+            self.population, count = self._independent(len(self._fitted), 1), self._fitted.shape[1]
+            mixed = [marginal.germ_of(column) for marginal, column in zip(self.marginals, self._fitted.T, strict=False)]
+            self.population[:, :count] = np.linalg.solve(self.mixing[:count, :count], mixed).T
 
     def _uniform(self, count: int, stream: int) -> np.ndarray:
         """The first points of a scrambled Sobol sequence, so a longer design keeps a shorter one's samples."""
         with warnings.catch_warnings(action="ignore"):  # about counts that are not powers of two
-            uniform = qmc.Sobol(len(self.names), rng=np.random.default_rng([self._seed, stream])).random(count)
+            uniform = qmc.Sobol(len(self.germs), rng=np.random.default_rng([self._seed, stream])).random(count)
         return np.clip(uniform, 1e-10, 1 - 1e-10).T
 
     def draws(self, count: int, stream: int = 0) -> np.ndarray:
         """Values of the germs with their own distribution, one row per draw."""
+        if self.population is not None:
+            return self.population[:count]
+        return self._independent(count, stream)
+
+    def _independent(self, count: int, stream: int) -> np.ndarray:
         return np.column_stack([germ.inv(q) for germ, q in zip(self.germs, self._uniform(count, stream), strict=True)])
 
     def design(self, count: int) -> Design:
@@ -90,6 +83,8 @@ class Inputs:
         Each input's cumulative probability follows Beta(a, a), with a under 1, and the weights undo that.
         With many inputs the weights would become uneven, so a rises towards 1.
         """
+        if self.population is not None:
+            return _from_population(self.population, count, self._seed)
         columns, weights = [], np.ones(count)
         for germ, uniform in zip(self.germs, self._uniform(count, 0), strict=True):
             shape = max(1 - 0.7 * min(1, 2.5 / len(self.germs)), 0.5 * isinstance(germ, chaospy.Uniform))
@@ -113,42 +108,61 @@ class Inputs:
         return np.minimum(probabilities, 1 - probabilities).min(axis=0)
 
     def values(self, point: np.ndarray) -> dict[str, float]:
-        mixed = self._mixing @ point
-        return {name: float(m.value(germ)) for name, m, germ in zip(self.names, self._marginals, mixed, strict=True)}
+        """A number for each column."""
+        mixed = self.mixing @ point
+        return {name: float(m.value(germ)) for name, m, germ in zip(self.columns, self.marginals, mixed, strict=True)}
 
     def jacobian(self, point: np.ndarray) -> np.ndarray:
-        """∂ parameter / ∂ germ."""
-        pairs = zip(self._marginals, self.values(point).values(), strict=True)
-        return np.array([m.spread * (value if m.logarithmic else 1) for m, value in pairs])[:, None] * self._mixing
+        """∂ column / ∂ germ."""
+        slopes = [
+            float(marginal.slope(germ)) for marginal, germ in zip(self.marginals, self.mixing @ point, strict=True)
+        ]
+        return np.array(slopes)[:, None] * self.mixing
+
+    def _quantile(self, name: str, share: float) -> float:
+        """A random field counts as uniform here."""
+        position, marginal = self.names.index(name), self._pointwise[name]
+        if self._fitted is not None and position < self._fitted.shape[1]:
+            return float(np.quantile(self._fitted[:, position], share))
+        return float(marginal.value(marginal.germ.inv(share)))
 
     def medians(self) -> dict[str, float]:
-        return {name: float(m.value(m.germ.inv(0.5))) for name, m in zip(self.names, self._marginals, strict=True)}
+        return {name: self._quantile(name, 0.5) for name in self.names}
 
     def one_at_a_time(self, share: float) -> list[dict[str, float]]:
         """Each input in turn at this share of each of its tails, with the others at their medians."""
-        middle = np.array([float(germ.inv(0.5)) for germ in self.germs])
-        ends = ((k, end) for k, germ in enumerate(self.germs) for end in germ.inv([share, 1 - share]))
-        return [self.values(np.where(np.arange(len(middle)) == k, end, middle)) for k, end in ends]
+        medians = self.medians()
+        return [{**medians, name: self._quantile(name, level)} for name in self.names for level in (share, 1 - share)]
 
-    def check_physical(self, case: Case) -> list[str]:
-        """Refuse a distribution with 1% beyond what is physical, and return a warning for a thinner tail."""
-        found, medians = [], {**case.parameters, **self.medians()}
+    def doubts(self, case: Case) -> Iterator[str]:
+        """Refuses a distribution with 1% beyond what is physical, and warns of a thinner tail."""
+        medians, said = {**case.parameters, **self.medians()}, set()
         try:
             check_values(case, medians, self.names)
         except InputError as error:
             raise InputError(f"uncertain: the medians of {', '.join(self.names)} are not physical. {error}") from None
-        for share in (_REFUSED_SHARE, _WARNED_SHARE):
-            for name, marginal in zip(self.names, self._marginals, strict=True):
-                for value in marginal.value(marginal.germ.inv([share, 1 - share])):
-                    try:
-                        check_values(case, {**medians, name: value}, [name])
-                    except InputError as error:
-                        message = (
-                            f"uncertain.{name}: its distribution reaches non-physical values, such as {value:.4g}. "
-                            f"{error} "
-                            "A lognormal or a truncnormal distribution avoids that."
-                        )
-                        if share == _REFUSED_SHARE:
-                            raise InputError(message) from None
-                        found.append(f"{message} Under 1% of the samples will fail for this reason.")
-        return found
+        tails = [
+            (share, name, level)
+            for share in (_REFUSED_SHARE, _WARNED_SHARE)
+            for name in self.names
+            for level in (share, 1 - share)
+        ]
+        for share, name, level in tails:
+            try:
+                check_values(case, {**medians, name: (value := self._quantile(name, level))}, [name])
+            except InputError as error:
+                message = (
+                    f"uncertain.{name}: its distribution reaches non-physical values, such as {value:.4g}. {error} "
+                    "A lognormal or a truncnormal distribution avoids that."
+                )
+                if share == _REFUSED_SHARE:
+                    raise InputError(message) from None
+                if name not in said:
+                    yield f"{message} The samples there will fail, and they hold under 1% of the probability."
+                said.add(name)
+        for name, field in self.fields.by_name.items():
+            if field.kept < _LEAST_VARIANCE_KEPT:
+                yield (
+                    f"uncertain.{name}: its {field.terms} modes keep only {field.kept:.0%} of its variance, so the spread of "
+                    f"a quantity that depends on its fine detail is too small. Raise uncertain.{name}.terms."
+                )

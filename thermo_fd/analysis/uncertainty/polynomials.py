@@ -20,6 +20,7 @@ Germ: TypeAlias = Any
 
 HIGHEST_ORDER = 120
 _HIGHEST_IN_OWN_GERM, _CHECKED_ORDER = 20, 3
+_HIGHEST_EMPIRICAL, _MOST_EMPIRICAL_TERMS = 12, 350
 # The shape α of each Beta(α, α) that may stand for a germ. 1 is the cumulative probability; 3 stretches the tails.
 _STAND_IN_SHAPES = (1, 3)
 
@@ -95,7 +96,6 @@ def total_degree_terms(dimension: int, order: int) -> np.ndarray:
     return np.array([np.bincount(np.array(choice, dtype=int), minlength=dimension) for choice in choices])
 
 
-@functools.cache
 def _stand_in(shape: int) -> Germ:
     return chaospy.Uniform(-1, 1) if shape == 1 else chaospy.Beta(shape, shape, -1, 1)
 
@@ -106,20 +106,25 @@ class Basis:
     A variable is the input's germ, or a stand-in that takes the same quantile as the germ does.
     """
 
-    def __init__(self, germs: Sequence[Germ], stand_in: Germ | None = None) -> None:
-        self.dimension, self._germs = len(germs), germs
+    def __init__(self, germs: Sequence[Germ], stand_in_shape: int = 0) -> None:
+        self.dimension, self._germs, self.stand_in_shape = len(germs), germs, stand_in_shape
         self._uniform = [isinstance(germ, chaospy.Uniform) for germ in germs]
         self.variables = [
-            g if stand_in is None or flat else stand_in for g, flat in zip(germs, self._uniform, strict=True)
+            g if not stand_in_shape or flat else _stand_in(stand_in_shape)
+            for g, flat in zip(germs, self._uniform, strict=True)
         ]
-        self.order = _HIGHEST_IN_OWN_GERM if stand_in is None and not all(self._uniform) else HIGHEST_ORDER
+        self.order = _HIGHEST_IN_OWN_GERM if not stand_in_shape and not all(self._uniform) else HIGHEST_ORDER
         self._last_mapped: tuple[np.ndarray | None, np.ndarray] = None, np.empty(0)
 
     @classmethod
     def rivals(cls, germs: Sequence[Germ]) -> list[Basis]:
         """The germs' own basis first, then those in bounded stand-ins."""
         own = cls(germs)
-        return [own] if all(own._uniform) else [own, *(cls(germs, _stand_in(shape)) for shape in _STAND_IN_SHAPES)]
+        return [own] if all(own._uniform) else [own, *(cls(germs, shape) for shape in _STAND_IN_SHAPES)]
+
+    def in_inner_terms(self, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The plain products of polynomials that these terms are made of, and the matrix from the one to the other."""
+        return terms, np.eye(len(terms))
 
     def variables_at(self, points: np.ndarray) -> np.ndarray:
         """The variables' values at these values of the germs."""
@@ -146,3 +151,24 @@ class Basis:
             stretch = self._germs[derivative].pdf(points[:, derivative]) / variable.pdf(mapped[:, derivative])
             result = result * np.nan_to_num(stretch, posinf=0)[:, None]
         return result
+
+
+class EmpiricalBasis(Basis):
+    """The same polynomials, made orthonormal over a set of draws, lowest terms first. So the germs may be dependent."""
+
+    def __init__(self, inner: Basis, population: np.ndarray) -> None:
+        self.__dict__.update(inner.__dict__)
+        most = min(_MOST_EMPIRICAL_TERMS, len(np.unique(population, axis=0)) / 4)
+        self.order = max(p for p in range(1, _HIGHEST_EMPIRICAL + 1) if p == 1 or term_count(self.dimension, p) <= most)
+        self._all = total_degree_terms(self.dimension, self.order)
+        r = np.linalg.qr(inner.matrix(self._all, population) / math.sqrt(len(population)), mode="r")
+        self.to_inner = np.linalg.inv(r * np.sign(r.diagonal())[:, None])
+        self._positions = {term.tobytes(): position for position, term in enumerate(self._all)}
+
+    def in_inner_terms(self, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        positions = [self._positions[term.tobytes()] for term in terms]
+        return self._all[: max(positions) + 1], self.to_inner[: max(positions) + 1, positions]
+
+    def in_variables(self, terms: np.ndarray, mapped: np.ndarray, derivative: int | None = None) -> np.ndarray:
+        inner, combination = self.in_inner_terms(terms)
+        return super().in_variables(inner, mapped, derivative) @ combination

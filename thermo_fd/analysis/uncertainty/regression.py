@@ -37,7 +37,12 @@ class Regression:
 
     def __init__(self, basis: Basis, design: Design, order: int | None, exact: bool, gradients: bool = False) -> None:
         """`order` is the highest to try or, if `exact`, the only one."""
-        self._basis, self._design, self._order, self._exact = basis, design, order or basis.order, exact
+        self._basis, self._design, self._order, self._exact = (
+            basis,
+            design,
+            min(order or basis.order, basis.order),
+            exact,
+        )
         self._axes: list[int | None] = [None, *(range(basis.dimension) if gradients else ())]
         self._suffix = ", gradient-enhanced" if gradients else ""
         self._roots = np.sqrt(design.weights / design.weights.mean())

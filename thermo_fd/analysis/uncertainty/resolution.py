@@ -16,19 +16,21 @@ def points_to_resolve(inputs: Inputs) -> list[Values]:
     return [inputs.medians(), *inputs.one_at_a_time(_EXTREME)[:_MOST_POINTS]]
 
 
-def _inputs_of(inputs: Inputs, found: Statistics, sample: int) -> Values:
-    return dict(zip(inputs.names, found.inputs[sample].tolist(), strict=True))
+def _inputs_of(found: Statistics, sample: int) -> Values:
+    return found.uncertain.fields.realised(
+        dict(zip(found.uncertain.columns, found.inputs[sample].tolist(), strict=True))
+    )
 
 
-def extreme_samples(bench: Workbench, inputs: Inputs, found: Statistics) -> list[Values]:
+def extreme_samples(bench: Workbench, found: Statistics) -> list[Values]:
     """The medians, and the samples at which the quantities are least and greatest, short of the far tails."""
     chosen = {
         found.sample_at(name, level) for name in list(bench.case.quantities)[:3] for level in (_EXTREME, 1 - _EXTREME)
     }
-    return [inputs.medians(), *(_inputs_of(inputs, found, sample) for sample in sorted(chosen))]
+    return [found.uncertain.medians(), *(_inputs_of(found, sample) for sample in sorted(chosen))]
 
 
-def planned(settings: PlanSettings, bench: Workbench, inputs: Inputs, found: Statistics) -> Plan:
+def planned(settings: PlanSettings, bench: Workbench, found: Statistics) -> Plan:
     assert found.calibration is not None
     calibration, sample = found.calibration, found.sample_at("error_bound", settings.confidence)
     # The first draw is that sample's own, since it is the one that a proposal is run at.
@@ -36,6 +38,6 @@ def planned(settings: PlanSettings, bench: Workbench, inputs: Inputs, found: Sta
         np.maximum(np.append(found.spreads[name].samples[sample], found.spreads[name].draws), 0)
         for name in ("data_part", "C_h", "C_tau")
     )
-    points = [_inputs_of(inputs, found, sample), *inputs.one_at_a_time(1 - settings.confidence)[: _MOST_POINTS // 2]]
+    points = [_inputs_of(found, sample), *found.uncertain.one_at_a_time(1 - settings.confidence)[: _MOST_POINTS // 2]]
     parts = Parts(data, space * calibration.h**2, time * calibration.tau**bench.case.time.order, 1.0, calibration.tau)
     return Planner(settings, calibration, bench, points).plan(parts)

@@ -12,14 +12,16 @@ import numpy as np
 from thermo_fd.analysis.bounds.growth import sharp_growth
 from thermo_fd.analysis.bounds.refinement import Gaps, Refinements
 from thermo_fd.analysis.sensitivity import require_defined
-from thermo_fd.analysis.uncertainty.workers import WorkerPool
+from thermo_fd.analysis.uncertainty.random_fields import RandomFields
+from thermo_fd.analysis.workers import WorkerPool
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.meaning import physics_warnings
 from thermo_fd.model.checks.resolution import coarse_mesh_warnings, missed_data
 from thermo_fd.model.checks.values import check_values
+from thermo_fd.model.evaluation import on_vertices
 from thermo_fd.progress import track
-from thermo_fd.workbench import AllFields, Comm, Quantities, Requests, Workbench, quantity_request, split_ranks
+from thermo_fd.workbench import AllFields, Comm, Quantities, Requests, Values, Workbench, quantity_request, split_ranks
 
 _FINE_DIVISIONS = 48
 
@@ -53,6 +55,10 @@ class Evaluator:
         self._case, self._store, self._comm = case, store, comm
 
     @cached_property
+    def _fields(self) -> RandomFields:
+        return RandomFields(self._case)
+
+    @cached_property
     def refinements(self) -> Refinements:
         return Refinements(Workbench(self._case, self._comm))
 
@@ -69,32 +75,41 @@ class Evaluator:
         return refinements.base
 
     def __call__(self, task: Task) -> Sample:
+        values = self._fields.realised(task.values)
         try:
-            check_values(self._case, {**self._case.parameters, **task.values}, task.values)
+            check_values(self._case, on_vertices(self._case, values), values)
         except InputError as error:
             sample = {"failure": np.array(str(error))}
         else:
             try:
-                sample = self._orders(task.values) if task.orders else self._sample(task.values)
+                sample = self._orders(values) if task.orders else self._sample(values)
             except ComputationError as error:
                 sample = {"failure": np.array(str(error))}
         if self._store and self.refinements.base.comm.rank == 0:
             self._store.save(task, sample)
         return sample
 
-    def _orders(self, values: dict[str, float]) -> Sample:
+    def _orders(self, values: Values) -> Sample:
         end = [self._case.time.end]
         gaps = Gaps(self.refinements, values, end, self.refinements.base.states(values, end))
         space, time = gaps.sequences()
         tau = self.refinements.base.time_grid(values).longest_step
         return {"space": space, "time": time, "noise": gaps.noise, "tau": np.array(tau)}
 
-    def _warnings(self, values: dict[str, float]) -> list[str]:
-        case, whole = self._case, {**self._case.parameters, **values}
+    def _warnings(self, values: Values) -> list[str]:
+        case, whole = self._case, on_vertices(self._case, values)
         coarse = coarse_mesh_warnings(case, whole, case.live_terms(whole))
         return [*coarse, *missed_data(case, whole, values), *physics_warnings(case, whole)]
 
-    def _sample(self, values: dict[str, float]) -> Sample:
+    def _by_columns(self, gradient: Values, values: Values) -> np.ndarray:
+        """The gradient by a random field becomes that by each of its weights."""
+        points = self._case.mesh.points
+        parts = (
+            gradient[n] @ v.field.slopes(points, v.weights) if callable(v) else gradient[n] for n, v in values.items()
+        )
+        return np.hstack(list(parts))
+
+    def _sample(self, values: Values) -> Sample:
         case, bench, end = self._case, self.refinements.base, self._case.time.end
         names = tuple(case.quantities)
         own_times, picks = quantity_request(names, list(map(case.time_of, names)))
@@ -108,7 +123,9 @@ class Evaluator:
         require_defined(names, sample["quantities"])
         if case.settings.uq.gradients:
             recording = bench.record_quantities(values, list(values))
-            sample["gradient"] = np.array([list(recording.gradient(row).values()) for row in np.eye(len(names))])
+            sample["gradient"] = np.array(
+                [self._by_columns(recording.gradient(row), values) for row in np.eye(len(names))]
+            )
         if case.settings.uq.error_bound:
             gaps = Gaps(self.refinements, values, [end], state[None])
             coarse = self._for_growth

@@ -18,9 +18,9 @@ from thermo_fd.model.settings import UqSettings
 _MOST_RIDGE_EQUATIONS, _LEAST_RIDGE_SAMPLES = 600, 24
 
 
-def method_of(settings: UqSettings) -> str:
+def method_of(settings: UqSettings, dimension: int) -> str:
     """The method, once "auto" with a given order is settled."""
-    dimension, order = len(settings.uncertain), settings.order
+    order, has_gauss_rule = settings.order, settings.fit_draws is None
     if settings.method == "quadrature" and (order is None or settings.gradients or settings.samples):
         raise InputError("uq.method: quadrature needs uq.order, and takes neither uq.gradients nor uq.samples.")
     if order is None:
@@ -29,17 +29,20 @@ def method_of(settings: UqSettings) -> str:
     limits.require_at_most(terms, limits.CHAOS_TERMS, "uq.order", "terms in the expansion")
     if settings.method == "quadrature":
         limits.require_at_most(nodes, limits.SAMPLES, "uq.order", "samples")
-    if settings.method != "auto":
+    if settings.method != "auto" and (has_gauss_rule or settings.method != "quadrature"):
         return settings.method
-    if nodes <= min(4 * terms, settings.max_samples) and not (settings.gradients or settings.samples):
+    if (
+        has_gauss_rule
+        and nodes <= min(4 * terms, settings.max_samples)
+        and not (settings.gradients or settings.samples)
+    ):
         return "quadrature"
     equations = (settings.samples or settings.max_samples) * (1 + dimension * settings.gradients)
     return "regression" if equations >= 2 * terms else "sparse"
 
 
-def sample_counts(settings: UqSettings, method: str) -> list[int]:
+def sample_counts(settings: UqSettings, method: str, dimension: int) -> list[int]:
     """The sizes of the designs to try in turn."""
-    dimension = len(settings.uncertain)
     equations = 1 + dimension * settings.gradients
     if settings.samples:
         return [settings.samples]

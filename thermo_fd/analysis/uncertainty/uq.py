@@ -13,7 +13,7 @@ from thermo_fd.analysis.bounds.converge import Calibration
 from thermo_fd.analysis.bounds.hypotheses import Hypothesis, check_hypotheses
 from thermo_fd.analysis.uncertainty.chaos import Design, Expansion
 from thermo_fd.analysis.uncertainty.inputs import Inputs
-from thermo_fd.analysis.uncertainty.polynomials import Basis
+from thermo_fd.analysis.uncertainty.polynomials import Basis, EmpiricalBasis
 from thermo_fd.analysis.uncertainty.sampling import Sample, Sampler, Task
 from thermo_fd.analysis.uncertainty.statistics import Profiles, Spread
 from thermo_fd.analysis.uncertainty.surrogates import Fitter, method_of, sample_counts
@@ -57,7 +57,7 @@ class Statistics:
     profiles: Profiles
     inputs: np.ndarray
     weights: np.ndarray
-    correlated: bool
+    uncertain: Inputs
     calibration: Calibration | None
 
     def sample_at(self, name: str, level: float) -> int:
@@ -80,7 +80,10 @@ class _Round:
         """The outputs of one sample, with the bound evaluated at that sample's own data."""
         row = sample.get("quantities", sample["series"][-1]).tolist()
         if calibration := self._calibration:
-            (space, time), data = sample["gaps"], sample["growth"] @ calibration.data_errors(values)
+            (space, time), data = (
+                sample["gaps"],
+                sample["growth"] @ calibration.data_errors(self._sweep.inputs.fields.realised(values)),
+            )
             bound = data + calibration.space_part(space) + calibration.time_part(time)
             row += [bound, *sample["growth"], *calibration.constants(space, time).values(), data]
         return row
@@ -135,7 +138,7 @@ class _Round:
             self.profiles,
             inputs,
             self._fitter.design.weights,
-            self._sweep.inputs.correlated,
+            self._sweep.inputs,
             self._calibration,
         )
 
@@ -145,7 +148,8 @@ class Sweep:
 
     def __init__(self, case: Case) -> None:
         self.case, self._settings = case, case.settings.uq
-        self._method, self.inputs = method_of(self._settings), Inputs(self._settings)
+        self.inputs = Inputs(case)
+        self._method = method_of(self._settings, len(self.inputs.germs))
         self.names = [*case.quantities, *(BOUND_OUTPUTS if self._settings.error_bound else ())]
         if len(set(self.names)) < len(self.names):
             clash = min(set(case.quantities) & set(BOUND_OUTPUTS))
@@ -153,7 +157,9 @@ class Sweep:
         case.require_quantities(set(self._settings.thresholds or ()) - set(self.names), "uq.thresholds")
         if case.settings.plan and not self._settings.error_bound:
             raise InputError("plan: it needs the bound, so leave uq.error_bound on.")
-        self.doubts, self._bases = self.inputs.check_physical(case), Basis.rivals(self.inputs.germs)
+        self.doubts, self._bases = list(self.inputs.doubts(case)), Basis.rivals(self.inputs.germs)
+        if self.inputs.population is not None:
+            self._bases = [EmpiricalBasis(basis, self.inputs.population) for basis in self._bases]
 
     @cached_property
     def germs(self) -> np.ndarray:
@@ -163,9 +169,9 @@ class Sweep:
     def _designs(self) -> list[Design]:
         if self._method == "quadrature":
             return [self.inputs.gauss_design(int(self._settings.order or 0), _VALIDATION_SAMPLES)]
-        counts = sample_counts(self._settings, self._method)
+        counts = sample_counts(self._settings, self._method, len(self.inputs.germs))
         whole = self.inputs.design(counts[-1])
-        return [whole[:count] for count in counts]
+        return [whole[:count] for count in dict.fromkeys(min(count, len(whole)) for count in counts)]
 
     def _calibrated(self, orders: Sample) -> Calibrated:
         medians = self.inputs.medians()

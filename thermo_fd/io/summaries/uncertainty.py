@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from thermo_fd.analysis.bounds.planning import Plan
+from thermo_fd.analysis.uncertainty.inputs import Inputs
 from thermo_fd.analysis.uncertainty.sampling import band_times
 from thermo_fd.analysis.uncertainty.statistics import LEVELS, Profiles, Spread
 from thermo_fd.analysis.uncertainty.two_level import Correction
@@ -15,6 +16,7 @@ from thermo_fd.analysis.uncertainty.uq import ROUGH_PROFILE, Calibrated, Sampled
 from thermo_fd.io.result import Result
 from thermo_fd.io.summaries.accuracy import as_keys
 from thermo_fd.io.summaries.bounds import GROWTH_UNCONVERGED, POLYGON, record_hypotheses
+from thermo_fd.io.surrogate import record_surrogates
 from thermo_fd.model.case import Case
 from thermo_fd.model.settings import PlanSettings
 
@@ -24,7 +26,7 @@ _STORED_DRAWS = 4096
 
 
 def _shown(inputs: dict[str, float]) -> str:
-    return ", ".join(f"{name} = {value:.4g}" for name, value in inputs.items())
+    return ", ".join(f"{name} = {value:.4g}" for name, value in list(inputs.items())[:8]) + ", ..." * (len(inputs) > 8)
 
 
 def _percent(share: float) -> str:
@@ -63,8 +65,8 @@ def _sample_warnings(sampled: Sampled, said: Sequence[str]) -> Iterator[str]:
         yield GROWTH_UNCONVERGED
 
 
-def _described(spread: Spread, inputs: Sequence[str] | None, threshold: float | None) -> dict[str, Any]:
-    """`inputs` is None where they are correlated. An output that does not vary has no Sobol indices either."""
+def _described(spread: Spread, inputs: Inputs, threshold: float | None) -> dict[str, Any]:
+    """Correlated inputs have no Sobol indices, and nor has an output that does not vary."""
     fit = spread.fit
     found: dict[str, Any] = {
         "mean": spread.mean,
@@ -75,9 +77,12 @@ def _described(spread: Spread, inputs: Sequence[str] | None, threshold: float | 
     }
     if threshold is not None:
         found["exceedance"] = {"threshold": threshold, "probability": np.mean(spread.draws > threshold)}
-    if inputs is not None:
-        indices = [[None] * len(inputs)] * 2 if fit.is_constant or not fit.std else fit.sobol()
-        found["sobol_first"], found["sobol_total"] = (dict(zip(inputs, kind, strict=True)) for kind in indices)
+    if not inputs.correlated:
+        groups = np.array(
+            [[column in inputs.fields.columns(name) for name in inputs.names] for column in inputs.columns]
+        )
+        indices = [[None] * len(inputs.names)] * 2 if fit.is_constant or not fit.std else fit.sobol(groups)
+        found["sobol_first"], found["sobol_total"] = (dict(zip(inputs.names, kind, strict=True)) for kind in indices)
     return found
 
 
@@ -110,13 +115,18 @@ class Recorder:
 
     def _statistics(self, found: Statistics) -> None:
         assert self._sampled is not None
-        result, settings, inputs = self._result, self._settings, list(self._settings.uncertain)
-        result.summary["inputs"] = inputs
+        result, settings, inputs = self._result, self._settings, found.uncertain
+        result.summary |= {"inputs": inputs.names, "input_columns": inputs.columns}
+        if fields := inputs.fields.by_name:
+            result.summary["random_fields"] = {
+                n: {"terms": f.terms, "variance_kept": f.kept} for n, f in fields.items()
+            }
+        record_surrogates(result, inputs, {name: spread.fit for name, spread in found.spreads.items()})
         result.summary["statistics"] = {
-            name: _described(spread, None if found.correlated else inputs, (settings.thresholds or {}).get(name))
+            name: _described(spread, inputs, (settings.thresholds or {}).get(name))
             for name, spread in found.spreads.items()
         }
-        if found.correlated:
+        if inputs.correlated:
             result.summary["sobol_note"] = "The inputs are correlated, so Sobol indices are not defined."
         result.arrays |= {
             "sample_inputs": found.inputs,
