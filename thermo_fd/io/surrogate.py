@@ -10,10 +10,10 @@ import chaospy
 import numpy as np
 from numpy.typing import ArrayLike
 
-from thermo_fd.analysis.uncertainty.chaos import Expansion
+from thermo_fd.analysis.chaos.expansion import Expansion
+from thermo_fd.analysis.chaos.polynomials import Basis, checked_recurrence
 from thermo_fd.analysis.uncertainty.inputs import Inputs
 from thermo_fd.analysis.uncertainty.marginals import Marginal
-from thermo_fd.analysis.uncertainty.polynomials import Basis, checked_recurrence
 from thermo_fd.errors import InputError, nearest, warn
 from thermo_fd.io.result import Result
 from thermo_fd.model.settings import Distribution

@@ -1,1 +1,1 @@
-"""Uncertain inputs through the model: designs, samples, polynomial chaos and statistics."""
+"""Uncertain inputs through the model: distributions, samples and statistics."""

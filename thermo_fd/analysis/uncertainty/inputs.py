@@ -9,9 +9,9 @@ import chaospy
 import numpy as np
 from scipy.stats import qmc
 
-from thermo_fd.analysis.uncertainty.chaos import Design
+from thermo_fd.analysis.chaos.expansion import Design
+from thermo_fd.analysis.chaos.polynomials import gauss_rule
 from thermo_fd.analysis.uncertainty.marginals import Marginal
-from thermo_fd.analysis.uncertainty.polynomials import gauss_rule
 from thermo_fd.analysis.uncertainty.random_fields import RandomFields
 from thermo_fd.errors import InputError
 from thermo_fd.model.case import Case

@@ -11,7 +11,7 @@ from typing import Any
 import chaospy
 import numpy as np
 
-from thermo_fd.analysis.uncertainty.polynomials import Germ
+from thermo_fd.analysis.chaos.polynomials import Germ
 from thermo_fd.errors import InputError
 from thermo_fd.model.settings import Distribution
 

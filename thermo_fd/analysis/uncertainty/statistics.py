@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from thermo_fd.analysis.uncertainty.chaos import Expansion
-from thermo_fd.analysis.uncertainty.surrogates import Fitter
+from thermo_fd.analysis.chaos.expansion import Expansion
+from thermo_fd.analysis.chaos.surrogates import Fitter
 
 LEVELS = (0.05, 0.5, 0.95)
 # Samples that dip below zero by under this share of the largest one count as not negative. P1 elements undershoot.

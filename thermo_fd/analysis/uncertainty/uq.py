@@ -11,12 +11,12 @@ import numpy as np
 
 from thermo_fd.analysis.bounds.converge import Calibration
 from thermo_fd.analysis.bounds.hypotheses import Hypothesis, check_hypotheses
-from thermo_fd.analysis.uncertainty.chaos import Design, Expansion
+from thermo_fd.analysis.chaos.expansion import Design, Expansion
+from thermo_fd.analysis.chaos.polynomials import Basis, EmpiricalBasis
+from thermo_fd.analysis.chaos.surrogates import Fitter, method_of, sample_counts
 from thermo_fd.analysis.uncertainty.inputs import Inputs
-from thermo_fd.analysis.uncertainty.polynomials import Basis, EmpiricalBasis
 from thermo_fd.analysis.uncertainty.sampling import Sample, Sampler, Task
 from thermo_fd.analysis.uncertainty.statistics import Profiles, Spread
-from thermo_fd.analysis.uncertainty.surrogates import Fitter, method_of, sample_counts
 from thermo_fd.analysis.uncertainty.two_level import Correction, TwoLevels
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model.case import Case

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from thermo_fd.analysis.uncertainty.polynomials import Basis, total_degree_terms
+from thermo_fd.analysis.chaos.polynomials import Basis, total_degree_terms
 
 # A deviation below this share of the mean is solver noise.
 _CONSTANT = 1e-9

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
-from thermo_fd.analysis.uncertainty.chaos import Design, Expansion
-from thermo_fd.analysis.uncertainty.polynomials import Basis, term_count, total_degree_terms
+from thermo_fd.analysis.chaos.expansion import Design, Expansion
+from thermo_fd.analysis.chaos.polynomials import Basis, term_count, total_degree_terms
 
 _MOST_DENSE_TERMS, _MOST_CANDIDATES, _MOST_SPARSE_TERMS = 1000, 2000, 200
 _FOLDS = 5

@@ -8,9 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
-from thermo_fd.analysis.uncertainty.chaos import Design, Expansion, project
-from thermo_fd.analysis.uncertainty.polynomials import Basis, term_count
-from thermo_fd.analysis.uncertainty.regression import Regression
+from thermo_fd.analysis.chaos.expansion import Design, Expansion, project
+from thermo_fd.analysis.chaos.polynomials import Basis, term_count
+from thermo_fd.analysis.chaos.regression import Regression
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model import limits
 from thermo_fd.model.settings import UqSettings
