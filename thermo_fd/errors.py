@@ -38,3 +38,8 @@ def warn(messages: Iterable[str]) -> None:
         ours = ("thermo_fd", "contextlib", "pyadjoint")
         level = next((level for level, package in enumerate(packages, 1) if package not in ours), 1)
         warnings.warn(message, ResultWarning, stacklevel=level)
+
+
+def require_type(value: object, kinds: type | tuple[type, ...], key: str, wanted: str) -> None:
+    if not isinstance(value, kinds):
+        raise InputError(f"{key}: expected {wanted}, but got {type(value).__name__}.")

@@ -14,21 +14,24 @@ from typing import Any, NamedTuple
 import firedrake as fd
 import numpy as np
 import pyadjoint
+from mpi4py import MPI
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from thermo_fd.arrays.operations import Sparse
-from thermo_fd.errors import InputError
+from thermo_fd.errors import InputError, require_type
+from thermo_fd.fem.importing import Importer
 from thermo_fd.fem.parallel import Comm
 from thermo_fd.model.case import Case, Time
 from thermo_fd.model.checks.health import Ailment, Gauge, Health, Peaks
+from thermo_fd.model.geometry.given import is_on_cells
 from thermo_fd.model.timegrid import TimeGrid
 from thermo_fd.physics.discretisation import Discretisation
 from thermo_fd.physics.observables import AllFields, PointValues, Quantities
 from thermo_fd.physics.scheme import PERTURBATION, TALLIES, Scheme
 from thermo_fd.sweeps.monitor import Monitor, Stretch
 from thermo_fd.sweeps.runs import Requests, Run, Solver, Values
-from thermo_fd.sweeps.tape import Function, NumbersBlock, as_function, new_tape
+from thermo_fd.sweeps.tape import NumbersBlock, new_tape
 from thermo_fd.sweeps.views import Linearisation, Recording, on_whole_mesh
 
 __all__ = [
@@ -37,6 +40,7 @@ __all__ = [
     "WORLD",
     "AllFields",
     "Comm",
+    "Importer",
     "Linearisation",
     "Observed",
     "PointValues",
@@ -46,12 +50,19 @@ __all__ = [
     "Stretch",
     "Values",
     "Workbench",
+    "comm_for",
     "picking",
     "quantity_request",
     "split_ranks",
 ]
 
 WORLD, SELF = fd.COMM_WORLD, fd.COMM_SELF
+
+
+def comm_for(case: Case, comm: Comm) -> Comm:
+    """By default, all the ranks, or those of the case's Firedrake mesh."""
+    require_type(comm, (MPI.Comm, type(None)), "comm", "an mpi4py communicator")
+    return next(choice for choice in (comm, case.mesh.comm, WORLD) if choice is not None)
 
 
 def split_ranks(comm: Comm, ranks_per_member: int) -> Any:
@@ -86,7 +97,7 @@ class Workbench:
     or to functions of points."""
 
     def __init__(self, case: Case, comm: Comm = None) -> None:
-        self.case, self.comm = case, WORLD if comm is None else comm
+        self.case, self.comm = case, comm_for(case, comm)
         with pyadjoint.stop_annotating():
             self.solver = Solver(case, Discretisation(case, self.comm))
         self._space = self.solver.space
@@ -99,20 +110,26 @@ class Workbench:
         other.case = other.solver.case
         return other
 
-    def local(self, values: Values | None) -> dict[str, Any]:
-        """The values, checked, with each field on this rank's vertices."""
-        local = {}
+    def whole(self, values: Values | None) -> dict[str, Any]:
+        """The values, checked, as numbers and as arrays on the whole mesh."""
+        found, mesh = {}, self.case.mesh
         for name, value in (values or {}).items():
-            if not (isinstance(value, numbers.Real) and value == self.case.parameters.get(name)):
+            unchanged = isinstance(value, numbers.Real) and value == self.case.parameters.get(name)
+            if not (unchanged or name in self.case.given or is_on_cells(name)):
                 self.case.require_variable([name], "values")
             try:
-                array = np.asarray(value(self.case.mesh.points) if callable(value) else value, dtype=float)
+                array = np.asarray(value(mesh.points) if callable(value) else value, dtype=float)
             except (TypeError, ValueError):
                 array = np.array(np.nan)
-            if array.shape not in ((), (len(self.case.mesh.points),)) or not np.isfinite(array).all():
+            size = len(mesh.cells if is_on_cells(name) else mesh.points)
+            if array.shape not in ((), (size,)) or not np.isfinite(array).all():
                 raise InputError(f"values: {name} must be a finite number, or one for each vertex of the mesh.")
-            local[name] = array[self._space.numbers] if array.ndim else float(array)
-        return local
+            found[name] = array if array.ndim else float(array)
+        return found
+
+    def local(self, values: Values | None) -> dict[str, Any]:
+        """The same, with this rank's part of each array."""
+        return {name: self._space.local_part(name, value) for name, value in self.whole(values).items()}
 
     def checked(self, requests: Requests) -> Requests:
         end = self.case.time.end
@@ -120,13 +137,6 @@ class Workbench:
             if not (inside := (instants >= 0) & (instants <= end * (1 + 1e-9))).all():
                 raise InputError(f"the time {instants[~inside][0]:g} is not between 0 and time.end = {end:g}.")
         return requests
-
-    def controls(self, values: Values | None, names: Sequence[str]) -> tuple[Values, dict[str, Function]]:
-        self.case.require_variable(names, "parameters")
-        if not names or len(set(names)) < len(names):
-            raise InputError("parameters: name at least one, and none twice.")
-        local = {**self.case.parameters, **self.local(values)}
-        return local, {name: as_function(self.solver, local[name], name) for name in names}
 
     def time_grid(self, values: Values | None = None) -> TimeGrid:
         return TimeGrid.of(self.case, values)
@@ -147,9 +157,11 @@ class Workbench:
         self, values: Values | None, parameters: Sequence[str], requests: Requests, weights: Sparse
     ) -> Recording:
         """Tape the combinations `weights` of the numbers observed. No request may be for all the fields."""
-        local, controls = self.controls(values, parameters)
+        self.case.require_variable(parameters, "parameters")
+        whole, bridge = {**self.case.parameters, **self.whole(values)}, self.solver.discretisation.bridges.home
+        controls = {name: bridge.function(whole[name], name) for name in parameters}
         with new_tape() as tape:
-            block = NumbersBlock(weights, self.solver, local, controls, self.checked(requests))
+            block = NumbersBlock(weights, self.solver, self.local(values), controls, self.checked(requests))
         return Recording(self.solver, tape, controls, block)
 
     def record_quantities(self, values: Values | None, parameters: Sequence[str]) -> Recording:

@@ -21,9 +21,11 @@ if TYPE_CHECKING:
 def describe_data(result: Result, experiments: Sequence[tuple[Case, Sequence[Observations]]]) -> None:
     result.summary["observations"] = []
     for data in (data for _, files_read in experiments for data in files_read):
+        source = data.source
         counts = {"rows": len(data.times), "missing": len(data.missing_lines), "censored": int(data.censored.sum())}
         result["observations"].append(
             {"file": data.label, "value": data.value_text, "residual": "log" if data.log else "linear", **counts}
+            | {key: text for key in ("label", "unit", "experiment") if (text := getattr(source, key))}
         )
         result.warnings.extend(f"{data.label}: {remark}" for remark in data.remarks)
 

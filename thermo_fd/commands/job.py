@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from thermo_fd.errors import ComputationError, InputError, warn
+from thermo_fd.errors import ComputationError, InputError, require_type, warn
 from thermo_fd.io import files, results
 from thermo_fd.io.case.casefile import with_resolution
 from thermo_fd.io.result import Result
@@ -25,6 +25,11 @@ Folder = str | os.PathLike[str] | None
 
 class Job:
     def __init__(self, command: str, case: Case, out: Folder = None, overwrite: bool = False, comm: Any = None) -> None:
+        require_type(out, (str, os.PathLike, type(None)), "out", "the path of a folder")
+        if comm is not None or case.mesh.comm is not None:
+            from thermo_fd.workbench import comm_for
+
+            comm = comm_for(case, comm)
         self.folder, self._comm = None if out is None else Path(out), comm
         if self.folder:
             results.claim(self.folder, overwrite)

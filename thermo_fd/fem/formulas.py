@@ -11,6 +11,7 @@ from thermo_fd.arrays.stage import Parameter
 from thermo_fd.fem.space import Points, Space
 from thermo_fd.model.edges import PULSE_TIME, with_pulse_time
 from thermo_fd.model.expressions import ARITHMETIC, COORDINATES, Curve, Expression, Functions, region_of
+from thermo_fd.model.geometry.given import on_cells
 
 
 def power(base: Expr, exponent: Expr) -> Expr:
@@ -81,6 +82,8 @@ class Formulas:
     def _sample(self, name: str, at: Points) -> Expr:
         if (region := region_of(name)) is not None:
             return self._space.region(region, at)
+        if at.in_every_cell and on_cells(name) in self._parameters:
+            return self._space.on_cells(self._parameters[on_cells(name)], at)
         return at.sample(self._parameters[name] if name in self._parameters else self._fields[name]())
 
     def _meaning(self, name: str, at: Points) -> Expr:

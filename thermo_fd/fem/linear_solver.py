@@ -129,13 +129,14 @@ class LinearSolver:
         self._solution.array = history[0]
 
     def _require_solved(self, whole: float, allowed: float) -> None:
-        """PETSc reports success for options that solve another system, such as Cholesky on one that is not symmetric."""
+        """PETSc reports success for options that solve another system, such as Cholesky on an unsymmetric one."""
         self._matrix.mult(self._solution, self._residual)
         self._residual.aypx(-1, self._rhs)
         rounding = 1e-14 * self._matrix.norm(PETSc.NormType.INFINITY) * self._solution.norm()
         if (left := self._residual.norm()) > allowed * whole + rounding:
             raise InputError(
-                f"solver.petsc: these options do not solve the system for {self._name}: they leave {left / whole:.1g} of "
+                f"solver.petsc: these options do not solve the system for {self._name}: "
+                f"they leave {left / whole:.1g} of "
                 'the right-hand side. Cholesky and CG need a symmetric matrix, "preonly" needs pc_type = "lu", and '
                 "ksp_atol is in the case's own units. Change them, or remove the table."
             )

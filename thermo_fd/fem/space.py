@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -18,6 +18,7 @@ from thermo_fd.arrays.graph import Expr, IndexSet, constant
 from thermo_fd.arrays.operations import Sparse, sparse_map
 from thermo_fd.errors import InputError
 from thermo_fd.fem.parallel import Comm, Exchange, Vec, total
+from thermo_fd.model.geometry.given import is_on_cells
 from thermo_fd.model.geometry.mesh import Mesh, find_rows
 
 FiredrakeMesh: TypeAlias = Any
@@ -43,15 +44,23 @@ def quadrature(mesh: Mesh, degree: int, cells: np.ndarray) -> tuple[Sparse, np.n
     return mesh.sampling(np.repeat(cells, len(weights)), shapes), scaled.ravel()
 
 
+def boundary_marker(mesh: Mesh, name: str) -> int:
+    """The marker of a named boundary in a `Space`. Those of the walls are far below it."""
+    return 100_000 + list(mesh.boundaries).index(name)
+
+
 def _firedrake_mesh(mesh: Mesh, walls: Sequence[np.ndarray], comm: Comm) -> FiredrakeMesh:
-    """Rank 0 builds the mesh and labels wall k with k + 1. Firedrake then distributes it."""
+    """Rank 0 builds the mesh, and marks wall k with k + 1 and each named boundary. Firedrake then distributes it."""
     mine = slice(None if comm.rank == 0 else 0)
     cells = np.ascontiguousarray(mesh.cells_anticlockwise[mine], dtype=PETSc.IntType)
     plex = PETSc.DMPlex().createFromCellList(mesh.dimension, cells, mesh.points[mine], comm=comm)
     plex.createLabel("Face Sets")
     first_vertex = plex.getDepthStratum(0)[0]
-    for label, facets in enumerate(walls, 1):
-        for corners in (mesh.exterior[0][facets][mine] + first_vertex).tolist():
+    marked = {label: mesh.exterior[0][facets] for label, facets in enumerate(walls, 1)}
+    for name, facets in mesh.boundaries.items():
+        marked[boundary_marker(mesh, name)] = facets[find_rows(mesh.exterior[0], facets) >= 0]
+    for label, facets in marked.items():
+        for corners in (facets[mine] + first_vertex).tolist():
             plex.setLabelValue("Face Sets", corners[0] if mesh.dimension == 1 else plex.getFullJoin(corners)[0], label)
     # A line is best left in its own order, which makes its matrices tridiagonal.
     return fd.Mesh(plex, comm=comm, reorder=mesh.dimension > 1)
@@ -61,13 +70,14 @@ def _firedrake_mesh(mesh: Mesh, walls: Sequence[np.ndarray], comm: Comm) -> Fire
 class Points:
     """Points at which formulas are evaluated. `sample` takes a P1 field there.
 
-    Points inside cells have each one's local cell in `cells`.
+    Points inside cells have each one's local cell in `cells`. Those for integrals are `in_every_cell`.
     """
 
     columns: IndexSet
     points: np.ndarray
     sample: Callable[[Expr], Expr]
     cells: np.ndarray | None = None
+    in_every_cell: bool = False
 
     @cached_property
     def coordinates(self) -> list[Expr]:
@@ -87,7 +97,6 @@ class Space:
         self.whole, self.comm = mesh, comm
         self.mesh = _firedrake_mesh(mesh, walls, comm)
         self.P1 = fd.FunctionSpace(self.mesh, "CG", 1)
-        self.reals = fd.FunctionSpace(self.mesh, "R", 0)
         coordinates = self.mesh.coordinates
         points = np.array(coordinates.dat.data_ro_with_halos).reshape(-1, mesh.dimension)
         self.local = Mesh(points, np.array(self.P1.cell_node_map().values))
@@ -95,8 +104,7 @@ class Space:
         self.numbers = find_rows(mesh.points, points)
         self.rows = np.array(self.P1.dof_dset.lgmap.indices)
         self.vertices = Points(IndexSet("vertices", len(points)), points, lambda field: field)
-        self._vector = self.new_vector()
-        self.ghosts = Exchange(self._vector, self.rows)
+        self.ghosts = Exchange(self.new_vector(), self.rows)
 
     @cached_property
     def oriented(self) -> Mesh:
@@ -124,13 +132,13 @@ class Space:
         )
 
     @cached_property
-    def _cell_numbers(self) -> np.ndarray:
+    def cell_numbers(self) -> np.ndarray:
         return find_rows(np.sort(self.whole.cells, axis=1), np.sort(self.numbers[self.local.cells], axis=1))
 
     def region(self, name: str, at: Points) -> Expr:
         """1 inside the region and 0 outside it. At a vertex, the share of the volume around it."""
         if at.cells is not None:
-            return constant(self.whole.regions[name][self._cell_numbers[at.cells]], at.columns)
+            return constant(self.whole.regions[name][self.cell_numbers[at.cells]], at.columns)
         shares = self.whole.share_of_region(name, self.whole.points)[self.numbers]
         return at.sample(constant(shares, self.vertices.columns))
 
@@ -156,13 +164,14 @@ class Space:
     def centres(self) -> Points:
         count, corners = self.local.cells.shape
         cells = np.arange(count)
-        return self.points("cells", self.local.sampling(cells, np.full((count, corners), 1 / corners)), cells)
+        sampling = self.local.sampling(cells, np.full((count, corners), 1 / corners))
+        return replace(self.points("cells", sampling, cells), in_every_cell=True)
 
     @cached_property
     def gauss_points(self) -> tuple[Points, np.ndarray]:
         sampling, weights = quadrature(self.oriented, 4, np.arange(len(self.local.cells)))
         cells = np.arange(len(self.local.cells)).repeat(len(reference_rule(self.local, 4)[1]))
-        return self.points("quadrature points", sampling, cells), weights
+        return replace(self.points("quadrature points", sampling, cells), in_every_cell=True), weights
 
     def probes(self, points: np.ndarray) -> tuple[Points, np.ndarray]:
         """The points that this rank reads, and which they are. Each point is read by one rank."""
@@ -179,10 +188,20 @@ class Space:
         chosen = self.points("wall", picking)
         return chosen, sparse_map(picking.T, chosen.columns, self.vertices.columns)
 
-    def summed(self, share: np.ndarray) -> np.ndarray:
-        """A field from the ranks' shares of it."""
-        self.ghosts.sum_into(self._vector, share)
-        return self.ghosts.fetch(self._vector)
+    def on_cells(self, field: Expr, at: Points) -> Expr:
+        """A field that is constant on each cell, at points inside cells."""
+        picking = sparse.eye_array(len(self.local.cells), format="csr")[at.cells]
+        return field if at is self.centres else sparse_map(picking, self.centres.columns, at.columns)(field)
+
+    def local_part(self, name: str, value: Any) -> Any:
+        """This rank's part of a named array over the whole mesh's vertices or cells. A number stays as it is."""
+        return value[self.cell_numbers if is_on_cells(name) else self.numbers] if np.ndim(value) else value
+
+    def whole_sum(self, name: str, share: np.ndarray) -> np.ndarray:
+        """The transpose of `local_part`."""
+        if not is_on_cells(name):
+            return self.gathered(share)
+        return total(self.comm, np.bincount(self.cell_numbers, share, len(self.whole.cells)))
 
     def as_share(self, fields: np.ndarray) -> np.ndarray:
         """Shares that sum to the fields: each vertex's owner takes all of it."""

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from thermo_fd.errors import InputError
+from thermo_fd.errors import InputError, require_type
 from thermo_fd.io import files
 from thermo_fd.io.result import Result
 from thermo_fd.model.case import Case
@@ -19,7 +19,7 @@ from thermo_fd.version import VERSION
 
 FORMAT = 1
 _PACKAGES = ("firedrake", "pyadjoint-ad", "petsc4py", "fenics-ufl", "chaospy", "numpy", "scipy")
-_OWN_FILE = re.compile(r"[a-z_0-9]+\.(png|csv|npz|html)")
+_OWN_FILE = re.compile(r"[a-z_0-9]+\.(png|svg|pdf|csv|npz|html)")
 
 
 def new_result(command: str, case: Case) -> Result:
@@ -93,6 +93,7 @@ def save(result: Result, folder: Path) -> None:
 
 def load_result(folder: str | os.PathLike[str]) -> Result:
     """Read back what a command wrote to its --out folder."""
+    require_type(folder, (str, os.PathLike), "load_result", "the path of a folder")
     path = Path(folder) / "summary.json"
     try:
         summary, arrays = json.loads(path.read_bytes()), dict[str, np.ndarray]()

@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thermo_fd.errors import InputError, nearest
+from thermo_fd.markup import Table, flattened, html_table
 from thermo_fd.model.expressions import ZERO, Expression
 from thermo_fd.model.fields import COLLOID, Families, Family
+from thermo_fd.model.geometry.given import GivenField
 from thermo_fd.model.geometry.mesh import Mesh, find_rows
 from thermo_fd.model.kernels import Aggregation, Mollifier
 from thermo_fd.model.parser import Vocabulary
@@ -109,6 +111,7 @@ class Case:
     `coefficients` has one expression per species, or per axis for the flow, or else just one.
     `structural` names the key of each parameter that shapes the discretisation and so cannot vary.
     `conservative` puts the coupling terms inside the divergence. `stabilised` adds streamline upwinding.
+    `given` has each Firedrake value that the case holds, by its name in the formulas.
     """
 
     parameters: Mapping[str, float]
@@ -131,6 +134,12 @@ class Case:
     written: Mapping[str, Any] = field(repr=False)
     resolved: Mapping[str, Any] = field(repr=False)
     folder: Path = field(repr=False)
+    given: Mapping[str, GivenField] = field(repr=False)
+
+    def _repr_html_(self) -> str:
+        parameters = Table("Parameters", ("name", "value"), list(self.parameters.items()))
+        keys = flattened({name: table for name, table in self.resolved.items() if name != "parameters"})
+        return html_table(Table("Case", ("key", "value"), keys)) + html_table(parameters)
 
     def facets_of(self, boundary: str, key: str) -> np.ndarray:
         if boundary not in self.mesh.boundaries:

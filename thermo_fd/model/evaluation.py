@@ -32,6 +32,8 @@ def evaluate_at(case: Case, expression: Expression, points: np.ndarray, values: 
         if name in values:
             is_field = np.shape(values[name]) == case.mesh.points.shape[:1]
             known[name] = case.mesh.interpolate(values[name], points) if is_field else values[name]
+        elif name in case.given:
+            known[name] = case.given[name].at(points)
         elif (region := region_of(name)) is not None:
             known[name] = case.mesh.share_of_region(region, points)
         else:

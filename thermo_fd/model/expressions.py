@@ -53,6 +53,16 @@ def region_leaf(name: str) -> str:
     return f'region("{name}")'
 
 
+def given_leaf(key: str) -> str:
+    """The same for a Firedrake Function or a UFL expression that a case was given under this key."""
+    return f'given("{key}")'
+
+
+def is_spatial(leaf: str) -> bool:
+    """Whether the name stands for a region or a given value, which need a place in the mesh as x does."""
+    return leaf.startswith(('region("', 'given("'))
+
+
 def region_of(leaf: str) -> str | None:
     return leaf[8:-2] if leaf.startswith('region("') else None
 
@@ -100,7 +110,7 @@ class Expression:
 
     @cached_property
     def varies_in_space(self) -> bool:
-        return any(name in COORDINATES or region_of(name) is not None for name in self.names)
+        return any(name in COORDINATES or is_spatial(name) for name in self.names)
 
     @property
     def jumps(self) -> bool:

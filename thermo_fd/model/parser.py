@@ -10,7 +10,7 @@ from typing import NoReturn
 
 from thermo_fd.errors import InputError, nearest
 from thermo_fd.model import limits
-from thermo_fd.model.expressions import Curve, Expression, call, region_leaf, region_of, subtract
+from thermo_fd.model.expressions import Curve, Expression, call, is_spatial, region_leaf, subtract
 
 _TOKEN = re.compile(
     r"((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|([^\W\d]\w*)|(\"[^\"]*\"|'[^']*'|\*\*|[<>=!]=|\S)"
@@ -48,7 +48,7 @@ class Vocabulary:
     def knows(self, name: str) -> bool:
         if self.names is None:
             return name != "pi" and name not in self.definitions
-        return ("x" if region_of(name) is not None else name) in self.names
+        return ("x" if is_spatial(name) else name) in self.names
 
 
 def text_test(column: str, text: str) -> str:

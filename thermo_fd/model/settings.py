@@ -20,7 +20,6 @@ class SolverSettings:
 class OutputSettings:
     paraview_every: int
     checkpoint_seconds: float
-    figure_formats: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -148,6 +147,8 @@ class ObservationSource:
     detection_limit: float | None
     ar1: bool
     experiment: str | None
+    label: str | None
+    unit: str | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,6 +159,7 @@ class Observations:
     `remarks` has what else a user should know of how the file was read.
     """
 
+    source: ObservationSource
     label: str
     value: Expression
     value_text: str

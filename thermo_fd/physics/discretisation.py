@@ -9,6 +9,7 @@ from thermo_fd.arrays.graph import Expr, Shape
 from thermo_fd.arrays.operations import rows_of
 from thermo_fd.fem.assembly import Assembler
 from thermo_fd.fem.banded import Band
+from thermo_fd.fem.bridge import Bridges
 from thermo_fd.fem.equations import SolverBank
 from thermo_fd.fem.mollifier.gradient import MollifiedGradient
 from thermo_fd.fem.parallel import Comm
@@ -29,7 +30,7 @@ class Discretisation:
     def __init__(self, case: Case, comm: Comm) -> None:
         self._case = case
         self.space = Space(case.mesh, [wall.facets for wall in case.walls], comm)
-        self.assembler = Assembler(self.space)
+        self.assembler, self.bridges = Assembler(self.space), Bridges(case.mesh, self.space.mesh)
         self.band = Band(self.assembler)
         self.shapes = {family.name: Shape(len(family.fields), self.space.vertices.columns) for family in case.families}
         self._wall_vertices = [case.mesh.vertices_of(wall.facets) for wall in case.walls]
@@ -47,6 +48,14 @@ class Discretisation:
             rows = [condition.kind == "value" for condition in wall.conditions[family.name]]
             setter[np.outer(rows, np.isin(self.space.numbers, vertices))] = number
         return setter
+
+    @cached_property
+    def given(self) -> dict[str, dict[str, np.ndarray]]:
+        """For each of the case's Firedrake values, this rank's part of its arrays by name."""
+        return {
+            leaf: {name: self.space.local_part(name, array) for name, array in field.on(self._case.mesh).items()}
+            for leaf, field in self._case.given.items()
+        }
 
     @property
     def heat_solvers(self) -> SolverBank:

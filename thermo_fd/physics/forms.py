@@ -71,7 +71,10 @@ class Carried:
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """ψ is `free_share`, at the `known` deposit. `filling` is how fast it falls as that grows, if the step allows for that."""
+    """ψ is `free_share`, at the `known` deposit.
+
+    `filling` is how fast it falls as that grows, if the step allows for that.
+    """
 
     A: Expr
     B: Expr

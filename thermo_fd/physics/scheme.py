@@ -9,6 +9,7 @@ from thermo_fd.arrays.stage import Parameter, Stage
 from thermo_fd.fem.formulas import Formulas
 from thermo_fd.model.case import Case
 from thermo_fd.model.edges import pulse_edges
+from thermo_fd.model.geometry.given import is_on_cells
 from thermo_fd.physics import quantities
 from thermo_fd.physics.clock import Clock
 from thermo_fd.physics.discretisation import Discretisation, State
@@ -32,9 +33,9 @@ class Scheme:
     ) -> None:
         self.case, self.discretisation, self.space = case, discretisation, discretisation.space
         self.live, self.fields, vertices = live, fields, discretisation.space.vertices.columns
-        self.parameters = {
-            name: Parameter(Shape(1, vertices) if name in fields else SCALAR) for name in case.parameters
-        }
+        self.parameters = {name: Parameter(SCALAR) for name in case.parameters}
+        for name in sorted(fields):
+            self.parameters[name] = Parameter(Shape(1, self.space.centres.columns if is_on_cells(name) else vertices))
         if PERTURBATION in fields:
             self.parameters[PERTURBATION] = Parameter(Shape(len(case.families.fields), vertices))
         self.clock = Clock(case.time.scheme, pulse_edges(case), self.parameters)

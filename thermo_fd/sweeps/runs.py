@@ -50,10 +50,13 @@ class Solver:
     def check(self, values: Values) -> list[Ailment]:
         """Raise if the values make a solve meaningless. Return what is merely not physical, such as a negative rate."""
         case = self.case
-        fields = {name: value for name, value in values.items() if name in case.parameters and np.ndim(value)}
-        changed = [
-            name for name, value in case.parameters.items() if name in fields or values.get(name, value) != value
-        ]
+        fields = {
+            n: value for n, value in values.items() if (n in case.parameters or n in case.given) and np.ndim(value)
+        }
+        numbers = (
+            name for name, value in case.parameters.items() if name not in fields and values.get(name, value) != value
+        )
+        changed = [*numbers, *fields]
         whole = {name: self.space.gathered(self.space.as_share(field)) for name, field in fields.items()}
         kernel = case.aggregation.formula if case.aggregation else None
         for formula in (*pulse_edges(case), *filter(None, [kernel])) if fields else ():
@@ -69,6 +72,8 @@ class Solver:
     def stepper(self, values: Values, varied: Iterable[str] = ()) -> Stepper:
         case, edges = self.case, pulse_edges(self.case)
         values = separated(case.time, edges, {**case.parameters, **values}, varied)[0]
+        for leaf, arrays in self.discretisation.given.items():
+            values |= {} if leaf in values else arrays
         fields = frozenset(name for name, value in values.items() if isinstance(value, np.ndarray))
         key = case.live_terms({name: values[name] for name in case.parameters}, {*varied, *fields}), fields
         if key not in self._schemes:

@@ -1,20 +1,18 @@
 """A run as one pyadjoint block. Taping each operation would cost far more than the solve."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
-import firedrake as fd
 import firedrake.adjoint  # noqa: F401 (registers Firedrake's types with pyadjoint)
 import numpy as np
 import pyadjoint
 
 from thermo_fd.arrays.operations import Sparse
 from thermo_fd.arrays.runner import Arrays
+from thermo_fd.fem.bridge import Function
 from thermo_fd.sweeps.runs import Requests, Run, Solver, Values
 
-# A Firedrake Function, and a pyadjoint Tape.
-Function: TypeAlias = Any
 Tape: TypeAlias = Any
 
 
@@ -32,25 +30,10 @@ def new_tape() -> Iterator[Tape]:
                 pyadjoint.pause_annotation()
 
 
-def _is_number(function: Function) -> bool:
-    return bool(function.ufl_element().family() == "Real")
-
-
-def value_of(function: Function) -> Any:
-    return float(function.dat.data_ro[0]) if _is_number(function) else function.dat.data_ro_with_halos.copy()
-
-
-def as_function(solver: Solver, value: Any, name: str | None = None) -> Function:
-    """A number in the R space, which pyadjoint tapes where it would not tape a Constant, or a P1 field."""
-    space = solver.space
-    function = fd.Function(space.P1 if np.ndim(value) else space.reals, name=name)
-    function.dat.data_wo[...] = value[: space.owned] if np.ndim(value) else value
-    return function
-
-
 class SolveBlock(pyadjoint.Block):
-    """From the control Functions to a list of outputs. Subclasses say how what is observed becomes outputs.
+    """From the controls to a list of outputs. Subclasses say how what is observed becomes outputs.
 
+    A control is an AdjFloat, or a Function that a `Bridge` can read. The block is taped only while annotation is on.
     `after_solve` is shown each run, also those that the tape makes when it is replayed.
     """
 
@@ -65,14 +48,16 @@ class SolveBlock(pyadjoint.Block):
         super().__init__()
         self._after_solve = after_solve
         self._solver, self._values, self._names, self._requests = solver, values, list(controls), requests
+        self._space, self._bridges = solver.space, solver.discretisation.bridges
         self._run: Run | None = None
         with pyadjoint.stop_annotating():
             self.results = self._solve(list(controls.values()))
-        for control in controls.values():
-            self.add_dependency(control)
-        pyadjoint.get_working_tape().add_block(self)
-        for result in self.results:
-            self.add_output(result.create_block_variable())
+        if pyadjoint.annotate_tape():
+            for control in controls.values():
+                self.add_dependency(control)
+            pyadjoint.get_working_tape().add_block(self)
+            for result in self.results:
+                self.add_output(result.create_block_variable())
 
     def _wrap(self, observed: Arrays) -> list[Any]:
         raise NotImplementedError
@@ -85,24 +70,23 @@ class SolveBlock(pyadjoint.Block):
         assert self._run is not None, "the last evaluation failed"
         return self._run
 
+    def _local(self, inputs: Iterable[Any]) -> Values:
+        pairs = zip(self._names, inputs, strict=True)
+        return {name: self._space.local_part(name, self._bridges.array(x)) for name, x in pairs if x is not None}
+
     def _solve(self, inputs: Sequence[Any]) -> list[Any]:
         self._run = None  # frees the old steps before the new ones are stored
-        values = {**self._values, **dict(zip(self._names, map(value_of, inputs), strict=True))}
-        self._run = Run(self._solver, values, self._requests, self._names)
+        self._run = Run(self._solver, {**self._values, **self._local(inputs)}, self._requests, self._names)
         if self._after_solve:
             self._after_solve(self._run)
         return self._wrap(self._run.values)
 
     def _directions(self) -> Values:
-        moves = zip(self._names, (variable.tlm_value for variable in self.get_dependencies()), strict=True)
-        return {name: value_of(m) if isinstance(m, fd.Function) else float(m) for name, m in moves if m is not None}
+        return self._local(variable.tlm_value for variable in self.get_dependencies())
 
     def _cofunctions(self, gradient: Mapping[str, Any]) -> list[Any]:
-        space = self._solver.space
-        return [
-            as_function(self._solver, space.summed(part[0]) if np.ndim(part) else part).riesz_representation("l2")
-            for part in gradient.values()
-        ]
+        whole = (self._space.whole_sum(name, part[0]) if np.ndim(part) else part for name, part in gradient.items())
+        return list(map(self._bridges.cotangent, whole, (variable.output for variable in self.get_dependencies())))
 
     def prepare_recompute_component(self, inputs: Any, relevant_outputs: Any) -> list[Any]:
         return self._solve(inputs)
@@ -156,11 +140,12 @@ class FieldsBlock(SolveBlock):
     """One Function for each field at each instant. It takes one request, for all the fields."""
 
     def _wrap(self, observed: Arrays) -> list[Function]:
-        return [as_function(self._solver, field) for state in observed[0] for field in state]
+        states = self._space.gathered(self._space.as_share(observed[0]))
+        return [self._bridges.home.function(field) for state in states for field in state]
 
     def _seeds(self, cotangents: Sequence[Any]) -> dict[int, np.ndarray]:
         seed = np.zeros(self.run.values[0].shape)
         for row, cotangent in zip(seed.reshape(len(cotangents), -1), cotangents, strict=True):
             if cotangent is not None:
-                row[: self._solver.space.owned] = cotangent.dat.data_ro
+                row[:] = self._space.as_share(self._bridges.home.array(cotangent)[self._space.numbers])
         return {0: seed}

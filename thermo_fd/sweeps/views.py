@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from thermo_fd.fem.bridge import Function
 from thermo_fd.fem.space import Space
 from thermo_fd.physics.scheme import PERTURBATION
 from thermo_fd.sweeps.runs import Run, Solver, Values
-from thermo_fd.sweeps.tape import Function, NumbersBlock, Tape, value_of
+from thermo_fd.sweeps.tape import NumbersBlock, Tape
 
 # The most directions that one tangent sweep carries. Its compiled code and its memory grow with their number.
 _MOST_LANES = 8
@@ -41,8 +42,8 @@ class Recording:
         for output, weight in zip(self._outputs, weights, strict=True):
             output.adj_value = float(weight)
         self._tape.evaluate_adj()
-        local = {name: value_of(control.adj_value) for name, control in self._controls.items()}
-        return {name: on_whole_mesh(self._solver.space, g) if np.ndim(g) else g for name, g in local.items()}
+        bridges = self._solver.discretisation.bridges
+        return {name: bridges.array(control.adj_value) for name, control in self._controls.items()}
 
 
 class Linearisation:

@@ -1,6 +1,5 @@
 """Loading a case: the TOML file, the overrides, and the tables that state the problem."""
 
-import copy
 import math
 import os
 import re
@@ -12,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from thermo_fd.errors import InputError
+from thermo_fd.errors import InputError, nearest, require_type
+from thermo_fd.io.case.given import PlainCopy, given_fields, with_fields_as_definitions
 from thermo_fd.io.case.physics import ModelReader, read_mollifier
 from thermo_fd.io.case.quantities import read_quantities
 from thermo_fd.io.case.schema import REQUIRED, Scope, Table, describe, require_name
@@ -22,6 +22,7 @@ from thermo_fd.model import limits
 from thermo_fd.model.case import Case, Time
 from thermo_fd.model.checks.values import check_quantities, check_regions, check_values
 from thermo_fd.model.geometry import meshing
+from thermo_fd.model.geometry.given import GivenMesh
 from thermo_fd.model.geometry.mesh import Mesh
 
 CaseSource = str | os.PathLike[str] | Mapping[str, Any] | Case
@@ -38,10 +39,13 @@ _TABLES = (
         "quantities",
         "data_error",
         "experiments",
+        "labels",
+        "units",
         *SETTINGS_TABLES,
     ),
 )
 _FORMAT = 1
+_USE_REFINE = "the mesh is a Firedrake mesh. To make it finer, use mesh.refine."
 # With accuracy.tolerance, the search starts from these where the case gives no step or no cells.
 _FIRST_STEPS, _FIRST_CELLS = 100, {1: 48, 2: 16, 3: 8}
 
@@ -51,6 +55,8 @@ def load_case(source: CaseSource, overrides: Mapping[str, Any] | None = None) ->
 
     `overrides` maps dotted keys to values, as `--set` does. Raises InputError, which names the key.
     """
+    require_type(source, (str, os.PathLike, Mapping, Case), "case", "a path, a dict of tables or a Case")
+    require_type(overrides, (Mapping, type(None)), "overrides", "a dict of dotted keys")
     if isinstance(source, Case):
         if not overrides:
             return source
@@ -62,9 +68,10 @@ def load_case(source: CaseSource, overrides: Mapping[str, Any] | None = None) ->
             parse_toml(read_text(Path(source), limits.CASE_BYTES, "case file"), str(source)),
             Path(source).parent,
         )
-    tables = _plain(data, 0)
+    plain = PlainCopy()
+    tables = plain(data)
     for key, value in (overrides or {}).items():
-        _override(tables, key, _plain(value, 0))
+        _override(tables, str(key), plain(value, str(key)))
     return _build(tables, folder.absolute())
 
 
@@ -101,19 +108,6 @@ def parse_toml(text: str, where: str) -> dict[str, Any]:
         lines, place = text.split("\n"), re.search(r"line (\d+)", str(error))
         shown = f" The line is: {lines[int(place[1]) - 1].strip()[:80]!r}" if place else ""
         raise InputError(f"{where}: this is not valid TOML: {error}.{shown}") from None
-
-
-def _plain(value: Any, depth: int) -> Any:
-    """A copy made of TOML's types, so that Python callers may pass tuples, paths and NumPy values."""
-    if depth > 12:
-        raise InputError("case file: the lists or tables are nested too deeply.")
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item, depth + 1) for key, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, list | tuple):
-        return [_plain(item, depth + 1) for item in value]
-    return os.fspath(value) if isinstance(value, os.PathLike) else copy.copy(value)
 
 
 def _override(tables: dict[str, Any], key: str, value: Any) -> None:
@@ -162,6 +156,10 @@ def _first_cells(size: list[float]) -> list[int]:
     return [4 * max(1, round(_FIRST_CELLS[len(size)] * length / max(size) / 4)) for length in size]
 
 
+def _is_ready_made(mesh: Table) -> bool:
+    return "file" in mesh or "firedrake" in mesh
+
+
 def _read_mesh(table: Table, folder: Path, fields: int, chosen_later: bool) -> Mesh:
     levels = table.integer("refine", 0, 0, 30)
 
@@ -172,9 +170,13 @@ def _read_mesh(table: Table, folder: Path, fields: int, chosen_later: bool) -> M
         unknowns = cells / math.factorial(dimension) * fields
         limits.require_at_most(unknowns, limits.UNKNOWNS, f"{key} and model.species", "unknowns")
 
-    if "file" in table:
-        if clash := [name for name in ("shape", "size", "cells") if name in table]:
-            table.fail(clash[0], "give either mesh.file or a shape, not both.")
+    if clash := [name for name in ("shape", "size", "cells") if name in table and _is_ready_made(table)]:
+        table.fail(clash[0], "give either mesh.file or a shape, not both." if "file" in table else _USE_REFINE)
+    if "firedrake" in table:
+        require_type(table.raw("firedrake"), GivenMesh, "mesh", "a Firedrake mesh")
+        mesh = table.raw("firedrake").mesh
+        require_small(len(mesh.cells), mesh.dimension, "mesh")
+    elif "file" in table:
         from thermo_fd.io.mesh.gmsh import read_gmsh
 
         mesh = read_gmsh(folder / table.text("file"))
@@ -196,19 +198,22 @@ def _read_mesh(table: Table, folder: Path, fields: int, chosen_later: bool) -> M
 def _build(tables: dict[str, Any], folder: Path) -> Case:
     """Reads all that it can before the mesh, which may be slow to make, so that a typo is answered at once."""
     scope = Scope()
-    root = Table(tables, "", _TABLES, scope)
+    root = Table(with_fields_as_definitions(tables), "", _TABLES, scope)
     if root.raw("format", _FORMAT) != _FORMAT:
         root.fail("format", f"this release reads case files of format {_FORMAT}. Upgrade thermo_fd.")
     _read_parameters(root)
-    mesh_table = root.table("mesh", ("shape", "size", "cells", "file", "refine"), required=True)
+    mesh_table = root.table("mesh", ("shape", "size", "cells", "file", "refine", "firedrake"), required=True)
     reader = ModelReader(root, folder)
     chosen_later = "tolerance" in root.table("accuracy", None)
     time, mollifier = _read_time(root, chosen_later), read_mollifier(root)
+    for texts in (root.table("labels", None), root.table("units", None)):
+        for name in texts:
+            texts.text(name)
     experiments = root.table("experiments", None)
     for name in experiments:
         Table(experiments.raw(name), experiments.key(name), _TABLES, scope)
     mesh = None
-    if "file" in mesh_table:
+    if _is_ready_made(mesh_table):
         # The dimension is in the file, so the keys are first checked as far as they can be without it.
         reader.all_but_the_flow(3)
         read_settings(root, None, reader.field_scope(3), list(experiments))
@@ -231,10 +236,20 @@ def _build(tables: dict[str, Any], folder: Path) -> Case:
         written=tables,
         resolved=root.resolved,
         folder=folder,
+        given={field.leaf: field for field in given_fields({k: v for k, v in tables.items() if k != "experiments"})},
         **problem,
     )
     _check(case)
     return case
+
+
+def _check_labels(case: Case) -> None:
+    known = [*"txyz", *case.parameters, *case.quantities, *case.families.fields, *(f.name for f in case.families)]
+    for table in ("labels", "units"):
+        for name in (name for name in case.resolved.get(table, ()) if name not in (*known, "time")):
+            raise InputError(
+                f"{table}.{name}: it is no coordinate, parameter, field or quantity. {nearest(name, known)}"
+            )
 
 
 def _check(case: Case) -> None:
@@ -246,6 +261,7 @@ def _check(case: Case) -> None:
     if case.mollifier and not 1e-9 < case.mollifier.width / (extent := np.ptp(case.mesh.points, axis=0).max()) < 100:
         raise InputError(f"mollifier.radius: {case.mollifier.radius:g} is out of scale with a domain {extent:g} long.")
     check_regions(case)
+    _check_labels(case)
     check_values(case, case.parameters)
     check_quantities(case)
     settings = case.settings

@@ -8,6 +8,7 @@ from thermo_fd.errors import InputError
 from thermo_fd.io.case.schema import REQUIRED, Table, describe, formula, require_name
 from thermo_fd.model import limits
 from thermo_fd.model.fields import COLLOID, Kind, field_names
+from thermo_fd.model.geometry.given import GivenField
 
 # A value as written, with its key.
 Written = tuple[Any, str]
@@ -84,6 +85,8 @@ class Declarations:
 
     def _named(self, name: str, written: Written, given: bool) -> Written:
         value, key = written
+        if isinstance(value, GivenField):
+            return written
         if isinstance(value, str):
             try:
                 value = float(value)

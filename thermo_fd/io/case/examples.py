@@ -4,7 +4,7 @@ import os
 import tomllib
 from pathlib import Path
 
-from thermo_fd.errors import InputError, nearest
+from thermo_fd.errors import InputError, nearest, require_type
 from thermo_fd.io import files
 
 _FOLDER = Path(__file__).parents[2] / "examples"
@@ -20,6 +20,8 @@ def example(name: str, out: str | os.PathLike[str] | None = None, *, overwrite: 
 
     `out` is a folder, or a file name that ends in .toml.
     """
+    require_type(name, str, "example", "a name")
+    require_type(out, (str, os.PathLike, type(None)), "out", "a path")
     if name not in examples():
         raise InputError(f"example: there is none named '{name}'. {nearest(name, examples())}")
     source = _FOLDER / f"{name}.toml"

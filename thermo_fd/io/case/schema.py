@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 from thermo_fd.errors import InputError, nearest
 from thermo_fd.model.expressions import Expression
+from thermo_fd.model.geometry.given import GivenField
 from thermo_fd.model.parser import Vocabulary, parse
 
 REQUIRED: Any = object()
@@ -25,6 +26,10 @@ def formula(value: Any, key: str, names: Vocabulary | Collection[str]) -> Expres
     """A number or an expression."""
     if isinstance(value, str):
         return parse(value, names, key)
+    if isinstance(value, GivenField):
+        if not (isinstance(names, Vocabulary) and names.knows(value.leaf)):
+            raise InputError(f"{key}: this must be one number, so it cannot be a Function or a UFL expression.")
+        return Expression(value.leaf, key=key)
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise InputError(f"{key}: expected a number or an expression in quotes, but got {describe(value)}.")
     if not abs(value) < 1.7e308:

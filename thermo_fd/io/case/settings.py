@@ -199,17 +199,17 @@ def _observations(
         detection_limit=table.number("detection_limit", None, above=0),
         ar1=table.text("noise", "independent", ("independent", "ar1")) == "ar1",
         experiment=table.text("experiment", None, experiments),
+        label=table.text("label", None),
+        unit=table.text("unit", None),
     )
     if len(source.std) not in (0, 1, len(source.measured)):
         table.fail("std", f"expected one value, or one for each of the {len(source.measured)} in measured.")
     return source
 
 
-def _figure_formats(output: Table) -> tuple[str, ...]:
-    formats = output.names("figures") or ()
-    for name in (name for name in formats if name not in ("png", "svg", "pdf")):
+def _check_figure_formats(output: Table) -> None:
+    for name in (name for name in output.names("figures") or () if name not in ("png", "svg", "pdf")):
         output.fail("figures", f"'{name[:20]}' is unknown. Choose from: png, svg, pdf.")
-    return formats
 
 
 def _accuracy(root: Table) -> AccuracySettings:
@@ -249,6 +249,7 @@ def read_settings(root: Table, dimension: int | None, names: Vocabulary, experim
     }
     sources = [Table(entry, f"observations.{k}", sorted(keys), root.scope) for k, entry in enumerate(entries)]
     output = root.table("output", ("paraview_every", "checkpoint_seconds", "figures"))
+    _check_figure_formats(output)
     sensitivity = root.table("sensitivity", ("parameters", "quantities"))
     table, plan = root.table("plan", ("tolerance", "confidence", "time")), None
     if "plan" in root:
@@ -262,7 +263,6 @@ def read_settings(root: Table, dimension: int | None, names: Vocabulary, experim
         output=OutputSettings(
             output.integer("paraview_every", 0, 0, limits.STEPS),
             output.number("checkpoint_seconds", 5, above=0),
-            _figure_formats(output),
         ),
         sensitivity=SensitivitySettings(sensitivity.names("parameters"), sensitivity.names("quantities")),
         safety_factor=root.table("converge", ("safety_factor",)).number("safety_factor", 1.25, above=1),

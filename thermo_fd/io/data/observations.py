@@ -81,6 +81,7 @@ def read_observations(case: Case, source: ObservationSource) -> Observations:
     missing = sorted({line for sheet in sheets for line in sheet.lines[~sheet.complete].tolist()})
     remarks = [*left_out(missing, "with a missing cell"), *(remark for sheet in sheets for remark in sheet.remarks)]
     return Observations(
+        source=source,
         label=Path(source.data.file).name,
         value=source.value,
         value_text=source.value_text,

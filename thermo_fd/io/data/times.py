@@ -106,7 +106,8 @@ def _day_numbers(moments: Sequence[Moment], places: Sequence[str], order: str | 
         readings = {o: readings[o] for o, number in found.items() if number is not None}
         if not readings:
             raise InputError(
-                f"{place}: {'-'.join(moment.day)} is not a date in the order that {key}.date_order or the rows above give."
+                f"{place}: {'-'.join(moment.day)} is not a date in the order that {key}.date_order or the rows "
+                "above give."
             )
         for o, numbers in readings.items():
             numbers.append(found[o] or 0)

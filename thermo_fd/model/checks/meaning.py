@@ -15,7 +15,7 @@ from thermo_fd.model.fields import CARRIED
 from thermo_fd.model.geometry.mesh import find_rows
 
 # These tables name parameters without using them, and an experiment's copy of them is never read.
-_ANALYSIS_TABLES = ("estimate", "sensitivity", "uncertain", "uq", "plan", "converge", "output", "accuracy", "labels")
+_ANALYSIS_TABLES = ("estimate", "sensitivity", "uncertain", "uq", "plan", "converge", "output", "accuracy")
 # A flow through a wall under this share of the fastest flow is the roughness of a curved wall.
 _CROSSING = 0.05
 
@@ -35,7 +35,10 @@ def _words(value: Any) -> set[str]:
 def unused_names(written: Mapping[str, Any], parameters: Iterable[str]) -> Iterator[str]:
     """Each parameter, definition and curve that no formula reaches, in the case or in any experiment."""
     layers = {"": written} | {f"experiments.{name}.": own for name, own in written.get("experiments", {}).items()}
-    named_tables, naming_only = ("parameters", "definitions", "curves"), ("sensitivity", "experiments", "labels")
+    named_tables, naming_only = (
+        ("parameters", "definitions", "curves"),
+        ("sensitivity", "experiments", "labels", "units"),
+    )
     used = _words([v for own in layers.values() for k, v in own.items() if k not in (*named_tables, *naming_only)])
     tables = [(prefix + table, own.get(table, {})) for prefix, own in layers.items() for table in named_tables]
     while reached := _words([entries[name] for _, entries in tables for name in used & set(entries)]) - used:
@@ -65,7 +68,8 @@ def _empty_pulses(case: Case, values: Values) -> Iterator[str]:
         for _, start, stop in (node.arguments for node in pulses):
             if start.names | stop.names <= case.parameters.keys() and start.evaluate(values) >= stop.evaluate(values):
                 yield (
-                    f"{expression.key}: pulse(a, start, stop) is always 0 here, as its start {start.evaluate(values):g} "
+                    f"{expression.key}: pulse(a, start, stop) is always 0 here, "
+                    f"as its start {start.evaluate(values):g} "
                     f"is not before its stop {stop.evaluate(values):g}. The third argument is the end, not the length."
                 )
                 return

@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -38,6 +38,16 @@ def find_rows(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return position[inverse[len(table) :]]
 
 
+class Original:
+    """Holds the caller's own Firedrake object, which cannot be pickled. So a copy in another process holds None."""
+
+    def __init__(self, value: Any = None) -> None:
+        self.value = value
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Original, ()
+
+
 @dataclass(frozen=True, eq=False)
 class Mesh:
     """Simplices, or quadrilaterals with corners in the order 00, 01, 10, 11.
@@ -45,7 +55,7 @@ class Mesh:
     `boundaries` gives the vertices of each named facet. `divisions` is set for a built-in shape.
     `regions` marks the cells of each named region. `notes` says what a user should know of how a file was read.
     Where a wall looks like the polygon of a curve, `shift_to_curve` moves each vertex towards that curve.
-    `parent` is the mesh from a file that this one is the refinement of.
+    `parent` is the mesh from a file that this one is the refinement of. `original` has the Firedrake mesh that it is.
     """
 
     points: np.ndarray
@@ -56,6 +66,7 @@ class Mesh:
     notes: tuple[str, ...] = ()
     shift_to_curve: np.ndarray | None = None
     parent: Mesh | None = None
+    original: Original = field(default_factory=Original, repr=False)
 
     @property
     def dimension(self) -> int:
@@ -64,6 +75,11 @@ class Mesh:
     @property
     def refinements(self) -> int:
         return 0 if self.parent is None else 1 + self.parent.refinements
+
+    @property
+    def comm(self) -> Any:
+        """The communicator of the Firedrake mesh that this one comes from, if there is one."""
+        return self.parent.comm if self.parent else getattr(self.original.value, "comm", None)
 
     @property
     def is_simplicial(self) -> bool:

@@ -1,0 +1,74 @@
+"""Numbers and tables as text and as HTML. A user's own text is always escaped."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from html import escape
+from typing import Any, NamedTuple
+
+
+class Table(NamedTuple):
+    """`brief` tables are also shown in the terminal."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    brief: bool = True
+
+
+def shown(cell: Any) -> str:
+    if isinstance(cell, list):
+        return " to ".join(map(shown, cell))
+    if isinstance(cell, bool):
+        return "yes" if cell else "no"
+    return "undefined" if cell is None else f"{cell + 0.0:.6g}" if isinstance(cell, float) else str(cell)
+
+
+def rough(number: float | None, digits: int = 3) -> str:
+    return "undefined" if number is None else f"{number:.{digits}g}"
+
+
+def rounded(value: float | None, error: float | None) -> str:
+    """To the place of the error's second digit, and to at most eight digits."""
+    if not (value and error and math.isfinite(value) and math.isfinite(error)):
+        return shown(value)
+    place = math.floor(math.log10(float(f"{error:.2g}"))) - 1
+    if not (value := round(value, -place)):
+        return "0"
+    digits = min(8, math.floor(math.log10(abs(value))) - place + 1)
+    return f"{value:.0f}" if place >= 0 and abs(value) < 1e6 else f"{value:#.{digits}g}".replace(".e", "e")
+
+
+def with_error(value: float | None, error: float | None) -> str:
+    if value is None or error is None:
+        return shown(value)
+    return f"{rounded(value, error)} ± {rounded(error, error)}"
+
+
+def printable(text: str) -> str:
+    """Control characters in a user's name must not steer the terminal."""
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
+
+
+def flattened(tables: Mapping[str, Any], prefix: str = "") -> list[tuple[str, str]]:
+    """Each dotted key with its value."""
+    rows = []
+    for name, value in tables.items():
+        if isinstance(value, Mapping):
+            rows += flattened(value, f"{prefix}{name}.")
+        else:
+            rows.append((prefix + name, json.dumps(value, default=str, ensure_ascii=False)))
+    return rows
+
+
+def html_table(table: Table) -> str:
+    rows = [("th", table.header), *(("td", row) for row in table.rows)]
+    body = "\n".join("<tr>" + "".join(f"<{tag}>{escape(shown(c))}</{tag}>" for c in row) + "</tr>" for tag, row in rows)
+    return f'<h2>{escape(table.title)}</h2><div class="scroll"><table>\n{body}\n</table></div>'
+
+
+def text_table(table: Table, most_rows: int) -> list[str]:
+    cells = [[printable(shown(cell)) for cell in row] for row in (table.header, *table.rows[:most_rows])]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = [printable(table.title), *("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)]
+    return lines + [f"  and {len(table.rows) - most_rows} more"] * (len(table.rows) > most_rows)

@@ -1,0 +1,236 @@
+"""A case that is set up once, and then solved or taped for any values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any, overload
+
+import firedrake as fd
+import numpy as np
+import pyadjoint
+import ufl
+from numpy.typing import ArrayLike
+
+from thermo_fd.errors import InputError, require_type, warn
+from thermo_fd.fem.bridge import Function, is_number, mesh_of
+from thermo_fd.fem.importing import components
+from thermo_fd.fem.space import FiredrakeMesh
+from thermo_fd.fem.terms import Measure
+from thermo_fd.io.case.casefile import CaseSource, load_case, with_resolution
+from thermo_fd.model.case import Case
+from thermo_fd.model.checks.smoothness import derivative_warnings
+from thermo_fd.model.geometry.given import on_cells
+from thermo_fd.model.geometry.mesh import Original
+from thermo_fd.simulation.solution import Fields, Solution, as_fields
+from thermo_fd.simulation.values import Sorted, off_the_tape, sorted_values
+from thermo_fd.simulation.walls import bare_number_warnings, wall_measure
+from thermo_fd.sweeps.runs import Run
+from thermo_fd.sweeps.tape import FieldsBlock, NumbersBlock, new_tape
+from thermo_fd.workbench import AllFields, Comm, Quantities, Requests, Values, Workbench, comm_for, picking
+
+# A quantity's name, or a function of one `Fields` for each time that returns a UFL form or a taped number.
+Functional = str | Callable[..., Any]
+
+
+def _numbers(value: Any, key: str, wanted: str) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError):
+        array = np.array(None)
+    if array.dtype.kind not in "fiub" or array.ndim > 1 or not array.size:
+        raise InputError(f"{key}: expected {wanted}, but got {type(value).__name__}.")
+    return array.astype(float)
+
+
+class Simulation:
+    """A case made ready to solve for any parameter values. Every rank of `comm` makes each call.
+
+    `values` maps a parameter's name to a number or, for a field, to an array over `case.mesh.points`, a Function or
+    a UFL expression. What it leaves out keeps the case's value.
+    """
+
+    def __init__(self, case: CaseSource, comm: Comm = None) -> None:
+        case = load_case(case)
+        self.comm = comm_for(case, comm)
+        self.case = case if case.settings.accuracy.tolerance is None else self._resolved(case)
+        self._workbench = Workbench(self.case, self.comm)
+        self._solver, self._bridges = self._workbench.solver, self._workbench.solver.discretisation.bridges
+
+    def _resolved(self, case: Case) -> Case:
+        from thermo_fd.analysis.accuracy.search import choose_resolution
+        from thermo_fd.io.summaries.accuracy import unmet_tolerance
+
+        choice = choose_resolution(case, self.comm)
+        self._warn(unmet_tolerance(choice))
+        return with_resolution(case, choice.keys)
+
+    def _warn(self, messages: Iterable[str]) -> None:
+        if self.comm.rank == 0:
+            warn(messages)
+
+    def _warn_of_health(self, run: Run) -> None:
+        self._warn(ailment.message for ailment in run.ailments)
+
+    @property
+    def mesh(self) -> FiredrakeMesh:
+        """The Firedrake mesh that Functions come on. It is the case's own, if that has one and is not refined."""
+        return self._bridges.mesh
+
+    def ds(self, name: str | int) -> Measure:
+        """The measure of a wall of `mesh`, by its name or its tag."""
+        require_type(name, (str, int, np.integer), "ds", "the name of a wall")
+        return wall_measure(self.case, self.mesh, str(name))
+
+    def function(self, array: ArrayLike) -> Function:
+        """A P1 Function on `mesh`, from values at `case.mesh.points`."""
+        return self._bridges.home.function(self._at_vertices(array, "function"))
+
+    def array(self, function: Function) -> np.ndarray:
+        """The values of a Function or an expression at `case.mesh.points`, with a column per component if it has any.
+
+        The entries of a Cofunction on P1, such as the derivative by a field, come in that order too.
+        """
+        with pyadjoint.stop_annotating():
+            if isinstance(function, fd.Cofunction):
+                if not (
+                    is_number(function)
+                    or function.ufl_function_space().ufl_element() == self._bridges.home.P1.ufl_element()
+                ):
+                    raise InputError("array: a Cofunction must be on P1.")
+                return np.asarray(self._bridges.array(function))
+            parts = components(function, "array")
+            bridges = (self._bridges.to(mesh_of(part, "array") or self.mesh, "array") for part in parts)
+            columns = [b.array(b.sampled("", part)[""]) for b, part in zip(bridges, parts, strict=True)]
+        return np.column_stack(columns) if function.ufl_shape else columns[0]
+
+    def _at_vertices(self, array: ArrayLike, key: str) -> np.ndarray:
+        count = len(self.case.mesh.points)
+        values = _numbers(array, key, f"an array of {count} numbers")
+        if values.shape != (count,):
+            raise InputError(f"{key}: expected a number for each of the {count} vertices, but got {values.size}.")
+        return values
+
+    def _as_arrays(self, values: Sorted) -> dict[str, Any]:
+        return values.plain | {name: self._bridges.array(value) for name, value in values.tapeable.items()}
+
+    def _untaped(self, values: Values | None) -> dict[str, Any]:
+        with pyadjoint.stop_annotating():
+            return self._as_arrays(sorted_values(self.case, self._bridges, values))
+
+    @overload
+    def solve(self, values: Values | None = None, time: float | None = None) -> Solution: ...
+
+    @overload
+    def solve(self, values: Values | None = None, *, time: Sequence[float]) -> list[Solution]: ...
+
+    def solve(self, values: Values | None = None, time: Any = None) -> Solution | list[Solution]:
+        """Solve up to `time`, by default the end. A list of times gives a list of solutions, from one run.
+
+        A quantity with a time of its own is read at that.
+        """
+        case = self.case
+        times = _numbers(case.time.end if time is None else time, "time", "a number or a list of numbers")
+        instants, names = times.ravel().tolist(), list(case.quantities)
+        read_at = [[t if q.time is None else q.time for q in case.quantities.values()] for t in instants]
+        distinct = np.unique(read_at)
+        requests: Requests = [(AllFields(), instants), (Quantities(tuple(names)), distinct)]
+        (states, numbers), ailments = self._workbench.observe(self._untaped(values), requests)
+        self._warn(ailment.message for ailment in ailments)
+        rows = numbers[distinct.searchsorted(read_at), range(len(names)), 0].tolist()
+        found = [self._solution(*level) for level in zip(instants, rows, states, strict=True)]
+        return found if times.ndim else found[0]
+
+    def _solution(self, time: float, numbers: Sequence[float], state: np.ndarray) -> Solution:
+        families, bridges = self.case.families, self._bridges
+        by_name = dict(zip(families.fields, state, strict=True)) | families.as_users_see(state)
+        fields = Original(cache(lambda: as_fields(families, time, list(map(bridges.home.function, state)), {})))
+        quantities, points = dict(zip(self.case.quantities, numbers, strict=True)), self.case.mesh.points
+        return Solution(time, quantities, points, by_name["theta"], by_name["u"], by_name["v"], by_name, fields)
+
+    def taped(self, functional: Functional, values: Values | None = None, times: Sequence[float] | None = None) -> Any:
+        """The functional as a number on the caller's working tape, if annotation is on.
+
+        A gradient flows back through each Function, UFL expression and AdjFloat in `values`, and through the
+        Functions that the case holds. `functional` and `times` are as for `reduced_functional`.
+        """
+        found = sorted_values(self.case, self._bridges, values)
+        if pyadjoint.annotate_tape() and (lost := off_the_tape(self.case)):
+            self._warn([f"No gradient flows back through {', '.join(lost)}: the case is solved on another mesh."])
+        controls = {name: value for name, value in (values or {}).items() if name in found.tapeable}
+        return self._on_tape(functional, found, controls, times)
+
+    def reduced_functional(
+        self,
+        functional: Functional,
+        parameters: Sequence[str],
+        values: Values | None = None,
+        times: Sequence[float] | None = None,
+    ) -> pyadjoint.ReducedFunctional:
+        """Tape the solve on a tape of its own, and return a `pyadjoint.ReducedFunctional` of the named parameters.
+
+        `functional` is the name of a quantity, or a function that returns a UFL form or a taped number.
+        That function is given one `Fields` for each of `times`, by default just the end.
+        """
+        require_type(parameters, Iterable, "parameters", "a list of names")
+        names = [parameters] if isinstance(parameters, str) else list(parameters)
+        if not names or not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+            raise InputError("parameters: name at least one, and none twice.")
+        self.case.require_variable(names, "parameters")
+        whole = {**self.case.parameters, **self._workbench.whole(self._untaped(values))}
+        with pyadjoint.stop_annotating():
+            given = {name: value for name, value in (values or {}).items() if isinstance(value, fd.Function)}
+            controls = {
+                name: given[name].copy(deepcopy=True)
+                if name in given
+                else self._bridges.home.function(whole[name], name)
+                for name in names
+            }
+        with new_tape() as tape:
+            tapeable = sorted_values(replace(self.case, given={}), self._bridges, controls).tapeable
+            plain = {name: value for name, value in whole.items() if name not in map(on_cells, names)}
+            result = self._on_tape(functional, Sorted(plain, tapeable), controls, times)
+            return pyadjoint.ReducedFunctional(result, [pyadjoint.Control(c) for c in controls.values()], tape=tape)
+
+    def _on_tape(self, functional: Functional, values: Sorted, controls: Mapping[str, Any], times: Any) -> Any:
+        case, checked = self.case, self._workbench.checked
+        if not (isinstance(functional, str) or callable(functional)) or isinstance(functional, ufl.Form):
+            raise InputError("functional: expected the name of a quantity, or a function of the fields.")
+        instants = None if times is None else _numbers(times, "times", "a list of numbers").ravel().tolist()
+        with pyadjoint.stop_annotating():
+            whole = {**case.parameters, **self._workbench.whole(self._as_arrays(values))}
+        arguments = self._solver, self._workbench.local(values.plain), values.tapeable
+        if isinstance(functional, str):
+            case.require_quantities([functional], "functional")
+            if instants is not None and len(instants) != 1:
+                raise InputError("times: a quantity is read at one time. Pass a function to combine several.")
+            self._warn(derivative_warnings(case, whole, controls, [case.quantities[functional].expression]))
+            requests, picks = picking([functional], instants or [case.time_of(functional)])
+            return NumbersBlock(picks, *arguments, checked(requests), self._warn_of_health).results[0]
+        self._warn(derivative_warnings(case, whole, controls, []))
+        instants, count = instants or [case.time.end], len(case.families.fields)
+        results = FieldsBlock(*arguments, checked([(AllFields(), instants)]), self._warn_of_health).results
+        fields = [as_fields(case.families, t, results[k * count :][:count], controls) for k, t in enumerate(instants)]
+        return self._evaluated(functional, fields)
+
+    def _evaluated(self, functional: Callable[..., Any], fields: Sequence[Fields]) -> Any:
+        """The forms that it assembles itself are found on the tape."""
+        blocks = pyadjoint.get_working_tape().get_blocks()
+        earlier, result = len(blocks), functional(*fields)
+        forms = [
+            form
+            for form in (result, *(getattr(b, "form", None) for b in blocks[earlier:]))
+            if isinstance(form, ufl.Form)
+        ]
+        self._warn(bare_number_warnings(self.case, self._solver.space.mesh, forms))
+        result = fd.assemble(result) if isinstance(result, ufl.Form) and not result.arguments() else result
+        require_type(result, float, "functional", "it to return a number or an integral, such as f.u[0] * dx")
+        return result
+
+    def mollified_gradient(self, field: np.ndarray) -> np.ndarray:
+        """∇δ of a field given at `case.mesh.points`, with one row per axis."""
+        if self.case.mollifier is None:
+            raise InputError("mollifier: the case has none.")
+        values = self.array(field) if isinstance(field, ufl.core.expr.Expr) else self._at_vertices(field, "field")
+        return self._workbench.mollified_gradient(values)

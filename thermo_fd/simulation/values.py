@@ -1,0 +1,90 @@
+"""A caller's `values`, sorted into plain data and what pyadjoint can follow."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import firedrake as fd
+import pyadjoint
+import ufl
+
+from thermo_fd.errors import InputError, require_type
+from thermo_fd.fem.bridge import Bridges, is_number, mesh_of
+from thermo_fd.fem.importing import components
+from thermo_fd.model.case import Case
+from thermo_fd.model.expressions import given_leaf
+
+_FLOWS = ("velocity", "darcy_flux")
+
+
+class Sorted(NamedTuple):
+    """`plain` has numbers and arrays. `tapeable` has AdjFloats, and Functions that a `Bridge` can read."""
+
+    plain: dict[str, Any]
+    tapeable: dict[str, Any]
+
+
+def _leaves(case: Case, name: str) -> list[str]:
+    """The case's own Firedrake values that a name in `values` stands for, such as the components of "velocity"."""
+    for key in (f"{table}.{name}" for table in ("parameters", "definitions", "model", "medium")):
+        for leaves in ([given_leaf(key)], [given_leaf(f"{key}.{axis}") for axis in range(case.mesh.dimension)]):
+            if case.given.keys() >= set(leaves):
+                return leaves
+    return []
+
+
+def _scalars(case: Case, values: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    for name, value in values.items():
+        require_type(name, str, "values", "parameters' names as keys")
+        from_firedrake = isinstance(value, ufl.core.ufl_type.UFLObject | ufl.core.expr.Expr | ufl.BaseForm)
+        parts = components(value, f"values: {name}") if from_firedrake else [value]
+        names = [name] if name in case.parameters else _leaves(case, name) or [name]
+        if name in _FLOWS and names == [name] and name not in case.parameters:
+            raise InputError(
+                f"values: to vary {name}, give the case a Function there, or write it with a parameter for each axis."
+            )
+        if len(parts) != len(names):
+            raise InputError(f"values: {name} has {len(names)} component(s), but its value has {len(parts)}.")
+        yield from zip(names, parts, strict=True)
+
+
+def _current(case: Case) -> dict[str, Any]:
+    """The case's Firedrake values as they are now, where they live on the mesh that is solved on."""
+    originals = {leaf: given.original.value for leaf, given in case.given.items()}
+    mesh = case.mesh.original.value
+    return {leaf: value for leaf, value in originals.items() if value is not None and mesh_of(value, leaf) is mesh}
+
+
+def off_the_tape(case: Case) -> list[str]:
+    """The keys of the case's Functions that no gradient can reach, since it is solved on another mesh."""
+    current = _current(case)
+    left = {leaf: given.original.value for leaf, given in case.given.items() if leaf not in current}
+    return [leaf[7:-2] for leaf, v in left.items() if v is not None and ufl.algorithms.extract_coefficients(v)]
+
+
+def sorted_values(case: Case, bridges: Bridges, values: Mapping[str, Any] | None) -> Sorted:
+    """An expression is interpolated here, which Firedrake tapes if annotation is on."""
+    require_type(values, (Mapping, type(None)), "values", "a dict from parameters' names to values")
+    found = Sorted({}, {})
+    for name, value in {**_current(case), **dict(_scalars(case, values or {}))}.items():
+        key = f"values: {name}"
+        if name in case.given and not isinstance(value, ufl.core.expr.Expr):
+            raise InputError(f"values: {name[7:-2]} is a Firedrake value in the case, so it must be one here.")
+        if isinstance(value, pyadjoint.AdjFloat):
+            found.tapeable[name] = value
+        elif not isinstance(value, ufl.core.expr.Expr):
+            found.plain[name] = value
+        elif name in case.given:
+            mesh = mesh_of(value, key) or bridges.mesh
+            found.tapeable.update(bridges.to(mesh, key).sampled(name, value))
+        elif (mesh := mesh_of(value, key)) is None:
+            found.plain[name] = float(value)
+        elif isinstance(value, fd.Function) and is_number(value):
+            found.tapeable[name] = value
+        else:
+            found.tapeable.update(bridges.to(mesh, key).sampled(name, value))
+    case.require_variable(
+        [name for name in found.tapeable if name in (values or ()) and name not in case.given], "values"
+    )
+    return found
