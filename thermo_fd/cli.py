@@ -47,7 +47,7 @@ def _parser() -> argparse.ArgumentParser:
             command.add_argument("--out", required=True, metavar="DIR", help="the folder for the result")
             command.add_argument("--overwrite", action="store_true", help="replace a finished result in that folder")
         if name in ("uq", "estimate"):
-            command.add_argument("--jobs", type=int, default=1, metavar="N", help="run N samples at a time")
+            command.add_argument("--jobs", type=int, default=1, metavar="N", help="use N processes for the samples")
     example = commands.add_parser("example", help="list the shipped cases, or write one out")
     example.add_argument("name", nargs="?", metavar="NAME")
     example.add_argument("--out", default=".", metavar="DIR", help="a folder, or a file name that ends in .toml")
@@ -94,7 +94,7 @@ def _execute(arguments: argparse.Namespace) -> str:
 
 
 def _say(prefix: str, message: object) -> None:
-    from thermo_fd.io.report.digest import printable
+    from thermo_fd.markup import printable
 
     print(f"{prefix}: {printable(str(message))}", file=sys.stderr, flush=True)
 

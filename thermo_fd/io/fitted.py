@@ -1,6 +1,7 @@
 """An estimate's result as the uncertain inputs of a sweep."""
 
 import math
+import os
 from dataclasses import replace
 from typing import Any
 
@@ -57,7 +58,8 @@ def _doubts(fit: Result) -> list[str]:
         )
     skewed = [name for name, found in fit["estimates"].items() if found.get("far_from_normal")]
     found = [
-        f"uq.fit: the misfit is far from quadratic in {', '.join(skewed)}, so this spread may be off. {_USE_THE_POSTERIOR}"
+        f"uq.fit: the misfit is far from quadratic in {', '.join(skewed)}, so this spread may be off. "
+        f"{_USE_THE_POSTERIOR}"
     ]
     return found * bool(skewed) + ["uq.fit: the fit did not converge."] * (not fit["converged"])
 
@@ -68,7 +70,9 @@ def with_fit(case: Case) -> tuple[Case, list[str]]:
     if settings.fit is None:
         return case, []
     try:
-        fit = load_result(case.folder / settings.fit)
+        # A path in the file is relative to it. One on the command line is more likely relative to the shell.
+        beside = case.folder / settings.fit
+        fit = load_result(settings.fit if os.path.isdir(settings.fit) and not beside.is_dir() else beside)
     except InputError as error:
         raise InputError(f"uq.fit: {error}") from None
     if "correlation" not in fit.summary or "fields" in fit.summary:

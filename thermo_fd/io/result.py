@@ -1,12 +1,16 @@
 """What a command found."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from thermo_fd.errors import InputError
 from thermo_fd.model.fields import Families, Family, Kind, field_names
 from thermo_fd.model.parser import parse
+
+if TYPE_CHECKING:
+    from thermo_fd.io.surrogate import Surrogate
 
 
 @dataclass(eq=False)
@@ -24,6 +28,34 @@ class Result:
 
     def __repr__(self) -> str:
         return f"Result(summary: {', '.join(self.summary)}; arrays: {', '.join(self.arrays)})"
+
+    def _repr_html_(self) -> str:
+        from thermo_fd.io.report.page import for_notebook  # matplotlib is slow to import, as are chaospy and ArviZ
+
+        return for_notebook(self)
+
+    def figures(self) -> dict[str, Any]:
+        """Each plot of the report as a new matplotlib Figure, by the name of its file."""
+        from thermo_fd.io.report.plots import house_style, plots
+
+        with house_style():
+            return {name: figure for name, _, figure in plots(self)}
+
+    def surrogate(self, name: str) -> "Surrogate":
+        """An output of `uq` as a function of the inputs, and as chaospy's own polynomial."""
+        from thermo_fd.io.surrogate import Surrogate
+
+        return Surrogate(self, name)
+
+    def to_arviz(self) -> Any:
+        """A posterior's draws as an InferenceData. They are resampled, so its `attrs` have the effective number."""
+        from thermo_fd.analysis.posterior.sampler import arviz
+
+        if "posterior_draws" not in self.arrays:
+            raise InputError("to_arviz: this result has no draws. Run estimate with estimate.posterior = true.")
+        draws = dict(zip(self["estimates"], self.arrays["posterior_draws"].T[:, None], strict=True))
+        about = {key: self["posterior"][key] for key in ("effective_sample_size", "pareto_k")}
+        return arviz().from_dict(posterior=draws, attrs=about, posterior_attrs=about)
 
     @property
     def command(self) -> str:

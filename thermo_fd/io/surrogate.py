@@ -25,7 +25,8 @@ _TABULATED = 1201
 
 
 def _germ_grid(marginal: Marginal) -> np.ndarray:
-    return np.linspace(*marginal.germ.inv([1e-9, 1 - 1e-9]), _TABULATED)
+    low, high = marginal.germ.inv([1e-9, 1 - 1e-9])
+    return np.linspace(low, high, _TABULATED)
 
 
 def record_surrogates(result: Result, inputs: Inputs, fits: Mapping[str, Expansion]) -> None:
@@ -57,7 +58,7 @@ class Surrogate:
     def __init__(self, result: Result, name: str) -> None:
         if "surrogates" not in result.summary:
             raise InputError("surrogate: this result has none. Run uq, with this release, to get one.")
-        if name not in result["statistics"]:
+        if not isinstance(name, str) or name not in result["statistics"]:
             raise InputError(f"surrogate: '{name}' is not an output. {nearest(str(name), result['statistics'])}")
         self.name, self.inputs, self._columns = name, tuple(result["inputs"]), result["input_columns"]
         about, k, self._arrays = result["surrogates"], list(result["statistics"]).index(name), result.arrays
@@ -75,18 +76,22 @@ class Surrogate:
         table, marginal = self._arrays.get(f"germ{k}_values"), self._marginals[k]
         return marginal.germ_of(values) if table is None else np.interp(values, table, _germ_grid(marginal))
 
+    def _by_column(self, given: Mapping[str, ArrayLike]) -> tuple[np.ndarray, ...]:
+        arrays = {name: np.asarray(value, dtype=float) for name, value in given.items()}
+        parts = (column.rstrip("]").partition("[") for column in self._columns)
+        return np.broadcast_arrays(*(arrays[name][..., int(k) - 1] if k else arrays[name] for name, _, k in parts))
+
     def variables(self, values: Mapping[str, ArrayLike] | None = None, /, **named: ArrayLike) -> np.ndarray:
         """The polynomial's variables at these inputs, along a new first axis."""
         given = {**(values or {}), **named}
         if wrong := set(given).symmetric_difference(self.inputs):
             raise InputError(f"surrogate: '{min(wrong)}' is missing or unknown. Give each of {', '.join(self.inputs)}.")
-        parts = (column.rstrip("]").partition("[") for column in self._columns)
-        columns = np.broadcast_arrays(
-            *(
-                np.asarray(given[n], dtype=float)[..., int(k) - 1] if k else np.asarray(given[n], dtype=float)
-                for n, _, k in parts
-            )
-        )
+        try:
+            columns = self._by_column(given)
+        except (TypeError, ValueError, IndexError):
+            raise InputError(
+                "surrogate: give numbers, or arrays of one shape. A field needs all its weights."
+            ) from None
         mixed = np.array([self._germ(k, column.ravel()) for k, column in enumerate(columns)])
         germs = np.linalg.solve(self._arrays["germ_mixing"], mixed)
         tails = [
@@ -111,7 +116,7 @@ class Surrogate:
     @cached_property
     def germ(self) -> Any:
         if not self._independent:
-            raise InputError("surrogate: its inputs are draws from a fit, which no chaospy distribution describes.")
+            warn([f"The inputs of {self.name} are draws from a fit. This germ has only their mean and covariance."])
         return chaospy.J(*self._basis.variables)
 
     def _in_powers(self, axis: int, order: int) -> np.ndarray:
@@ -131,7 +136,8 @@ class Surrogate:
         if (lost := np.sum(self._coefficients[~kept] ** 2) / max(np.sum(self._coefficients[1:] ** 2), 1e-300)) > 2e-3:
             warn(
                 [
-                    f"The polynomial of {self.name} stops at degree {_HIGHEST_POWER}, and lacks {lost:.1%} of the variance."
+                    f"The polynomial of {self.name} stops at degree {_HIGHEST_POWER}, "
+                    f"and lacks {lost:.1%} of the variance."
                 ]
             )
         powers = dict(zip(map(tuple, self._terms[kept].tolist()), self._coefficients[kept].tolist(), strict=True))

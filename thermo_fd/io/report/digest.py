@@ -1,33 +1,19 @@
-"""A result in words and small tables, for both the terminal and the report."""
+"""A result in words and small tables, for the terminal, the report and a notebook."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any
 
+from thermo_fd.io.report.fit_digest import estimate_digest
+from thermo_fd.io.report.labels import Labels
 from thermo_fd.io.result import Result
+from thermo_fd.markup import Table, printable, rough, rounded, text_table, with_error
+
+Items = Iterator[str | Table]
+_BOUND_ENTRIES = ("value", "data_part", "space_part", "time_part", "C4", "C5", "C6", "C_h", "C_tau")
+BUDGET_PARTS = ("data", "mesh", "step", "surrogate")
 
 
-class Table(NamedTuple):
-    """`brief` tables are also shown in the terminal."""
-
-    title: str
-    header: Sequence[str]
-    rows: Sequence[Sequence[Any]]
-    brief: bool = True
-
-
-def shown(cell: Any) -> str:
-    if isinstance(cell, list):
-        return " to ".join(map(shown, cell))
-    if isinstance(cell, bool):
-        return "yes" if cell else "no"
-    return "undefined" if cell is None else f"{cell + 0.0:.6g}" if isinstance(cell, float) else str(cell)
-
-
-def _rough(number: float | None) -> str:
-    return "undefined" if number is None else f"{number:.3g}"
-
-
-def _pairs(title: str, header: Sequence[str], values: dict[str, Any], brief: bool = True) -> Table:
+def _pairs(title: str, header: tuple[str, str], values: dict[str, Any], brief: bool = True) -> Table:
     return Table(title, header, list(values.items()), brief)
 
 
@@ -35,165 +21,159 @@ def ranked(values: dict[str, float | None]) -> list[str]:
     return sorted(values, key=lambda name: -abs(values[name] or 0))
 
 
-def _run(result: Result) -> Iterator[str | Table]:
-    closure = result["mass_balance"]["closure"]
-    first = ", ".join(f"{name} = {shown(value)}" for name, value in list(result["quantities"].items())[:3])
-    yield f"At t = {result['time']:g}, {first}."
-    yield f"That took {result['steps']} steps. The mass balance closes to {closure:.0e}."
-    yield _pairs(f"Quantities at t = {result['time']:g}", ("quantity", "value"), result["quantities"])
+def _value(result: Result, name: str) -> str:
+    return with_error(result["quantities"][name], result.summary.get("quantity_errors", {}).get(name, {}).get("value"))
+
+
+def _part(error: float | None) -> str:
+    return "not checked" if error is None else rough(error, 2)
+
+
+def _quantities(result: Result, labels: Labels, brief: bool = True) -> Table:
+    errors, written = result.summary.get("quantity_errors"), result["case"].get("quantities", {})
+    rows = [
+        [labels(name), written.get(name, {}).get("time", "end"), _value(result, name)]
+        + ([_part(errors[name][part]) for part in ("space", "time", "largest")] if errors else [])
+        for name in result["quantities"]
+    ]
+    more = ("value ± error", "from the mesh", "from the step", "at the worst time") if errors else ("value",)
+    return Table("Quantities", ("quantity", labels("time"), *more), rows, brief)
+
+
+def _run(result: Result, labels: Labels) -> Items:
+    closure, names = result["mass_balance"]["closure"], list(result["quantities"])[:3]
+    yield ", ".join(f"{labels.name(name)} = {_value(result, name)}{labels.unit(name)}" for name in names) + "."
+    yield (
+        f"That took {result['steps']} steps, to t = {result['time']:g}{labels.unit('time')}. "
+        f"The mass balance closes to {closure:.0e}."
+    )
+    yield _quantities(result, labels)
     yield _pairs("Mass balance, in monomers", ("entry", "amount"), result["mass_balance"], brief=False)
     for name, entries in result.summary.get("solute_balances", {}).items():
-        yield _pairs(f"Mass balance of {name}", ("entry", "amount"), entries, brief=False)
+        yield _pairs(f"Mass balance of {labels.name(name)}", ("entry", "amount"), entries, brief=False)
 
 
-def _sensitivity(result: Result) -> Iterator[str | Table]:
-    gradient, normalised = result["gradient"], result["normalised"]
+def _sensitivity(result: Result, labels: Labels) -> Items:
+    gradient, normalised, errors = result["gradient"], result["normalised"], result.summary.get("gradient_errors", {})
     for name, shares in normalised.items():
         if shares[top := ranked(shares)[0]]:
-            value = shown(result["quantities"][name])
-            yield f"{name} = {value} depends most on {top}: 1% more of it gives {shares[top]:+.3g}%."
+            value = f"{labels.name(name)} = {_value(result, name)}{labels.unit(name)}"
+            yield f"{value} depends most on {labels.name(top)}: 1% more of it gives {shares[top]:+.3g}%."
     if gradient:
         parameters = list(next(iter(gradient.values())))
-        for title, table in (("Gradients", gradient), ("Normalised sensitivities: % per %", normalised)):
-            rows = [(p, *(table[name][p] for name in gradient)) for p in parameters]
-            yield Table(title, ("parameter", *gradient), rows, brief=table is gradient)
-    yield _pairs("Quantities", ("quantity", "value"), result["quantities"], brief=not gradient)
+        rows = [
+            (labels(p), *(with_error(gradient[q][p], errors.get(q, {}).get(p)) for q in gradient)) for p in parameters
+        ]
+        yield Table("Gradients", ("parameter", *map(labels, gradient)), rows)
+        rows = [(labels.name(p), *(rough(normalised[q][p]) for q in gradient)) for p in parameters]
+        yield Table("Normalised sensitivities: % per %", ("parameter", *map(labels.name, gradient)), rows, False)
+    yield _quantities(result, labels, brief=not gradient)
 
 
-def _converge(result: Result) -> Iterator[str | Table]:
+def _converge(result: Result, labels: Labels) -> Items:
     bound = result["error_bound"]
     parts = {name: bound[f"{name}_part"] for name in ("data", "space", "time") if f"{name}_part" in bound}
     if "value" in bound:
         yield f"The error bound at the end time is {bound['value']:.3g}. Its {ranked(parts)[0]} part is the largest."
-    keys = (
-        "value",
-        "data_part",
-        "space_part",
-        "time_part",
-        "C4",
-        "C5",
-        "C6",
-        "C_h",
-        "C_tau",
-        "order_h",
-        "order_tau",
-        "h",
-        "tau",
-    )
-    rows = [(key, bound[key]) for key in keys if key in bound]
-    rows += [("geometry_part, not in the value", bound["geometry_part"])] if "geometry_part" in bound else []
-    if bound.get("gronwall", {}).get("log10") is not None:
-        pessimistic = bound["gronwall"]
-        rows.append(
-            ("Gronwall C4, C5", pessimistic["C4"] if pessimistic["log10"] < 300 else f"1e{pessimistic['log10']:.0f}")
-        )
+    rows = [(key, rough(bound[key])) for key in (*_BOUND_ENTRIES, "order_h", "order_tau", "h", "tau") if key in bound]
+    rows += [("geometry_part, not in the value", rough(bound["geometry_part"]))] if "geometry_part" in bound else []
+    if (power := bound.get("gronwall", {}).get("log10")) is not None:
+        rows.append(("Gronwall C4, C5", rough(bound["gronwall"]["C4"]) if power < 300 else f"1e{power:.0f}"))
     yield Table("Fully discrete bound", ("entry", "value"), rows)
+    if "quantities" in result.summary:
+        yield _quantities(result, labels)
     if "semidiscrete" in result.summary:
         yield _pairs("Semidiscrete bound", ("entry", "value"), result["semidiscrete"], brief=False)
-    yield Table(
-        "Observed orders", ("field", "in h", "in τ"), [(n, *o.values()) for n, o in result["orders"].items()], False
-    )
+    orders = [(labels.name(name), *map(rough, found.values())) for name, found in result["orders"].items()]
+    yield Table("Observed orders", ("field", "in h", "in τ"), orders, False)
 
 
-def _uq(result: Result) -> Iterator[str | Table]:
-    found = result["statistics"]
+def _numerical_error(result: Result, name: str) -> float:
+    """How far a statistic of this output may be off."""
+    found, budget = result["statistics"][name], result.summary.get("error_budget", {}).get(name)
+    return sum(budget[part] or 0 for part in BUDGET_PARTS[1:]) if budget else found["validation_error"] * found["std"]
+
+
+def _budget(result: Result, labels: Labels) -> Items:
+    found, budget, name = result["statistics"], result.summary.get("error_budget", {}), result["quantity_names"][0]
+    mean, count = with_error(found[name]["mean"], found[name]["std"]), result["samples"]["count"]
+    yield f"{labels.name(name)} = {mean}{labels.unit(name)}: the mean and standard deviation, from {count} samples."
+    if budget:
+        mesh, step, surrogate = (_part(budget[name][part]) for part in BUDGET_PARTS[1:])
+        yield f"Beside that spread, its errors are: mesh {mesh}, time step {step}, surrogate {surrogate}."
+        rows = [
+            (
+                labels(n),
+                rounded(found[n]["mean"], _numerical_error(result, n)),
+                *(_part(parts[p]) for p in BUDGET_PARTS),
+            )
+            for n, parts in budget.items()
+        ]
+        yield Table("Error budget", ("quantity", "mean", "spread from the data", *BUDGET_PARTS[1:]), rows)
     if bound := found.get("error_bound"):
         shares = bound.get("sobol_total", {})
-        blame = f" Most of its spread comes from {ranked(shares)[0]}." if any(shares.values()) else ""
+        blame = f" Most of its spread comes from {labels.name(ranked(shares)[0])}." if any(shares.values()) else ""
         yield f"With 95% probability, the error bound is under {bound['quantiles']['0.95']:.3g}.{blame}"
-    name = result["quantity_names"][0]
-    mean, std = shown(found[name]["mean"]), _rough(found[name]["std"])
-    yield f"From {result['samples']['count']} samples, {name} has mean {mean} and standard deviation {std}."
+
+
+def _uq(result: Result, labels: Labels) -> Items:
+    found = result["statistics"]
+    yield from _budget(result, labels)
     if "plan" in result.summary:
         yield result["plan"]["advice"]
     if "sobol_note" in result.summary:
         yield result["sobol_note"]
-    rows = [
-        (n, s["mean"], s["std"], *s["quantiles"].values(), f"{s['validation_error']:.1g}") for n, s in found.items()
-    ]
+    rows: list[Any] = []
+    for name, s in found.items():
+        error = max(_numerical_error(result, name), 1e-3 * s["std"])
+        mean, *quantiles = (rounded(value, error) for value in (s["mean"], *s["quantiles"].values()))
+        rows.append((labels(name), mean, rough(s["std"]), *quantiles, rough(s["validation_error"], 1)))
     yield Table("Statistics", ("output", "mean", "std", "5%", "50%", "95%", "validation error"), rows)
-    if exceeding := [(n, *s["exceedance"].values()) for n, s in found.items() if "exceedance" in s]:
-        yield Table("Exceedance", ("output", "threshold", "probability"), exceeding)
+    if exceeding := {name: s["exceedance"] for name, s in found.items() if "exceedance" in s}:
+        rows = [(labels(name), e["threshold"], rough(e["probability"])) for name, e in exceeding.items()]
+        yield Table("Exceedance", ("output", "threshold", "probability"), rows)
     if "sobol_note" not in result.summary:
-        rows = [(n, *map(_rough, s["sobol_total"].values())) for n, s in found.items()]
-        yield Table("Total Sobol indices", ("output", *result["inputs"]), rows, False)
-    yield Table(
-        "Surrogates",
-        ("output", "method", "order", "terms"),
-        [(n, *s["surrogate"].values()) for n, s in found.items()],
-        False,
-    )
+        rows = [(labels.name(n), *map(rough, s["sobol_total"].values())) for n, s in found.items()]
+        yield Table("Total Sobol indices", ("output", *map(labels.name, result["inputs"])), rows, False)
+    rows = [(labels.name(name), *s["surrogate"].values()) for name, s in found.items()]
+    yield Table("Surrogates", ("output", "method", "order", "terms"), rows, False)
 
 
-def _estimate(result: Result) -> Iterator[str | Table]:
-    found = result["estimates"]
-    parts = [f"{name} = {e['value']:.5g} ± {_rough(e['std'])}" for name, e in found.items()]
-    parts += [
-        f"{name} runs from {min(f['values']):.3g} to {max(f['values']):.3g}"
-        for name, f in result.summary.get("fields", {}).items()
-    ]
-    state = "" if result.summary.get("converged") else ", and the fit has not converged"
-    yield f"{'; '.join(parts)}. The sum of squares is {result['ssr']:.4g}{state}."
-    if found:
-        rows = [
-            (n, *(e.get(key) for key in ("value", "std", "interval", "refinement_shift"))) for n, e in found.items()
-        ]
-        yield Table("Estimates", ("parameter", "value", "std", "95% interval", "shift at h/2, τ/2"), rows)
-    if len(correlation := result.summary.get("correlation", {})) > 1:
-        yield Table(
-            "Correlations",
-            ("", *correlation),
-            [(n, *map(_rough, row.values())) for n, row in correlation.items()],
-            False,
-        )
-    if "regularisation" in result.summary:
-        yield _pairs("Regularisation", ("entry", "value"), result["regularisation"])
-    rows = [(o["file"], o["rows"], o["missing"], o["censored"]) for o in result["observations"]]
-    yield Table("Data", ("file", "rows used", "rows with a missing cell", "below the detection limit"), rows, False)
-
-
-def _check(result: Result) -> Iterator[str | Table]:
+def _check(result: Result, labels: Labels) -> Items:
     yield "The case is valid."
+    if tolerance := result["case"].get("accuracy", {}).get("tolerance"):
+        yield f"This size is where the search for accuracy.tolerance = {tolerance} starts."
     yield _pairs("Size", ("entry", "value"), result["size"])
-    yield _pairs("Parameters", ("name", "value"), result["parameters"])
+    yield Table("Parameters", ("name", "value"), [(labels(name), v) for name, v in result["parameters"].items()])
     yield _pairs("Dimensionless numbers", ("number", "value"), result["dimensionless"])
 
 
 # Each part is shown if the result got as far as its key.
-_PARTS: dict[str, Callable[[Result], Iterator[str | Table]]] = {
+_PARTS: dict[str, Callable[[Result, Labels], Items]] = {
     "mass_balance": _run,
     "gradient": _sensitivity,
     "error_bound": _converge,
     "statistics": _uq,
-    "ssr": _estimate,
+    "ssr": estimate_digest,
     "dimensionless": _check,
 }
 
 
 def digest(result: Result) -> tuple[list[str], list[Table]]:
     """The sentences that give the answer, and the tables behind them."""
-    items = [item for key, part in _PARTS.items() if key in result.summary for item in part(result)]
+    labels = Labels(result)
+    items = [item for key, part in _PARTS.items() if key in result.summary for item in part(result, labels)]
     if result["status"] != "done":
         items.insert(0, f"This result is not complete. {result['error']}")
+    if "accuracy" in result.summary:
+        items.append(result["accuracy"]["advice"])
     if hypotheses := result.summary.get("hypotheses"):
-        items += [
-            result["caveat"],
-            Table("Hypotheses", ("hypothesis", "holds", "detail"), [list(h.values()) for h in hypotheses], False),
-        ]
+        rows = [list(hypothesis.values()) for hypothesis in hypotheses]
+        items += [result["caveat"], Table("Hypotheses", ("hypothesis", "holds", "detail"), rows, False)]
     return [item for item in items if isinstance(item, str)], [item for item in items if isinstance(item, Table)]
-
-
-def printable(text: str) -> str:
-    """Control characters in a user's name must not steer the terminal."""
-    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
 
 
 def as_text(result: Result, most_rows: int = 30) -> str:
     sentences, tables = digest(result)
-    lines = []
-    for table in (table for table in tables if table.brief):
-        cells = [[printable(shown(cell)) for cell in row] for row in (table.header, *table.rows[:most_rows])]
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        lines += [table.title, *("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)]
-        lines += [f"  and {len(table.rows) - most_rows} more"] * (len(table.rows) > most_rows) + [""]
+    lines = [line for table in tables if table.brief for line in (*text_table(table, most_rows), "")]
     return "\n".join([*lines, *map(printable, sentences)])

@@ -1,14 +1,16 @@
 """The pieces that the plots share."""
 
 import math
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib import cycler
 from matplotlib.figure import Figure
 
-from thermo_fd.io.report.digest import printable
+from thermo_fd.io.report.labels import Labels
+from thermo_fd.markup import printable
 from thermo_fd.model.fields import Families
 
 BLUE, ORANGE, GREEN = "#0072b2", "#d55e00", "#009e73"
@@ -20,16 +22,21 @@ STYLE = {
     "axes.titlesize": 10,
     "font.size": 9,
     "legend.frameon": False,
+    "legend.fontsize": 8,
+    "pdf.fonttype": 42,
+    "svg.hashsalt": "thermo_fd",
     "text.usetex": False,
 }
+# Each plot comes as its file name, its caption and its figure.
+Plots = Iterator[tuple[str, str, Any]]
 MOST_PANELS = 12
 _MOST_TRIANGLES, _RASTER = 40_000, 100
 
 
-def label(name: str) -> str:
+def label(name: str, width: int = 34) -> str:
     """A user's name as literal text: matplotlib reads $...$ as a formula."""
-    text = printable(name if len(name) <= 40 else f"{name[:37]}...")
-    return text.replace("$", r"\$")
+    lines = textwrap.wrap(printable(name), width, max_lines=2, placeholder="...")
+    return "\n".join(lines).replace("$", r"\$")
 
 
 def panels(count: int, columns: int = 3, height: float = 2.7) -> tuple[Any, list[Any]]:
@@ -38,9 +45,9 @@ def panels(count: int, columns: int = 3, height: float = 2.7) -> tuple[Any, list
     rows = math.ceil(count / columns)
     width, tall = 3.5 * columns if columns > 2 else 4.6 * columns + 1, rows * height + 0.2
     figure = Figure((width, tall), dpi=100)
-    margins = {"left": 0.85 / width, "right": 1 - 0.4 / width, "bottom": 0.55 / tall, "top": 1 - 0.45 / tall}
+    margins = {"left": 1.0 / width, "right": 1 - 0.4 / width, "bottom": 0.55 / tall, "top": 1 - 0.45 / tall}
     grid = figure.add_gridspec(
-        rows, columns, wspace=0.42 if columns > 2 else 0.28, hspace=0.95 / (height - 0.95), **margins
+        rows, columns, wspace=0.48 if columns > 2 else 0.28, hspace=0.95 / (height - 0.95), **margins
     )
     axes = [figure.add_subplot(grid[k]) for k in range(count)]
     for panel in axes:
@@ -50,16 +57,16 @@ def panels(count: int, columns: int = 3, height: float = 2.7) -> tuple[Any, list
 
 def bars(axes: Any, names: Sequence[str], values: Sequence[float], offset: float = 0, **style: Any) -> None:
     axes.barh(np.arange(len(names)) + offset, values, **style)
-    axes.set_yticks(range(len(names)), [label(name[:12]) for name in names])
+    axes.set_yticks(range(len(names)), [label(name, 11) for name in names])
     axes.set_ylim(len(names) - 0.4, -0.6)
 
 
-def field(axes: Any, points: np.ndarray, cells: np.ndarray, values: np.ndarray, name: str) -> None:
+def field(axes: Any, points: np.ndarray, cells: np.ndarray, values: np.ndarray, name: str, labels: Labels) -> None:
     """A curve in 1D, a map in 2D, and in 3D a map of the vertices nearest the middle plane."""
     if points.shape[1] == 1:
         order = np.argsort(points[:, 0])
         axes.plot(points[order, 0], values[order])
-        axes.set(xlabel="x", ylabel=name)
+        axes.set(xlabel=label(labels("x")), ylabel=name)
         return
     low, high = points.min(axis=0), points.max(axis=0)
     if points.shape[1] == 3:
@@ -75,12 +82,18 @@ def field(axes: Any, points: np.ndarray, cells: np.ndarray, values: np.ndarray, 
         triangles = cells if cells.shape[1] == 3 else np.vstack([cells[:, :3], cells[:, [0, 2, 3]]])
         image = axes.tripcolor(*points.T, triangles, values, shading="gouraud")
     aspect = "equal" if 0.25 < (high[0] - low[0]) / (high[1] - low[1]) < 4 else "auto"
-    axes.set(xlabel="x", ylabel="y", title=name, aspect=aspect, xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    axes.set(xlabel=label(labels("x")), ylabel=label(labels("y")))
+    axes.set(title=name, aspect=aspect, xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     axes.figure.colorbar(image, ax=axes)
 
 
-def fields_shown(families: Families) -> list[str]:
-    """The fields to draw: of each family, those of the smallest and the largest size."""
-    return list(dict.fromkeys(name for family in families for name in (family.fields[0], family.fields[-1])))[
-        :MOST_PANELS
-    ]
+def fields_shown(families: Families, state: Mapping[str, np.ndarray]) -> list[str]:
+    """Of each family, the smallest and the largest size that are not zero. A uniform temperature is left out too."""
+    names: list[str] = []
+    for family in families:
+        present = [name for name in family.fields if np.any(state[name])]
+        if present and not (
+            family.kind == "heat" and np.ptp(state[present[0]]) <= 1e-9 * np.abs(state[present[0]]).max()
+        ):
+            names += dict.fromkeys((present[0], present[-1]))
+    return names[:MOST_PANELS]

@@ -3,17 +3,16 @@
 import base64
 import io
 import json
-import warnings
+from collections.abc import Mapping
 from html import escape
 from pathlib import Path
-
-import matplotlib
+from typing import Any
 
 from thermo_fd.io import files
-from thermo_fd.io.report.digest import Table, digest, shown
-from thermo_fd.io.report.drawing import STYLE
-from thermo_fd.io.report.plots import plots
+from thermo_fd.io.report.digest import digest
+from thermo_fd.io.report.plots import house_style, plots
 from thermo_fd.io.result import Result
+from thermo_fd.markup import html_table
 
 _CSS = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 68rem; margin: 2rem auto; padding: 0 1rem; }
@@ -27,41 +26,57 @@ img { max-width: 100%; } details { margin: 2rem 0; }
 """
 
 
-def _table(table: Table) -> str:
-    rows = [("th", table.header), *(("td", row) for row in table.rows)]
-    body = "\n".join("<tr>" + "".join(f"<{tag}>{escape(shown(c))}</{tag}>" for c in row) + "</tr>" for tag, row in rows)
-    return f'<h2>{escape(table.title)}</h2><div class="scroll"><table>\n{body}\n</table></div>'
-
-
 def _box(kind: str, sentences: list[str]) -> str:
     return f'<div class="{kind}">' + "".join(f"<p>{escape(sentence)}</p>" for sentence in sentences) + "</div>"
 
 
-def write_report(result: Result, folder: Path) -> list[str]:
-    """Writes each plot and the report, and returns their names."""
+def _image(figure: Any, kind: str) -> bytes:
+    image = io.BytesIO()
+    options = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {"dpi": 300}
+    figure.savefig(image, format=kind, **options)
+    return image.getvalue()
+
+
+def _drawn(result: Result, formats: list[str]) -> tuple[dict[str, bytes], dict[str, str]]:
+    """The content of each image file, and each plot as HTML."""
+    images, sections = dict[str, bytes](), dict[str, str]()
+    with house_style():
+        for name, caption, figure in plots(result):
+            images |= {f"{name}.{kind}": _image(figure, kind) for kind in dict.fromkeys(["png", *formats])}
+            source = f"data:image/png;base64,{base64.b64encode(images[f'{name}.png']).decode()}"
+            sections[name] = f'<h2>{escape(caption)}</h2><img alt="{escape(caption)}" src="{source}">'
+    return images, sections
+
+
+def _body(result: Result, drawn: Mapping[str, str]) -> str:
     sentences, tables = digest(result)
-    parts = [f"<h1>thermo_fd {escape(result.command)}</h1>", _box("answer", sentences)]
+    parts = [_box("answer", sentences)]
     parts.append(
         _box("warnings", [f"Warning: {w}" for w in result.warnings]) if result.warnings else "<p>No warnings.</p>"
     )
-    parts += [_table(table) for table in tables if table.brief]
-    names = []
-    # A glyph that the font lacks, or a curve that overflows in a failed run, is no reason to alarm anyone.
-    with matplotlib.rc_context(STYLE), warnings.catch_warnings(action="ignore"):
-        for name, caption, figure in plots(result):
-            image = io.BytesIO()
-            figure.savefig(image, format="png", pil_kwargs={"compress_level": 3})
-            files.write_bytes(folder / f"{name}.png", image.getvalue())
-            names.append(f"{name}.png")
-            source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-            parts.append(f'<h2>{escape(caption)}</h2><img alt="{escape(caption)}" src="{source}">')
-    parts += [_table(table) for table in tables if not table.brief]
+    parts += [section for name, section in drawn.items() if name == "error_budget"]
+    parts += [html_table(table) for table in tables if table.brief]
+    parts += [section for name, section in drawn.items() if name != "error_budget"]
+    return "\n".join([*parts, *(html_table(table) for table in tables if not table.brief)])
+
+
+def for_notebook(result: Result) -> str:
+    return _body(result, _drawn(result, [])[1])
+
+
+def write_report(result: Result, folder: Path) -> list[str]:
+    """Writes each plot and the report, and returns their names."""
+    formats = result["case"].get("output", {}).get("figures", [])
+    images, sections = _drawn(result, [formats] if isinstance(formats, str) else formats)
+    for name, content in images.items():
+        files.write_bytes(folder / name, content)
     record = json.dumps({key: result[key] for key in ("case", "versions")}, indent=1, ensure_ascii=False)
-    parts.append(f"<details><summary>The case and the package versions</summary><pre>{escape(record)}</pre></details>")
+    title = f"thermo_fd {escape(result.command)}"
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-    head += f"<title>thermo_fd {escape(result.command)}</title><style>{_CSS}</style>"
-    body = "\n".join(parts)
+    head += f"<title>{title}</title><style>{_CSS}</style>"
+    body = f"<h1>{title}</h1>\n{_body(result, sections)}\n"
+    body += f"<details><summary>The case and the package versions</summary><pre>{escape(record)}</pre></details>"
     files.write_text(
         folder / "report.html", f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
     )
-    return [*names, "report.html"]
+    return [*images, "report.html"]

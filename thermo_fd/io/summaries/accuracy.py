@@ -45,7 +45,10 @@ def _large_errors(case: Case, errors: Mapping[str, QuantityError]) -> list[str]:
         text = f"{large[0]} = {error.value:.3g} has a discretisation error of about {size.total:.2g}"
     else:
         size, scale = error.worst, error.greatest
-        text = f"{large[0]} has a discretisation error of about {size.total:.2g} at t = {error.when:.3g}, and its greatest size is {scale:.3g}"
+        text = (
+            f"{large[0]} has a discretisation error of about {size.total:.2g} at t = {error.when:.3g}, "
+            f"and its greatest size is {scale:.3g}"
+        )
     others = f" The errors of {', '.join(large[1:7])} are large too." if large[1:] else ""
     return [f"{text}.{others} {_remedy(case, size, scale)}. Or set accuracy.tolerance, which chooses for you."]
 
@@ -86,7 +89,8 @@ def record_gradient_errors(result: Result, case: Case, found: GradientErrors) ->
     if doubtful:
         result.warnings.append(
             f"These derivatives are exact for the discrete model, but have discretisation errors of over 20%: "
-            f"{', '.join(doubtful[:6])}{', ...' * (len(doubtful) > 6)}. Refine the mesh and time.step, or set accuracy.tolerance."
+            f"{', '.join(doubtful[:6])}{', ...' * (len(doubtful) > 6)}. Refine the mesh and time.step, "
+            "or set accuracy.tolerance."
         )
 
 
@@ -107,11 +111,16 @@ def record_choice(result: Result, choice: Choice, prefix: str = "") -> None:
     }
     entry["set"] |= {prefix + key: value for key, value in choice.keys.items()}
     entry["advice"] = f"For accuracy.tolerance = {tolerance:g}, this used {as_keys(entry['set'])}."
-    if choice.obstacle:
-        result.warnings.append(
-            f"accuracy.tolerance = {tolerance:g} is not known to be met: the error of {choice.verdict.worst} got down to "
-            f"{error:.2g} of its greatest size, and {choice.obstacle}."
-        )
+    result.warnings.extend(unmet_tolerance(choice))
+
+
+def unmet_tolerance(choice: Choice) -> list[str]:
+    if choice.obstacle is None:
+        return []
+    return [
+        f"accuracy.tolerance = {choice.case.settings.accuracy.tolerance:g} is not known to be met: the error of "
+        f"{choice.verdict.worst} got down to {choice.verdict.total:.2g} of its greatest size, and {choice.obstacle}."
+    ]
 
 
 def record_recheck(result: Result, verdict: Verdict, where: str) -> None:

@@ -68,10 +68,16 @@ def _noise_warnings(case: Case, minimum: Minimum) -> Iterator[str]:
         )
     elif not (uncertainty.known_noise or case.settings.estimate.level_for_each_file):
         if any(source.std for source in case.settings.observations):
-            yield f"Only some observations have a std. The others count as having a std of one, times a common factor. {_EACH}"
+            yield (
+                "Only some observations have a std. The others count as having a std of one, "
+                f"times a common factor. {_EACH}"
+            )
         sizes = [np.sqrt(np.mean(part**2)) for part in minimum.misfit.by_file(uncertainty.residual) if len(part) >= 8]
         if sizes and max(sizes) > _UNEQUAL_NOISE * min(sizes) > 0:
-            yield f"The residuals of one file are {max(sizes) / min(sizes):.2g} times those of another, so it rules the fit. {_EACH}"
+            yield (
+                f"The residuals of one file are {max(sizes) / min(sizes):.2g} times those of another, "
+                f"so it rules the fit. {_EACH}"
+            )
     if (
         unknown := next((n for n, u in case.settings.estimate.unknowns.items() if u.prior), None)
     ) and not case.settings.estimate.posterior:
@@ -154,8 +160,10 @@ def _correlation_warning(found: FittedFile) -> Iterator[str]:
     noisy = found.agreement.r_squared < 1 - 1e-6
     if noisy and not rows.ar1 and correlation > max(_CORRELATED, _SIGNIFICANT / math.sqrt(max(pairs, 1))):
         yield (
-            f"{rows.label}: neighbouring residuals are correlated ({correlation:.2f}), so the intervals are too narrow. "
-            'Either the model misses something, or the instrument drifts. For drift, set noise = "ar1" in its [[observations]].'
+            f"{rows.label}: neighbouring residuals are correlated ({correlation:.2f}), "
+            "so the intervals are too narrow. "
+            "Either the model misses something, or the instrument drifts. For drift, "
+            'set noise = "ar1" in its [[observations]].'
         )
 
 
@@ -210,7 +218,8 @@ def _shifts(result: Result, shifts: Shifts) -> None:
         result["estimates" if is_number else "fields"][name]["refinement_shift"] = shift[0] if is_number else shift
     if moved := [f"{name} by {max(shifts.by_name[name], key=abs):.2g}" for name in shifts.significant]:
         result.warnings.append(
-            f"Halving h and τ moves {', '.join(moved)}, which is over half a standard error. Refine the mesh and time.step."
+            f"Halving h and τ moves {', '.join(moved)}, which is over half a standard error. "
+            "Refine the mesh and time.step."
         )
 
 

@@ -27,7 +27,8 @@ def _warnings(case: Case, found: Posterior, names: Sequence[str], converged: boo
     if found.second_mode:
         where = ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, found.second_mode[0], strict=True))
         yield (
-            f"The posterior has a second mode, with about {found.second_mode[1]:.0%} of its weight, near {where}. So its "
+            f"The posterior has a second mode, with about {found.second_mode[1]:.0%} of its weight, near {where}. "
+            "So its "
             "mean and deviation describe neither mode. Look at the corner plot."
         )
     if found.failed > 0.02 * found.solves:

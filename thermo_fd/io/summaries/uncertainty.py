@@ -47,7 +47,8 @@ def _sample_warnings(sampled: Sampled, said: Sequence[str]) -> Iterator[str]:
     if failed := [k for k, sample in enumerate(sampled.samples) if "failure" in sample]:
         k = _typical(sampled, failed)
         yield (
-            f"{len(failed)} of {len(sampled.samples)} samples failed, with {_percent(sampled.shares[failed].sum())} of the "
+            f"{len(failed)} of {len(sampled.samples)} samples failed, "
+            f"with {_percent(sampled.shares[failed].sum())} of the "
             "probability. The statistics extrapolate over their inputs, and may be biased. summary.json lists them. "
             f"At {_shown(sampled.inputs[k])}: {sampled.samples[k]['failure']}"
         )
