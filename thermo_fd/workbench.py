@@ -20,7 +20,7 @@ from scipy import sparse
 
 from thermo_fd.arrays.operations import Sparse
 from thermo_fd.errors import InputError, require_type
-from thermo_fd.fem.importing import Importer
+from thermo_fd.fem.exchange.importing import Importer
 from thermo_fd.fem.parallel import Comm
 from thermo_fd.model.case import Case, Time
 from thermo_fd.model.checks.health import Ailment, Gauge, Health, Peaks
@@ -158,8 +158,11 @@ class Workbench:
     ) -> Recording:
         """Tape the combinations `weights` of the numbers observed. No request may be for all the fields."""
         self.case.require_variable(parameters, "parameters")
-        whole, bridge = {**self.case.parameters, **self.whole(values)}, self.solver.discretisation.bridges.home
-        controls = {name: bridge.function(whole[name], name) for name in parameters}
+        whole, bridges = {**self.case.parameters, **self.whole(values)}, self.solver.discretisation.bridges
+        controls = {
+            name: bridges.home.function(whole[name], name) if np.ndim(whole[name]) else pyadjoint.AdjFloat(whole[name])
+            for name in parameters
+        }
         with new_tape() as tape:
             block = NumbersBlock(weights, self.solver, self.local(values), controls, self.checked(requests))
         return Recording(self.solver, tape, controls, block)

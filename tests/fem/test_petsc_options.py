@@ -1,5 +1,5 @@
 import pytest
-from support import column
+from support import column, linear_case
 
 import thermo_fd
 from thermo_fd import InputError
@@ -14,8 +14,10 @@ def test_options_that_solve_another_system_are_refused():
         retained(pc_type="cholesky")
     with pytest.raises(InputError, match="solver.petsc.*do not solve"):
         retained(ksp_type="preonly", pc_type="jacobi")
+    # On a line, an incomplete factorisation is complete. On a square it is not.
+    assert retained(ksp_type="preonly", pc_type="ilu") == pytest.approx(0.895, abs=1e-3)
     with pytest.raises(InputError, match="solver.petsc.*do not solve"):
-        retained(ksp_type="preonly", pc_type="ilu")
+        thermo_fd.run(linear_case(2, solver__petsc={"ksp_type": "preonly", "pc_type": "ilu"}))
     with pytest.raises(InputError, match="solver.petsc"):
         retained(ksp_type="fgmres", ksp_pc_side="left")
 

@@ -8,8 +8,6 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
-import finat.ufl
-import firedrake as fd
 import numpy as np
 from scipy import sparse
 
@@ -27,11 +25,9 @@ from thermo_fd.arrays.graph import (
 )
 from thermo_fd.arrays.kernels import Routine, indices
 from thermo_fd.arrays.operations import Sparse, sparse_map
+from thermo_fd.fem.cell_matrices import CellMatrices, Key
 from thermo_fd.fem.space import Space
 from thermo_fd.fem.terms import Form, mass
-
-# The form, its wall, and the axis of its coefficient if that is a vector.
-_Key = tuple[Form, int | None, int | None]
 
 
 class Assembler:
@@ -40,15 +36,19 @@ class Assembler:
     def __init__(self, space: Space) -> None:
         self.space = space
         cells, size = space.local.cells.astype(np.int64), len(space.numbers)
-        pairs, slots = np.unique(cells[:, :, None] * size + cells[:, None, :], return_inverse=True)
+        incidence = space.local.sampling(np.arange(len(cells)), np.ones(cells.shape))
+        pattern = sparse.csr_array(incidence.T @ incidence).sorted_indices()
+        pairs = np.arange(size).repeat(np.diff(pattern.indptr)) * size + pattern.indices
+        slots = pairs.searchsorted(cells[:, :, None] * size + cells[:, None, :])
+        self._cell_matrices = CellMatrices(space)
         self._slots = slots.reshape(len(cells), cells.shape[1] ** 2).astype(np.int32)
         self.rows, self.columns = np.divmod(pairs, size)
         self.entries = IndexSet("matrix entries", len(pairs))
         self._row_lengths = np.bincount(self.rows, minlength=size)
         self._matrix = self.matrix(np.ones(len(pairs)))
         self._transpose = self._matrix.T
-        self._uniform: dict[_Key, Any] = {}
-        self._varying: dict[tuple[_Key, IndexSet], Callable[[Expr], Expr]] = {}
+        self._uniform: dict[Key, Any] = {}
+        self._varying: dict[tuple[Key, IndexSet], Callable[[Expr], Expr]] = {}
         self._multiplications: dict[tuple[int, int], Multilinear] = {}
         picking = sparse.eye_array(size, format="csr")[self.columns]
         self.at_columns = sparse_map(picking, space.vertices.columns, self.entries)
@@ -57,47 +57,26 @@ class Assembler:
         starts = np.concatenate([[0], np.cumsum(self._row_lengths)]).astype(np.int32)
         return sparse.csr_array((entries, self.columns.astype(np.int32), starts), shape=(len(starts) - 1,) * 2)
 
-    @cached_property
-    def _broken(self) -> Any:
-        return fd.FunctionSpace(self.space.mesh, finat.ufl.BrokenElement(self.space.P1.ufl_element()))
-
-    def _cell_matrices(self, key: _Key, corner: int | None = None) -> np.ndarray:
-        """Each cell's matrix for a coefficient of one, or of one corner's shape function."""
-        form, wall, axis = key
-        mesh, nodes = self.space.mesh, self._broken.cell_node_map().values
-        coefficient: Any = 1.0
-        if axis is not None:
-            coefficient = fd.Function(fd.VectorFunctionSpace(mesh, self._broken.ufl_element()))
-            values = coefficient.dat.data.reshape(-1, self.space.local.dimension)
-            values[nodes if corner is None else nodes[:, corner], axis] = 1
-        measure = fd.dx(domain=mesh, degree=4) if wall is None else fd.ds(wall + 1, domain=mesh, degree=4)
-        arguments = fd.TrialFunction(self._broken), fd.TestFunction(self._broken)
-        matrix = fd.assemble(form(coefficient, *arguments, measure), mat_type="aij").petscmat
-        starts, columns, entries = matrix.getValuesCSR()
-        columns = columns - matrix.getOwnershipRange()[0]
-        matrix.destroy()
-        # The matrix is block diagonal, so a node's position in `nodes` gives its cell and its corner.
-        position, corners = np.argsort(nodes.ravel()), nodes.shape[1]
-        result = np.zeros(self._slots.size)
-        result[np.repeat(position, np.diff(starts)) * corners + position[columns] % corners] = entries
-        return result.reshape(self._slots.shape)
-
-    def _unit_entries(self, key: _Key) -> Any:
+    def _unit_entries(self, key: Key) -> Any:
         if key not in self._uniform:
             entries = np.bincount(self._slots.ravel(), self._cell_matrices(key).ravel(), self.entries.size)
             self._uniform[key] = constant(entries, self.entries)
         return self._uniform[key]
 
-    def _entry_map(self, key: _Key, source: IndexSet) -> Callable[[Expr], Expr]:
+    def _entry_map(self, key: Key, source: IndexSet) -> Callable[[Expr], Expr]:
         """From a coefficient's values, at the vertices or on the cells, to the entries."""
         if (key, source) not in self._varying:
             cells = self.space.local.cells
             probes = enumerate(cells.T) if source is self.space.vertices.columns else [(None, np.arange(len(cells)))]
-            product = sparse.csr_array((self.entries.size, source.size))
+            starts = np.arange(len(cells) + 1, dtype=np.int32)
+            product = sparse.csr_array((source.size, self.entries.size))
             for corner, owners in probes:
-                where = self._slots.ravel(), np.repeat(owners.astype(np.int32), self._slots.shape[1])
-                product += sparse.csr_array((self._cell_matrices(key, corner).ravel(), where), shape=product.shape)
-            self._varying[key, source] = sparse_map(product, source, self.entries)
+                of_cells = self._cell_matrices(key, corner).ravel(), self._slots.ravel(), starts * self._slots.shape[1]
+                owning = np.ones(len(cells)), owners.astype(np.int32), starts
+                product += sparse.csr_array(owning, (len(cells), source.size)).T.tocsr() @ sparse.csr_array(
+                    of_cells, (len(cells), self.entries.size)
+                )
+            self._varying[key, source] = sparse_map(product.T, source, self.entries)
         return self._varying[key, source]
 
     def entries_of(self, form: Form, coefficient: Expr | Sequence[Expr], wall: int | None) -> Expr:

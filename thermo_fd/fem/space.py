@@ -23,6 +23,9 @@ from thermo_fd.model.geometry.mesh import Mesh, find_rows
 
 FiredrakeMesh: TypeAlias = Any
 
+# From this size on, building a Firedrake mesh takes longer than the rest of the set-up.
+_LEAST_CELLS_FOR_A_SAMPLE = 20_000
+
 
 def reference_rule(mesh: Mesh, degree: int) -> tuple[np.ndarray, np.ndarray]:
     rule = FIAT.create_quadrature(FIAT.ufc_simplex(mesh.dimension if mesh.is_simplicial else 1), degree)
@@ -49,7 +52,7 @@ def boundary_marker(mesh: Mesh, name: str) -> int:
     return 100_000 + list(mesh.boundaries).index(name)
 
 
-def _firedrake_mesh(mesh: Mesh, walls: Sequence[np.ndarray], comm: Comm) -> FiredrakeMesh:
+def firedrake_mesh(mesh: Mesh, walls: Sequence[np.ndarray], comm: Comm) -> FiredrakeMesh:
     """Rank 0 builds the mesh, and marks wall k with k + 1 and each named boundary. Firedrake then distributes it."""
     mine = slice(None if comm.rank == 0 else 0)
     cells = np.ascontiguousarray(mesh.cells_anticlockwise[mine], dtype=PETSc.IntType)
@@ -88,23 +91,29 @@ class Space:
     """`local` has this rank's own cells, on its own vertices followed by its ghosts.
 
     `numbers` gives each of those vertices' number in the case's mesh, which no partition changes.
+    A large built-in mesh on one rank `is_lattice`: it is its own local part, and its cells repeat a few shapes.
     """
 
     def __init__(self, mesh: Mesh, walls: Sequence[np.ndarray], comm: Comm) -> None:
         """`walls` has the exterior facets of each part of the boundary that forms may be integrated over."""
         if len(mesh.cells) < 2 * (comm.size - 1):
             raise InputError(f"mesh: {len(mesh.cells)} cells are too few for {comm.size} ranks.")
-        self.whole, self.comm = mesh, comm
-        self.mesh = _firedrake_mesh(mesh, walls, comm)
-        self.P1 = fd.FunctionSpace(self.mesh, "CG", 1)
-        coordinates = self.mesh.coordinates
-        points = np.array(coordinates.dat.data_ro_with_halos).reshape(-1, mesh.dimension)
-        self.local = Mesh(points, np.array(self.P1.cell_node_map().values))
-        self.owned = self.P1.dof_dset.size
-        self.numbers = find_rows(mesh.points, points)
-        self.rows = np.array(self.P1.dof_dset.lgmap.indices)
-        self.vertices = Points(IndexSet("vertices", len(points)), points, lambda field: field)
+        self.whole, self.comm, self.walls = mesh, comm, walls
+        self.is_lattice = bool(comm.size == 1 and mesh.divisions and len(mesh.cells) >= _LEAST_CELLS_FOR_A_SAMPLE)
+        if self.is_lattice:
+            self.local, self.owned = mesh, len(mesh.points)
+            self.numbers = self.rows = np.arange(self.owned)
+        else:
+            P1, points = fd.FunctionSpace(self.mesh, "CG", 1), np.array(self.mesh.coordinates.dat.data_ro_with_halos)
+            self.local = Mesh(points.reshape(-1, mesh.dimension), np.array(P1.cell_node_map().values))
+            self.owned, self.rows = P1.dof_dset.size, np.array(P1.dof_dset.lgmap.indices)
+            self.numbers = find_rows(mesh.points, self.local.points)
+        self.vertices = Points(IndexSet("vertices", len(self.numbers)), self.local.points, lambda field: field)
         self.ghosts = Exchange(self.new_vector(), self.rows)
+
+    @cached_property
+    def mesh(self) -> FiredrakeMesh:
+        return firedrake_mesh(self.whole, self.walls, self.comm)
 
     @cached_property
     def oriented(self) -> Mesh:

@@ -9,8 +9,8 @@ from thermo_fd.arrays.graph import Expr, Shape
 from thermo_fd.arrays.operations import rows_of
 from thermo_fd.fem.assembly import Assembler
 from thermo_fd.fem.banded import Band
-from thermo_fd.fem.bridge import Bridges
 from thermo_fd.fem.equations import SolverBank
+from thermo_fd.fem.exchange.bridge import Bridges
 from thermo_fd.fem.mollifier.gradient import MollifiedGradient
 from thermo_fd.fem.parallel import Comm
 from thermo_fd.fem.space import Points, Space
@@ -30,7 +30,7 @@ class Discretisation:
     def __init__(self, case: Case, comm: Comm) -> None:
         self._case = case
         self.space = Space(case.mesh, [wall.facets for wall in case.walls], comm)
-        self.assembler, self.bridges = Assembler(self.space), Bridges(case.mesh, self.space.mesh)
+        self.assembler, self.bridges = Assembler(self.space), Bridges(self.space)
         self.band = Band(self.assembler)
         self.shapes = {family.name: Shape(len(family.fields), self.space.vertices.columns) for family in case.families}
         self._wall_vertices = [case.mesh.vertices_of(wall.facets) for wall in case.walls]

@@ -14,8 +14,8 @@ import ufl
 from numpy.typing import ArrayLike
 
 from thermo_fd.errors import InputError, require_type, warn
-from thermo_fd.fem.bridge import Function, is_number, mesh_of
-from thermo_fd.fem.importing import components
+from thermo_fd.fem.exchange.bridge import Function, is_number, mesh_of
+from thermo_fd.fem.exchange.importing import components
 from thermo_fd.fem.space import FiredrakeMesh
 from thermo_fd.fem.terms import Measure
 from thermo_fd.io.case.casefile import CaseSource, load_case, with_resolution

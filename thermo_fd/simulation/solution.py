@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from thermo_fd.errors import InputError, nearest
-from thermo_fd.fem.bridge import Function
+from thermo_fd.fem.exchange.bridge import Function
 from thermo_fd.markup import Table, html_table
 from thermo_fd.model.fields import COLLOID, Families
 from thermo_fd.model.geometry.mesh import Original

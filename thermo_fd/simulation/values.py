@@ -10,8 +10,8 @@ import pyadjoint
 import ufl
 
 from thermo_fd.errors import InputError, require_type
-from thermo_fd.fem.bridge import Bridges, is_number, mesh_of
-from thermo_fd.fem.importing import components
+from thermo_fd.fem.exchange.bridge import Bridges, is_number, mesh_of
+from thermo_fd.fem.exchange.importing import components
 from thermo_fd.model.case import Case
 from thermo_fd.model.expressions import given_leaf
 

@@ -10,7 +10,7 @@ import pyadjoint
 
 from thermo_fd.arrays.operations import Sparse
 from thermo_fd.arrays.runner import Arrays
-from thermo_fd.fem.bridge import Function
+from thermo_fd.fem.exchange.bridge import Function
 from thermo_fd.sweeps.runs import Requests, Run, Solver, Values
 
 Tape: TypeAlias = Any

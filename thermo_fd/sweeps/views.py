@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from thermo_fd.fem.bridge import Function
+from thermo_fd.fem.exchange.bridge import Function
 from thermo_fd.fem.space import Space
 from thermo_fd.physics.scheme import PERTURBATION
 from thermo_fd.sweeps.runs import Run, Solver, Values

@@ -9,16 +9,18 @@ from functools import reduce
 from operator import add
 
 import numpy as np
-from mpi4py import MPI
 from scipy import fft, sparse
 
 from thermo_fd.arrays.operations import Sparse, compact
+from thermo_fd.fem.mollifier.lattice import LatticeSpreading
 from thermo_fd.fem.parallel import Relay
 from thermo_fd.fem.space import Space, quadrature, reference_rule
 from thermo_fd.model.geometry.mesh import Mesh
 from thermo_fd.model.kernels import Mollifier
 
 _STENCIL_MARGIN = 3
+# With more quadrature points than this gives, a stored matrix is quicker to apply.
+_HIGHEST_DEGREE_BY_AXIS = 4
 _ENTRIES_PER_CHUNK = 8_000_000
 
 
@@ -27,6 +29,11 @@ def grid_spacing(mesh: Mesh, mollifier: Mollifier) -> float:
     cells_across = mollifier.width / float(np.median(mesh.diameters))
     least, factor = {1: (64, 32.0), 2: (14, 8.0), 3: (8, 5.0)}[mesh.dimension]
     return mollifier.width / max(least, factor * math.sqrt(cells_across))
+
+
+def _quadrature_degree(space: Space, mollifier: Mollifier) -> int:
+    coarseness = space.whole.h / mollifier.width
+    return min(24, math.ceil((24, 3 + 20 * coarseness, 1 + 8 * coarseness)[space.whole.dimension - 1]))
 
 
 def _splines(position: np.ndarray, box: np.ndarray, derivative: int | None = None) -> Sparse:
@@ -83,10 +90,21 @@ class GridConvolution:
         def in_box(points: np.ndarray) -> np.ndarray:
             return (points - origin) / spacing - low
 
-        self._spread = self._spreading(space, mollifier, in_box)
+        def along(axis: int, coordinates: np.ndarray) -> np.ndarray:
+            return _splines(in_box(coordinates[:, None])[:, [axis]], self._box[[axis]]).toarray()
+
+        degree = _quadrature_degree(space, mollifier)
+        self._spread: Callable[[np.ndarray], np.ndarray]
+        self._gather: Callable[[np.ndarray], np.ndarray]
+        if space.is_lattice and self._dimension == 3 and degree <= _HIGHEST_DEGREE_BY_AXIS:
+            lattice = LatticeSpreading(space.oriented, whole.divisions or (), degree, along)
+            self._spread, self._gather = lattice.apply, lattice.transpose
+        else:
+            matrix = self._spreading(space.oriented, degree, in_box)
+            self._spread, self._gather = matrix.dot, matrix.T.dot
         value = _splines(in_box(local.points), self._box)
         slopes = [_splines(in_box(local.points), self._box, axis) / spacing for axis in range(self._dimension)]
-        covered = self._convolve(self._spread @ np.ones(len(local.points)))
+        covered = self._convolve(self._spread(np.ones(len(local.points))))
         self.coverage, self.coverage_gradient = value @ covered, np.array([slope @ covered for slope in slopes])
         if mollifier.extension == "normalized":
             slopes = [
@@ -94,7 +112,7 @@ class GridConvolution:
                 for slope, lean in zip(slopes, self.coverage_gradient, strict=True)
             ]
         self._differentiate = sparse.vstack(slopes, format="csr")
-        self._transposes = self._spread.T, self._differentiate.T
+        self._differentiate_back = self._differentiate.T
 
     def _plan(
         self, space: Space, mollifier: Mollifier, spacing: float, grid: np.ndarray, low: np.ndarray, high: np.ndarray
@@ -117,11 +135,8 @@ class GridConvolution:
         if space.comm.size > 1:
             self._relay = Relay(space.comm, int(grid.prod()), _nodes(low, high, grid), _nodes(first, last, grid))
 
-    def _spreading(self, space: Space, mollifier: Mollifier, in_box: Callable[[np.ndarray], np.ndarray]) -> Sparse:
+    def _spreading(self, mesh: Mesh, degree: int, in_box: Callable[[np.ndarray], np.ndarray]) -> Sparse:
         """The matrix of ∫ spline × shape function over this rank's cells."""
-        mesh = space.oriented
-        coarseness = space.comm.allreduce(mesh.diameters.max(initial=0), MPI.MAX) / mollifier.width
-        degree = min(24, math.ceil((24, 3 + 20 * coarseness, 1 + 8 * coarseness)[self._dimension - 1]))
         chunk = max(1, _ENTRIES_PER_CHUNK // (len(reference_rule(mesh, degree)[1]) * 4**self._dimension))
         parts = []
         for first in range(0, max(1, len(mesh.cells)), chunk):
@@ -142,8 +157,7 @@ class GridConvolution:
         return fft.irfftn(spectrum, self._padded, overwrite_x=True)[self._inside].ravel()
 
     def apply(self, field: np.ndarray) -> np.ndarray:
-        return (self._differentiate @ self._convolve(self._spread @ field)).reshape(self._dimension, -1)
+        return (self._differentiate @ self._convolve(self._spread(field))).reshape(self._dimension, -1)
 
     def transpose(self, share: np.ndarray) -> np.ndarray:
-        spread, differentiate = self._transposes
-        return spread @ self._convolve(differentiate @ share.ravel())
+        return self._gather(self._convolve(self._differentiate_back @ share.ravel()))

@@ -21,7 +21,11 @@ _QUADRILATERAL_SIDES = [(0, 1), (2, 3), (0, 2), (1, 3)]
 
 def unique_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct rows in order, and where each row went. Many times faster than `np.unique(axis=0)`."""
-    order = np.lexsort(rows.T[::-1])
+    bound = int(rows.max(initial=0)) + 1 if rows.dtype.kind == "i" and rows.min(initial=0) >= 0 else 2**63
+    if bound ** rows.shape[1] < 2**63:  # one number for each row sorts faster still
+        order = np.argsort(rows @ bound ** np.arange(rows.shape[1])[::-1], kind="stable")
+    else:
+        order = np.lexsort(rows.T[::-1])
     ordered = rows[order]
     first = np.ones(len(rows), dtype=bool)
     first[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)

@@ -15,7 +15,7 @@ from scipy import sparse
 from thermo_fd.arrays.operations import Sparse
 from thermo_fd.errors import InputError
 from thermo_fd.fem.parallel import total
-from thermo_fd.fem.space import FiredrakeMesh
+from thermo_fd.fem.space import FiredrakeMesh, Space
 from thermo_fd.model.geometry.given import on_cells
 from thermo_fd.model.geometry.mesh import Mesh, find_rows
 
@@ -138,10 +138,13 @@ class Bridge:
 class Bridges:
     """A bridge for each mesh that Functions come from. `home` is the one whose Functions are handed out."""
 
-    def __init__(self, whole: Mesh, own: FiredrakeMesh) -> None:
-        original = whole.original.value
-        self.mesh = original if original is not None and original.comm.size == own.comm.size else own
-        self._whole, self._known = whole, dict[int, Bridge]()
+    def __init__(self, space: Space) -> None:
+        self._space, self._whole, self._known = space, space.whole, dict[int, Bridge]()
+
+    @property
+    def mesh(self) -> FiredrakeMesh:
+        original = self._whole.original.value
+        return original if original is not None and original.comm.size == self._space.comm.size else self._space.mesh
 
     def to(self, mesh: FiredrakeMesh, key: str = "values") -> Bridge:
         if id(mesh) not in self._known:

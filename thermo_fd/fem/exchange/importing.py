@@ -12,7 +12,7 @@ import pyadjoint
 import ufl
 
 from thermo_fd.errors import InputError
-from thermo_fd.fem.bridge import Bridge, local_part, mesh_of
+from thermo_fd.fem.exchange.bridge import Bridge, local_part, mesh_of
 from thermo_fd.fem.parallel import total
 from thermo_fd.fem.space import FiredrakeMesh
 from thermo_fd.model.geometry.curvature import shift_to_curved_walls
