@@ -96,3 +96,15 @@ def test_an_error_under_mpiexec_is_told_once_and_does_not_hang(tmp_path, setting
     done = cli("run", REFERENCE / "coupled_1d.toml", "--out", tmp_path, "--set", setting, ranks=2, status=status)
     assert done.stderr.count(message) == 1
     assert "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize("batches", [1, 4], ids=["in the search", "in the sampling"])
+def test_a_killed_fit_resumes_and_is_the_same_on_workers_and_ranks(tmp_path, batches):
+    case, settings = thermo_fd.example("column"), {"estimate.posterior": True, "estimate.effective_draws": 100}
+    whole = thermo_fd.estimate(thermo_fd.load_case(case, settings))
+    arguments = ["estimate", case, "--out", tmp_path, *flags(settings)]
+    stopped(arguments, lambda: len(list(tmp_path.glob("evaluations/*/*.npz"))) >= batches, signal.SIGKILL)
+    cli(*arguments, "--jobs", 2) if batches == 1 else cli(*arguments, ranks=2)
+    resumed = thermo_fd.load_result(tmp_path)
+    assert resumed["reused_evaluations"] >= batches and not (tmp_path / "evaluations").exists()
+    assert np.allclose(resumed.arrays["posterior_draws"], whole.arrays["posterior_draws"], rtol=1e-6)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import warnings
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
+from thermo_fd.commands.fitting import estimate
 from thermo_fd.commands.job import Folder, Job, require_jobs
-from thermo_fd.errors import ComputationError, InputError
+from thermo_fd.errors import ComputationError, InputError, ResultWarning
 from thermo_fd.io.case.casefile import CaseSource, load_case
-from thermo_fd.io.fitted import with_fit
+from thermo_fd.io.fitted import case_to_sample, load_fit, with_fit
 from thermo_fd.io.result import Result
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.smoothness import derivative_warnings
@@ -69,17 +71,28 @@ def _sweep(job: Job, case: Case, jobs: int) -> None:
     _judge_resolution(job.result, fine.bench, finding)
 
 
+def _with_draws(job: Job, case: Case, fit: Result, jobs: int) -> Case:
+    if to_sample := case_to_sample(fit, case.folder):
+        with warnings.catch_warnings(action="ignore", category=ResultWarning):  # the fit has given them
+            fit = estimate(to_sample, jobs=jobs, comm=job.comm)
+    case, doubts = with_fit(case, fit)
+    job.result.summary["fit_draws"] = "posterior" if "posterior_draws" in fit.arrays else "normal"
+    job.result.warnings.extend(doubts)
+    return case
+
+
 def uq(case: CaseSource, out: Folder = None, *, overwrite: bool = False, jobs: int = 1, comm: Any = None) -> Result:
     """Statistics of the quantities and of the error bound under [uncertain], on `jobs` processes.
 
     With `out`, each sample is stored there as it ends, and is reused by a later sweep of the same problem.
     """
-    case, doubts = with_fit(load_case(case))
-    if not case.settings.uq.uncertain:
+    case = load_case(case)
+    if (fit := load_fit(case)) is None and not case.settings.uq.uncertain:
         raise InputError("uncertain: uq needs at least one uncertain parameter, or uq.fit.")
     require_jobs(jobs)
     job = Job("uq", case, out, overwrite, comm)
-    job.result.warnings.extend(doubts)
+    if fit is not None:
+        case = _with_draws(job, case, fit, jobs)
     from thermo_fd.analysis.uncertainty.resolution import points_to_resolve
     from thermo_fd.analysis.uncertainty.uq import Sweep
 

@@ -3,17 +3,22 @@
 import math
 import os
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from thermo_fd.errors import InputError
+from thermo_fd.io.case.casefile import case_of, load_case
+from thermo_fd.io.data.observations import read_experiments
 from thermo_fd.io.result import Result
 from thermo_fd.io.results import load_result
 from thermo_fd.model.case import Case
 from thermo_fd.model.settings import Distribution
 
 _DRAWS, _LEAST_WITHIN_BOUNDS = 4096, 0.05
+# In vertices × fields × steps. Sampling such a column takes about a minute.
+_MOST_WORK_TO_SAMPLE = 1e7
 _USE_THE_POSTERIOR = "Fit again with estimate.posterior = true."
 
 
@@ -51,11 +56,7 @@ def _normal_draws(fit: Result, bounds: np.ndarray, logarithmic: np.ndarray) -> n
 
 def _doubts(fit: Result) -> list[str]:
     if "posterior_draws" in fit.arrays:
-        return (
-            []
-            if fit["posterior"]["converged"]
-            else ["uq.fit: the fit's posterior has not converged, so nor has this spread."]
-        )
+        return [f"uq.fit: {warning}" for warning in fit.warnings if warning.startswith("The posterior has")]
     skewed = [name for name, found in fit["estimates"].items() if found.get("far_from_normal")]
     found = [
         f"uq.fit: the misfit is far from quadratic in {', '.join(skewed)}, so this spread may be off. "
@@ -64,23 +65,45 @@ def _doubts(fit: Result) -> list[str]:
     return found * bool(skewed) + ["uq.fit: the fit did not converge."] * (not fit["converged"])
 
 
-def with_fit(case: Case) -> tuple[Case, list[str]]:
-    """The case with the inputs that uq.fit gives put before its own uncertain ones, and the doubts about them."""
-    settings = case.settings.uq
-    if settings.fit is None:
-        return case, []
+def load_fit(case: Case) -> Result | None:
+    """The estimate that uq.fit names."""
+    if (folder := case.settings.uq.fit) is None:
+        return None
     try:
         # A path in the file is relative to it. One on the command line is more likely relative to the shell.
-        beside = case.folder / settings.fit
-        fit = load_result(settings.fit if os.path.isdir(settings.fit) and not beside.is_dir() else beside)
+        fit = load_result(
+            folder if os.path.isdir(folder) and not (case.folder / folder).is_dir() else case.folder / folder
+        )
     except InputError as error:
         raise InputError(f"uq.fit: {error}") from None
     if "correlation" not in fit.summary or "fields" in fit.summary:
-        raise InputError(f"uq.fit: {settings.fit} does not hold a finished estimate of numbers alone, with no field.")
-    names = list(fit["estimates"])
-    case.require_variable(names, "uq.fit")
-    if twice := set(names) & set(settings.uncertain):
+        raise InputError(f"uq.fit: {folder} does not hold a finished estimate of numbers alone, with no field.")
+    case.require_variable(fit["estimates"], "uq.fit")
+    if twice := set(fit["estimates"]) & set(case.settings.uq.uncertain):
         raise InputError(f"uncertain.{min(twice)}: uq.fit gives its distribution too. Keep one of them.")
+    return fit
+
+
+def case_to_sample(fit: Result, folder: Path) -> Case | None:
+    """The fit's own case with its posterior on, if a normal distribution would mislead and it is a cheap column.
+
+    Its data must be in `folder` as they were.
+    """
+    if "posterior_draws" in fit.arrays or not any(found.get("far_from_normal") for found in fit["estimates"].values()):
+        return None
+    try:
+        case = load_case(case_of(fit["case"], folder), {"estimate.posterior": True, "estimate.refine": False})
+        data = [rows for _, files_read in read_experiments(case) for rows in files_read]
+    except InputError:
+        return None
+    same = all(np.array_equal(rows.measured, fit.arrays.get(f"data{k}_measured", ())) for k, rows in enumerate(data))
+    work = len(case.mesh.points) * len(case.families.fields) * case.time.end / case.time.step
+    return case if same and case.mesh.dimension == 1 and work <= _MOST_WORK_TO_SAMPLE else None
+
+
+def with_fit(case: Case, fit: Result) -> tuple[Case, list[str]]:
+    """The case with the fit's parameters put before its own uncertain inputs, and the doubts about them."""
+    settings, names = case.settings.uq, list(fit["estimates"])
     bounds = np.array([_bounds(fit, name) for name in names])
     logarithmic = bounds[:, 0] > 0
     draws = (

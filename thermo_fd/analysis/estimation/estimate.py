@@ -111,7 +111,10 @@ class FittedExperiment(NamedTuple):
 
 
 class Shifts(NamedTuple):
-    """How far each unknown moves at (h/2, τ/2), and the names of those for which that matters. Or why that is not known."""
+    """How far each unknown moves at (h/2, τ/2), and the names of those for which that matters.
+
+    Or why that is not known.
+    """
 
     by_name: dict[str, np.ndarray]
     significant: list[str]

@@ -34,7 +34,7 @@ class NoMemory:
 
 
 class Experiment:
-    """After a solve, `solved_by` is the workbench that was stable, and `instability` what was wrong with the case's own."""
+    """After a solve, `solved_by` is the stable workbench, and `instability` what was wrong with the case's own."""
 
     def __init__(self, bench: Workbench, data: Sequence[Observations], variables: Iterable[Variable]) -> None:
         self.bench, self.data = bench, data
@@ -47,7 +47,7 @@ class Experiment:
         self._weights = sparse.block_diag([rule.weights for rule in rules], "csr")
         self._benches = {1: bench}
         self._recording: Recording | None = None
-        self._recorded_at: np.ndarray | None = None
+        self._recorded_at = np.empty(0)
         self.solved_by, self.retries = bench, 0
         self.instability: Ailment | None = None
         self.ailments: list[Ailment] = []

@@ -40,7 +40,10 @@ def agreement(rows: Observations, model: np.ndarray) -> Agreement:
 
 
 def aicc(misfit: Misfit, residual: np.ndarray, fitted: float, each: bool) -> float:
-    """Akaike's criterion for small samples. `fitted` is the number of parameters, and the noise's own are added to it."""
+    """Akaike's criterion for small samples.
+
+    `fitted` is the number of parameters, and the noise's own are added to it.
+    """
     groups, parts = level_groups(misfit.data, each), misfit.by_file(residual)
     counts, deviance = [int(series.usable.sum()) for series in misfit.series], 0.0
     levels = {
@@ -72,7 +75,7 @@ def recovery(bench: Workbench, values: Values) -> Recovery | None:
 
 
 def measured_recovery(case: Case, rows: Observations, model: np.ndarray, found: Recovery) -> float | None:
-    """For a breakthrough curve at an outlet: the model's recovery by its last time, times the data's area over the model's."""
+    """For a curve at an outlet: the model's recovery by its last time, times the data's area over the model's."""
     outlets = [w for w in case.walls if any(condition.kind == "outflow" for condition in w.conditions["u"])]
     mobile = set(case.families["u"].fields)
     is_concentration = mobile & rows.value.names and not case.families.owners.keys() & rows.value.names - mobile

@@ -17,6 +17,8 @@ from thermo_fd.errors import ComputationError, InputError
 _QUADRATIC_WITHIN, _PROFILE_WITHIN = 0.08, 0.02
 # Ends that are further than this share from the quadratic ones show that a normal distribution would mislead.
 _FAR_FROM_NORMAL = 0.5
+# The same if, at an end, the rise is this much more than it is once the other variables are fitted again.
+_BENT = 0.1
 _MOST_PROFILE_POINTS = 16
 # In the scaled variables: the longest first step along a profile, and how far to look where there is no bound.
 _LONGEST_FIRST_STEP, _FARTHEST = 1.5, 1000.0
@@ -53,18 +55,18 @@ class Profiles:
         except (ComputationError, InputError):
             return np.full(len(self._uncertainty.residual), np.inf)
 
-    def _looks_quadratic(self, entry: int, point: np.ndarray) -> bool:
-        """By one solve. The other variables are fitted again only as far as the linear model goes."""
+    def _rises_at(self, entry: int, point: np.ndarray) -> tuple[float, float]:
+        """By one solve: the rise there, and with the other variables fitted again as far as the linear model goes."""
         lower, upper = self._misfit.bounds
         if (
             (point < lower).any()
             or (point > upper).any()
             or not np.isfinite(residual := self._residuals(point, False)).all()
         ):
-            return False
+            return math.inf, math.inf
         others = np.delete(self._uncertainty.jacobian, entry, axis=1)
         left = residual - others @ np.linalg.lstsq(others, residual, rcond=1e-9)[0]
-        return abs(self._rise(left) - 1) < _QUADRATIC_WITHIN
+        return self._rise(residual), self._rise(left)
 
     def _refitted(self, entry: int, value: float, guesses: list[np.ndarray]) -> tuple[float, np.ndarray]:
         """The rise with one entry held at a value and the others fitted again, and that point."""
@@ -118,12 +120,16 @@ class Profiles:
         inverse, unseen = self._uncertainty.inverse, self._uncertainty.unseen[entry]
         reach = math.inf if unseen else self._target * math.sqrt(inverse[entry, entry])
         lean = np.eye(len(self._z))[entry] if unseen else inverse[entry] / inverse[entry, entry]
-        ends = []
+        ends, bent = [], False
         # A fit with no noise left has a profile that is all rounding.
         exact = not check or reach < 1e-4 or not self._target
         for sign in (-1, 1):
             bound = self._misfit.bounds[sign > 0][entry]
-            if exact or (not unseen and self._looks_quadratic(entry, self._z + sign * reach * lean)):
+            straight, refitted = (
+                (1, 1) if exact else self._rises_at(entry, self._z + sign * min(reach, _FARTHEST) * lean)
+            )
+            bent |= not abs(straight - 1) < _BENT
+            if exact or (not unseen and abs(refitted - 1) < _QUADRATIC_WITHIN):
                 within = reach < abs(bound - self._z[entry])
                 ends.append(End(self._z[entry] + sign * reach if within else bound, within, False))
             else:
@@ -133,4 +139,4 @@ class Profiles:
             abs(abs(end.z - self._z[entry]) - room) > _FAR_FROM_NORMAL * reach
             for end, room in zip(ends, rooms, strict=True)
         )
-        return Interval(ends[0], ends[1], bool(far or reach > 3))
+        return Interval(ends[0], ends[1], bool(far or bent or reach > 3))

@@ -32,7 +32,7 @@ def differences(rows: Observations, model: np.ndarray) -> tuple[np.ndarray, np.n
 class Series:
     """A file's rows in the order in which they were taken: in time at each point, or else along a profile.
 
-    `previous` has each row's predecessor, and `gaps` the distance to it in usual gaps. That is infinite for a first row.
+    `previous` has each row's predecessor, and `gaps` the distance to it in usual gaps. A first row has infinity.
     """
 
     def __init__(self, rows: Observations) -> None:

@@ -72,7 +72,7 @@ def load_case(source: CaseSource, overrides: Mapping[str, Any] | None = None) ->
     tables = plain(data)
     for key, value in (overrides or {}).items():
         _override(tables, str(key), plain(value, str(key)))
-    return _build(tables, folder.absolute())
+    return case_of(tables, folder.absolute())
 
 
 def with_resolution(case: Case, keys: Mapping[str, Any]) -> Case:
@@ -91,7 +91,7 @@ def experiment(case: Case, name: str) -> Case:
         return {**base, **{key: merged(base.get(key), value, (*path, key)) for key, value in changes.items()}}
 
     try:
-        return _build(merged(case.written, case.written["experiments"][name]), case.folder)
+        return case_of(merged(case.written, case.written["experiments"][name]), case.folder)
     except InputError as error:
         raise InputError(f"experiments.{name}: {error}") from None
 
@@ -195,7 +195,7 @@ def _read_mesh(table: Table, folder: Path, fields: int, chosen_later: bool) -> M
     return mesh
 
 
-def _build(tables: dict[str, Any], folder: Path) -> Case:
+def case_of(tables: dict[str, Any], folder: Path) -> Case:
     """Reads all that it can before the mesh, which may be slow to make, so that a typo is answered at once."""
     scope = Scope()
     root = Table(with_fields_as_definitions(tables), "", _TABLES, scope)

@@ -96,8 +96,9 @@ def _numerical_error(result: Result, name: str) -> float:
 
 def _budget(result: Result, labels: Labels) -> Items:
     found, budget, name = result["statistics"], result.summary.get("error_budget", {}), result["quantity_names"][0]
-    mean, count = with_error(found[name]["mean"], found[name]["std"]), result["samples"]["count"]
-    yield f"{labels.name(name)} = {mean}{labels.unit(name)}: the mean and standard deviation, from {count} samples."
+    mean, count = rounded(found[name]["mean"], _numerical_error(result, name)), result["samples"]["count"]
+    std, unit = rough(found[name]["std"]), labels.unit(name)
+    yield f"From {count} samples, {labels.name(name)} has mean {mean}{unit} and standard deviation {std}{unit}."
     if budget:
         mesh, step, surrogate = (_part(budget[name][part]) for part in BUDGET_PARTS[1:])
         yield f"Beside that spread, its errors are: mesh {mesh}, time step {step}, surrogate {surrogate}."
