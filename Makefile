@@ -16,7 +16,7 @@ demo: install
 	@echo "Open report.html in run/, sensitivity/ and uq/ under $(CURDIR)/results/demo. The plots are beside it."
 
 test: install
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: install
 	$(BIN)/ruff check .

@@ -23,6 +23,8 @@ ENVIRONMENT = {
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "OMPI_MCA_mpi_yield_when_idle": "1",  # other tests share the cores
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
     "MPLBACKEND": "Agg",
     "PYTHONPATH": str(ROOT / "tests"),
 }

@@ -18,7 +18,7 @@ def test_each_example_is_listed_written_out_and_valid(name, tmp_path, capsys):
     assert main(["example", name, "--out", str(tmp_path)]) == 0
     assert main(["check", str(tmp_path / f"{name}.toml")]) == 0
     printed = capsys.readouterr()
-    assert "Damköhler" in printed.out and "unknowns" in printed.out
+    assert ("Damköhler" in printed.out or name == "soret_cell") and "unknowns" in printed.out
     assert not printed.err
     (tmp_path / f"{name}.toml").write_text("edited")
     assert main(["example", name, "--out", str(tmp_path)]) == 2

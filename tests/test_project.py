@@ -21,6 +21,7 @@ from thermo_fd.cli import main
 LAYERS = [
     "version",
     "errors",
+    "markup",
     "launcher",
     "progress",
     "arrays",
@@ -117,7 +118,13 @@ FINDINGS = {
     "bound_coverage": lambda t: (
         (t["error"] <= t["bound"]).all() and abs(t["surrogate_q95"][0] / t["bound"].max() - 1) < 0.05
     ),
-    "interval_coverage": lambda t: np.mean(np.abs(t.tolist()) <= 1) >= 0.75,
+    "interval_coverage": lambda t: t["covered"].sum() >= 0.75 * t["fits"].sum(),
+    "wide_inputs": lambda t: t["moments"].max() < 0.02 and t["quantiles"].max() < 0.06 and not t["poor"].any(),
+    "error_coverage": lambda t: np.mean(t["stated"] >= t["true"]) >= 0.95 and np.median(t["stated"] / t["true"]) < 3,
+    "model_ranking": lambda t: t["model"][0] == t["data"][0] and t["delta_aicc"][1] > 10,
+    "next_measurement": lambda t: t["reading"][0].startswith("v1") and t["spread_left"][0] < 0.8 < t["spread_left"][-1],
+    "darcy_lens": lambda t: t["by_lens"] > 0 and t["taylor_rate"] >= 1.9,
+    "pore_cell": lambda t: np.allclose(t["cell_integral"], t["published"], rtol=0.002),
 }
 
 

@@ -35,9 +35,9 @@ def test_fast_blocking_names_the_step_in_every_command(tmp_path):
             changed(case, uncertain={"A1": {"distribution": "uniform", "min": 4, "max": 6}}, uq={"error_bound": False})
         )
     case = changed(case, time__end=2)
-    (warning,) = thermo_fd.sensitivity(case).warnings
+    (warning,) = said(thermo_fd.sensitivity(case), "unstable")
     mended = thermo_fd.sensitivity(remedied(case, warning))
-    assert not mended.warnings
+    assert not said(mended, "unstable")
     assert [mended["quantities"]["retained"], mended["gradient"]["retained"]["capacity1"]] == pytest.approx(
         [0.01, 1], rel=1e-3
     )

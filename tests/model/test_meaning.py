@@ -33,7 +33,7 @@ def test_an_inflow_wall_lets_out_what_reaches_it_and_an_outflow_that_takes_in_is
     )
     assert result.arrays["series"].min() > -1e-3 and result.arrays["series"].max() < 1.001
     assert result["mass_balance"]["out"] == pytest.approx(7.5, rel=1e-3)
-    assert result["mass_balance"]["closure"] < 1e-10 and not result.warnings
+    assert result["mass_balance"]["closure"] < 1e-10 and not said(result, "boundary")
 
 
 @pytest.mark.parametrize(

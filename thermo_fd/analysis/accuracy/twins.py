@@ -21,7 +21,7 @@ from thermo_fd.workbench import Values, Workbench
 # Richardson's estimate is the error itself in the limit. This margin is for runs that are not there yet.
 SAFETY = 1.6
 # Above this share of an output's size the theory's order is not trusted, and a third run observes it.
-_LARGE, _LEAST_ORDER = 0.02, 0.5
+_LARGE, _LEAST_ORDER = 0.02, 0.35
 _LEAST_STEPS_TO_HALVE = 4
 # In vertices × fields × steps: a mesh that cannot be coarsened is refined if that costs less than this.
 _CHEAP = 2e7

@@ -112,7 +112,10 @@ def _order(name: str, order: float | None, expected: int, remedy: str) -> Hypoth
 def _decisive(case: Case, values: Values, ailments: Sequence[Ailment]) -> Iterator[Hypothesis]:
     on_cells = [entries[0] for name, entries in case.coefficients.items() if role_of(name) in ON_CELLS]
     cut = [entry.key for entry in on_cells if len(cells_cut_by_jumps(case, entry, values))]
-    jumps = f"{', '.join(dict.fromkeys(cut))} jumps inside cells, and refined meshes may put the jump in the same wrong place."
+    jumps = (
+        f"{', '.join(dict.fromkeys(cut))} jumps inside cells, "
+        "and refined meshes may put the jump in the same wrong place."
+    )
     failures = (
         " ".join(missed_data(case, values)[:3]),
         f"{jumps} Choose a mesh with faces on the jumps." * bool(cut),

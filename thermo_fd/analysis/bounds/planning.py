@@ -1,4 +1,7 @@
-"""The cheapest h and τ whose bound meets a tolerance with a given confidence. Each proposal is run before it is given."""
+"""The cheapest h and τ whose bound meets a tolerance with a given confidence.
+
+Each proposal is run before it is given.
+"""
 
 from __future__ import annotations
 
@@ -51,7 +54,10 @@ class Offer(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """With no `offer`, none meets the tolerance. `end` and `worst` are the bounds that running it gave, if it was run."""
+    """With no `offer`, none meets the tolerance.
+
+    `end` and `worst` are the bounds that running it gave, if it was run.
+    """
 
     data_part: float
     offer: Offer | None = None

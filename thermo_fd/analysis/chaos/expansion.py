@@ -101,7 +101,10 @@ class Expansion:
         return np.concatenate([self.basis.in_variables(self.terms, chunk) @ self.coefficients for chunk in chunks])
 
     def sobol(self, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """First-order and total indices, as sums of squared coefficients. `groups` marks each input's germs in a column."""
+        """First-order and total indices, as sums of squared coefficients.
+
+        `groups` marks each input's germs in a column.
+        """
         shares, present = self.coefficients[1:] ** 2 / self.std**2, self.terms[1:] @ groups > 0
         return shares @ (present & (present.sum(axis=1, keepdims=True) == 1)), shares @ present
 

@@ -161,7 +161,7 @@ class EmpiricalBasis(Basis):
         most = min(_MOST_EMPIRICAL_TERMS, len(np.unique(population, axis=0)) / 4)
         self.order = max(p for p in range(1, _HIGHEST_EMPIRICAL + 1) if p == 1 or term_count(self.dimension, p) <= most)
         self._all = total_degree_terms(self.dimension, self.order)
-        r = np.linalg.qr(inner.matrix(self._all, population) / math.sqrt(len(population)), mode="r")
+        r: Any = np.linalg.qr(inner.matrix(self._all, population) / math.sqrt(len(population)), mode="r")
         self.to_inner = np.linalg.inv(r * np.sign(r.diagonal())[:, None])
         self._positions = {term.tobytes(): position for position, term in enumerate(self._all)}
 

@@ -33,7 +33,7 @@ def _from_population(population: np.ndarray, count: int, seed: int) -> Design:
 
 
 class Inputs:
-    """`names` are the uncertain parameters. There is one germ for each of the `columns`, and a random field has several.
+    """`names` are the uncertain parameters. Each of the `columns` has a germ, and a random field has several.
 
     The germs are independent, unless a fit gave draws of them. Those are then the `population`.
     """
@@ -163,6 +163,7 @@ class Inputs:
         for name, field in self.fields.by_name.items():
             if field.kept < _LEAST_VARIANCE_KEPT:
                 yield (
-                    f"uncertain.{name}: its {field.terms} modes keep only {field.kept:.0%} of its variance, so the spread of "
+                    f"uncertain.{name}: its {field.terms} modes keep only {field.kept:.0%} of its variance, "
+                    "so the spread of "
                     f"a quantity that depends on its fine detail is too small. Raise uncertain.{name}.terms."
                 )

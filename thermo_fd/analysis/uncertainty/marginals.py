@@ -20,7 +20,10 @@ _FAR_TAIL = 9.0
 
 @dataclass(frozen=True)
 class Marginal:
-    """The number, or its logarithm, is centre + spread × germ. Or it takes the germ's quantile of a `given` distribution."""
+    """The number, or its logarithm, is centre + spread × germ.
+
+    Or it takes the germ's quantile of a `given` distribution.
+    """
 
     germ: Germ
     centre: float = 0.0

@@ -1,4 +1,4 @@
-"""Random coefficient fields, by a Karhunen–Loève expansion: a few modes in space, each with a standard normal weight."""
+"""Random coefficient fields, by a Karhunen–Loève expansion: modes in space, with standard normal weights."""
 
 from __future__ import annotations
 
@@ -17,15 +17,14 @@ _VARIANCE_KEPT, _MOST_TERMS = 0.995, 20
 
 
 class RandomField:
-    """The field, or its logarithm, is centre + spread × Σ weight × mode. `kept` is the share of its variance that has."""
+    """The field, or its logarithm, is centre + spread × Σ weight × mode. That has the share `kept` of its variance."""
 
     def __init__(self, distribution: Distribution, points: np.ndarray) -> None:
         assert distribution.covariance is not None
         self._covariance, given = distribution.covariance, distribution.arguments
         self._logarithmic = distribution.kind == "lognormal"
-        self._centre, self._spread = (
-            (np.log(given["median"]), given["sigma"]) if self._logarithmic else (given["mean"], given["std"])
-        )
+        self._centre = float(np.log(given["median"])) if self._logarithmic else given["mean"]
+        self._spread = given["sigma" if self._logarithmic else "std"]
         count = _NODES_PER_AXIS[points.shape[1]]
         axes = [
             low + (high - low) * (np.arange(count) + 0.5) / count

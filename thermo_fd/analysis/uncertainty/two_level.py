@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ _CORRECTED = ("quantities", "series", "state", "gradient", "gaps", "growth")
 
 
 class Correction(NamedTuple):
-    """`errors` has, for each quantity, the RMS error of the correction on a sample that it did not see."""
+    """`errors` has, for each quantity, twice the standard error that the correction gives its mean."""
 
     samples: list[Sample]
     fine_count: int
@@ -40,7 +41,7 @@ def _regression(features: np.ndarray, known: np.ndarray, gaps: np.ndarray) -> tu
 def _corrected(
     coarse: np.ndarray, fine: np.ndarray, known: np.ndarray, germs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The gap is taken as a constant, as linear in the coarse value, or as linear in the germs: whichever validates best."""
+    """The gap is a constant, or linear in the coarse value, the germs or both: whichever validates best."""
     flat = np.nan_to_num(coarse.reshape(len(coarse), -1))
     gaps, ones = np.nan_to_num(fine.reshape(len(fine), -1)) - flat[known], np.ones((1, len(flat), 1))
     standard = ((flat - flat.mean(axis=0)) / np.maximum(flat.std(axis=0), 1e-9 * np.abs(flat).max() + 1e-300)).T[
@@ -50,12 +51,19 @@ def _corrected(
         ones,
         np.concatenate([np.ones_like(standard), standard], axis=2),
         np.concatenate([ones, germs[None]], axis=2),
+        np.concatenate([np.ones_like(standard), standard, germs + np.zeros_like(standard)], axis=2),
     ]
     fits = [_regression(features, known, gaps) for features in models if features.shape[2] + 2 <= len(known)]
     best, columns = np.argmin([error for _, error in fits], axis=0), np.arange(flat.shape[1])
     result = coarse + np.array([gap for gap, _ in fits])[best, :, columns].T.reshape(coarse.shape)
     result[known] = fine
     return result, np.min([error for _, error in fits], axis=0)
+
+
+def _one_array(
+    coarse: Sequence[Sample], fine: Sequence[Sample], known: np.ndarray, germs: np.ndarray, key: str
+) -> tuple[np.ndarray, np.ndarray]:
+    return _corrected(np.array([s[key] for s in coarse]), np.array([s[key] for s in fine]), known, germs)
 
 
 class TwoLevels:
@@ -101,20 +109,13 @@ class TwoLevels:
             known = np.array([k for k, sample in enumerate(fine) if "failure" not in sample], dtype=int)
             if len(known) < 3:
                 continue
-
-            def correct(key: str, known: np.ndarray = known) -> tuple[np.ndarray, np.ndarray]:
-                coarse = np.array([samples[k][key] for k in rough])
-                return _corrected(coarse, np.array([fine[k][key] for k in known]), known, germs[rough])
-
-            if ((errors := correct("quantities")[1]) <= allowed).all() or count in (
-                _FINE_COUNTS[-1],
-                *range(len(rough), count + 1),
-            ):
+            correct = partial(_one_array, [samples[k] for k in rough], [fine[k] for k in known], known, germs[rough])
+            errors = correct("quantities")[1] * 2 / len(known) ** 0.5
+            if (errors <= allowed).all() or count >= min(len(rough), _FINE_COUNTS[-1]):
                 arrays = {key: correct(key)[0] for key in _CORRECTED if key in samples[rough[0]]}
                 for row, k in enumerate(rough):
-                    samples[k] = (
-                        fine[row] if row < len(fine) else samples[k] | {key: a[row] for key, a in arrays.items()}
-                    )
+                    mended = samples[k] | {key: array[row] for key, array in arrays.items()}
+                    samples[k] = fine[row] if row < len(fine) else mended
                 return Correction(samples, len(fine), errors)
         for k, sample in zip(rough, [*fine, *self._fine([tasks[k] for k in rough[len(fine) :]])], strict=True):
             samples[k] = sample

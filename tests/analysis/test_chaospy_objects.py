@@ -1,0 +1,102 @@
+"""chaospy distributions going in, surrogates coming out, and random fields."""
+
+import chaospy
+import numpy as np
+import pytest
+from scipy.stats import qmc
+from support import changed, column, fault, linear_amplitudes, linear_case, said
+
+import thermo_fd
+from thermo_fd import InputError, ResultWarning
+
+
+def sweep(uncertain, out=None, **settings):
+    case = linear_case(cells=64, step=0.01, time__scheme="bdf2", uncertain=uncertain)
+    return thermo_fd.uq(changed(case, uq={"error_bound": False, **settings}), out)
+
+
+def exact(**values):
+    return linear_amplitudes(**values)[1] * 2 / np.pi
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        chaospy.Gamma(2, 0.4),
+        chaospy.Triangle(0.2, 0.5, 2),
+        chaospy.Uniform(0.3, 2),
+        0.2 + chaospy.Weibull(1.5),
+        chaospy.LogNormal(-0.3, 0.8),
+    ],
+    ids=lambda given: type(given).__name__,
+)
+def test_any_distribution_goes_in_and_its_surrogate_comes_back_from_disk(given, tmp_path):
+    found = sweep({"A1": given}, tmp_path)["statistics"]["deposit"]
+    values = exact(A=given.inv((np.arange(20000) + 0.5) / 20000))
+    assert [found["mean"], found["std"]] == pytest.approx([values.mean(), values.std()], abs=0.01 * values.std())
+    surrogate, rates = thermo_fd.load_result(tmp_path).surrogate("deposit"), given.inv([0.1, 0.5, 0.9])
+    assert surrogate(A1=rates) == pytest.approx(exact(A=rates), abs=0.02 * values.std())
+    assert chaospy.E(surrogate.polynomial, surrogate.germ) == pytest.approx(found["mean"], rel=1e-6)
+    assert chaospy.Std(surrogate.polynomial, surrogate.germ) == pytest.approx(found["std"], rel=1e-4)
+
+
+def test_a_surrogate_of_several_inputs_is_chaospys_own_polynomial():
+    wide = {"distribution": "lognormal", "median": 0.8, "sigma": 0.6}
+    result = sweep({"A1": wide, "D1": {"distribution": "beta", "alpha": 0.5, "beta": 1.5, "min": 0.05, "max": 0.2}})
+    surrogate, found = result.surrogate("deposit"), result["statistics"]["deposit"]
+    assert surrogate(A1=1.0, D1=0.1) == pytest.approx(exact(A=1.0), rel=0.01)
+    assert surrogate.polynomial(*surrogate.variables(A1=1.0, D1=0.1)) == pytest.approx(
+        surrogate({"A1": 1.0, "D1": 0.1})
+    )
+    assert chaospy.E(surrogate.polynomial, surrogate.germ) == pytest.approx(found["mean"], rel=1e-6)
+    assert chaospy.Std(surrogate.polynomial, surrogate.germ) == pytest.approx(found["std"], rel=1e-4)
+    with pytest.warns(ResultWarning, match="outside"):
+        surrogate(A1=1.0, D1=0.5)
+    for wrong in (lambda: surrogate(A1=1.0), lambda: surrogate(A1="x", D1=0.1), lambda: result.surrogate("depot")):
+        with pytest.raises(InputError, match="surrogate: "):
+            wrong()
+
+
+@pytest.mark.parametrize("name", ["uq_arrival", "uq_moments"])
+def test_a_polynomial_of_high_order_keeps_its_moments(name):
+    result = thermo_fd.uq(fault(name))
+    surrogate, found = result.surrogate("effluent"), result["statistics"]["effluent"]
+    assert chaospy.E(surrogate.polynomial, surrogate.germ) == pytest.approx(found["mean"], rel=1e-6)
+    assert chaospy.Std(surrogate.polynomial, surrogate.germ) == pytest.approx(found["std"], rel=1e-3)
+
+
+def test_the_polynomial_of_a_prediction_from_a_fit_has_its_moments(tmp_path):
+    thermo_fd.estimate(column(time__step=0.1, estimate__refine=False), tmp_path)
+    result = thermo_fd.uq(column(time__step=0.1, uq={"fit": tmp_path, "error_bound": False}))
+    surrogate, found = result.surrogate("retained"), result["statistics"]["retained"]
+    assert chaospy.E(surrogate.polynomial, surrogate.germ) == pytest.approx(found["mean"], rel=1e-3)
+    assert chaospy.Std(surrogate.polynomial, surrogate.germ) == pytest.approx(found["std"], rel=0.01)
+
+
+@pytest.mark.parametrize("covariance", ["gaussian", "exponential"])
+def test_a_random_field_matches_monte_carlo(covariance):
+    field = {
+        "distribution": "lognormal",
+        "median": 0.3,
+        "sigma": 0.5,
+        "correlation_length": 3,
+        "covariance": covariance,
+    }
+    case = column(mesh__cells=[50], time__step=0.1, time__end=3, observations=[], uncertain={"A1": field})
+    result = thermo_fd.uq(changed(case, uq={"error_bound": False, "tolerance": 0.05}))
+    distance = np.abs(case.mesh.points - case.mesh.points.T) / 3
+    variances, axes = np.linalg.eigh(np.exp(-(distance**2 if covariance == "gaussian" else distance)))
+    draws = qmc.MultivariateNormalQMC(np.zeros(51), rng=1).random(1024) @ (axes * np.sqrt(np.abs(variances))).T[::-1]
+    simulation = thermo_fd.Simulation(case)
+    values = np.array([simulation.solve({"A1": 0.3 * np.exp(0.5 * draw)}).quantities["retained"] for draw in draws])
+    found = result["statistics"]["retained"]
+    assert [found["mean"], found["std"]] == pytest.approx([values.mean(), values.std()], rel=0.02)
+    assert found["sobol_total"] == pytest.approx({"A1": 1})
+
+
+def test_a_field_has_one_sobol_index_and_too_few_modes_are_warned_of():
+    field = {"distribution": "lognormal", "median": 0.8, "sigma": 0.2, "correlation_length": 0.3, "terms": 2}
+    result = sweep({"A1": field, "D1": {"distribution": "uniform", "min": 0.05, "max": 0.2}}, gradients=True)
+    indices = result["statistics"]["deposit"]["sobol_first"]
+    assert list(indices) == ["A1", "D1"] and sum(indices.values()) == pytest.approx(1, abs=0.01)
+    assert said(result, "uncertain.A1.terms")
