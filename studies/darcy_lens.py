@@ -67,5 +67,6 @@ if mesh.comm.rank == 0:
     np.savetxt(options.out / "darcy_lens.csv", [row], "%.9g", ",", header=header, comments="")
     figure.savefig(options.out / "darcy_lens.png")
     print(
-        f"The deposit is {deposit:.4g}. Its slope by the lens's log permeability is {by_lens:.4g}. Taylor rate {rate:.2f}"
+        f"The deposit is {deposit:.4g}. Its slope by the lens's log permeability is {by_lens:.4g}. "
+        f"Taylor rate {rate:.2f}"
     )

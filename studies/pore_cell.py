@@ -35,7 +35,10 @@ def pore_space(solid: float, cells: int) -> fd.MeshGeometry:
 
 
 def cell_integral(solid: float, cells: int) -> float:
-    """∫ (1 + ∂x χ) over the pores. The periodic χ is odd in x, so it is zero on the left and right sides of the cell."""
+    """∫ (1 + ∂x χ) over the pores.
+
+    The periodic χ is odd in x, so it is zero on the left and right sides of the cell.
+    """
     mesh = pore_space(solid, cells)
     space, x = fd.FunctionSpace(mesh, "CG", 2), fd.SpatialCoordinate(mesh)[0]
     sides = fd.DirichletBC(space, 0, "on_boundary")
@@ -63,7 +66,8 @@ for solid, published in PUBLISHED.items():
     rows.append([solid, integral, published, upscaled["model.D"], deposit, error])
     deposits.plot(result.arrays["points"][:, 0], result.arrays["v"][0], label=f"solid fraction {solid}")
     print(
-        f"Solid fraction {solid}: {integral:.6f}, {integral / published - 1:+.3%} off. Deposit {deposit:.4f} ± {error:.1g}"
+        f"Solid fraction {solid}: {integral:.6f}, {integral / published - 1:+.3%} off. "
+        f"Deposit {deposit:.4f} ± {error:.1g}"
     )
 
 header = "solid_fraction,cell_integral,published,pore_diffusivity,deposit,error"

@@ -205,7 +205,7 @@ def test_upwinding_keeps_the_order_of_a_smooth_solution():
 
 def test_a_few_fine_samples_correct_a_coarse_expansion():
     wide = {name: {"distribution": "lognormal", "median": m, "sigma": 0.5} for name, m in (("A1", 0.8), ("D1", 0.1))}
-    case = linear_case(2, 12, 0.04, uncertain=wide, uq={"error_bound": False, "samples": 48})
+    case = linear_case(2, 24, 0.01, uncertain=wide, uq={"error_bound": False, "samples": 48})
     fine, both = (thermo_fd.uq(changed(case, uq__two_level=flag)) for flag in (False, True))
     assert both["two_level"]["fine_samples"] <= 14
     for moment in ("mean", "std"):
