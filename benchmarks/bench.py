@@ -15,7 +15,8 @@ import sampling_cost
 import thermo_fd
 
 HERE = Path(__file__).parent
-SETTLED = json.loads((HERE.parent / "tests" / "reference" / "coupled_2d.json").read_text())["quantities"]["settled"]
+CASE, MEASURED = HERE.parent / "tests" / "reference" / "coupled_2d.toml", HERE.parent.parent / "shared" / "reference"
+SETTLED = json.loads(CASE.with_suffix(".json").read_text())["quantities"]["settled"]
 ENVIRONMENT = {
     **os.environ,
     "OMP_NUM_THREADS": "1",
@@ -54,6 +55,80 @@ def forward() -> None:
         print(f"{cells}²: {fastest / runs['thermo_fd']['forward']:.1f} times the faster baseline. {shown}")
 
 
+def cold_cache(folder: str) -> dict[str, str]:
+    return dict.fromkeys(("XDG_CACHE_HOME", "PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR"), folder)
+
+
+def seconds_of(*arguments: Any, **options: Any) -> float:
+    began = time.perf_counter()
+    python(*arguments, **options)
+    return time.perf_counter() - began
+
+
+def column() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["cc", "-O2", HERE / "baselines" / "plain_column.c", "-o", f"{folder}/plain"], check=True)
+        rounds = [
+            (figures(subprocess.check_output([f"{folder}/plain", "200", "1000"], text=True)), measure("column", {}))
+            for _ in range(3)
+        ]
+        cold = measure("column", {}, **cold_cache(folder))["start"]
+    plain, ours = ({key: min(run[key] for run in runs) for key in runs[0]} for runs in zip(*rounds, strict=True))
+    print(f"A solve: {ours['forward'] / plain['forward']:.2f} times plain C, {1e3 * ours['forward']:.1f} ms")
+    print(
+        f"Value and gradient: {ours['gradient'] / plain['forward']:.1f} times. Outlets {ours['outlet']:.10g}, {plain['outlet']}"
+    )
+    print(f"The first solve: {cold:.1f} s with every cache cold, and {ours['start']:.1f} s with them warm")
+    for name, larger in (("cells", {"mesh.cells": [2000]}), ("steps", {"time.step": 0.0004})):
+        found = measure("column", larger)
+        times = ", ".join(f"{kind} {found[kind] / ours[kind]:.1f}" for kind in ("forward", "gradient"))
+        print(f"Ten times the {name}: {times} times as long, {1024 * (found['peak_gib'] - ours['peak_gib']):+.0f} MiB")
+
+
+def fits() -> None:
+    """Whole processes, with their reports. The measured data are not ours to ship."""
+    if not MEASURED.is_dir():
+        return print(f"Left out, as it needs other projects' data beside {MEASURED}")
+    with tempfile.TemporaryDirectory() as out:
+        jobs = {"import": ["-c", "import firedrake.adjoint"]}
+        for name in ("tritium", "latex"):
+            jobs[name] = ["-m", "thermo_fd", "estimate", str(MEASURED / f"{name}.toml"), "--out", out, "--overwrite"]
+        bare, *ours = map(min, zip(*([seconds_of(*job) for job in jobs.values()] for _ in range(4)), strict=True))
+        for name, seconds in zip(("tritium", "latex"), ours, strict=True):
+            print(f"{name}: {seconds / bare:.2f} times the import of firedrake.adjoint, {seconds:.1f} s")
+        seconds = seconds_of(*jobs["tritium"], "--set", "estimate.posterior=true")
+        effective = thermo_fd.load_result(out)["posterior"]["effective_sample_size"]
+        print(f"tritium with its posterior: {effective:.0f} effective draws in {seconds:.0f} s")
+
+
+def running() -> None:
+    for name, overrides in (("blocking", {}), ("coupled_2d", {"mesh.cells": [16, 16]}), ("coupled_2d", {})):
+        found = measure("running", name, overrides)
+        print(
+            f"{name} {overrides.get('mesh.cells', '')}: run steps for {found['run'] / found['solve']:.2f} solves, "
+            f"and {1 + found['check'] / found['run']:.2f} times as long with its error check"
+        )
+
+
+def two_level() -> None:
+    wide = {
+        name: {"distribution": "lognormal", "median": m, "sigma": 0.4}
+        for name, m in (("A1", 0.5), ("A2", 0.8), ("D1", 0.15), ("rate", 1))
+    }
+    case = thermo_fd.load_case(CASE, {"mesh.cells": [96, 96], "uncertain": wide, "uq.error_bound": False})
+    seconds, found = [], []
+    for both in (False, True):
+        began = time.perf_counter()
+        found.append(thermo_fd.uq(thermo_fd.load_case(case, {"uq.two_level": both})))
+        seconds.append(time.perf_counter() - began)
+    fine, mixed = (result["statistics"] for result in found)
+    miss = max(abs(mixed[name][key] / fine[name][key] - 1) for name in fine for key in ("mean", "std"))
+    print(
+        f"Two levels: {seconds[1] / seconds[0]:.2f} of the time, with {found[1]['two_level']['fine_samples']} fine "
+        f"samples in place of {found[0]['samples']['count']}. The moments differ by up to {miss:.2%}"
+    )
+
+
 def gradient() -> None:
     ours, plain = measure("derivatives"), baseline("firedrake", 64, 100, "gradient")
     print(f"Value and gradient, 7 parameters: {ours['seven'] / ours['forward']:.2f} forward solves")
@@ -84,8 +159,7 @@ def species() -> None:
     few, many = (measure("stepping", case(count)) for count in (3, 30))
     print(f"N = 30 over N = 3, per step: {many['step'] / few['step']:.1f}")
     with tempfile.TemporaryDirectory() as cache:
-        cold = dict.fromkeys(("XDG_CACHE_HOME", "PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR"), cache)
-        start = measure("stepping", {**case(100), "time.end": 0.01}, **cold)["start"]
+        start = measure("stepping", {**case(100), "time.end": 0.01}, **cold_cache(cache))["start"]
         print(f"N = 100, cold cache: first step done after {start:.0f} s")
 
 
@@ -107,19 +181,8 @@ def ranks() -> None:
     seconds = []
     for count in (1, 2):
         with tempfile.TemporaryDirectory() as out:
-            began = time.perf_counter()
-            python(
-                "-m",
-                "thermo_fd",
-                "uq",
-                thermo_fd.example("coupled"),
-                "--out",
-                out,
-                "--set",
-                "uq.samples=95",
-                ranks=count,
-            )
-            seconds.append(time.perf_counter() - began)
+            sweep = ["uq", thermo_fd.example("coupled"), "--out", out, "--set", "uq.samples=95"]
+            seconds.append(seconds_of("-m", "thermo_fd", *sweep, ranks=count))
     print(f"A sweep of 95 samples on two ranks, start to finish: {seconds[0] / seconds[1]:.2f} times faster")
 
 
@@ -134,7 +197,10 @@ def chaos() -> None:
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (forward, gradient, size, species, memory, ranks, chaos)}
+    sections = {
+        section.__name__: section
+        for section in (column, fits, forward, running, gradient, size, species, memory, ranks, chaos, two_level)
+    }
     for name in sys.argv[1:] or sections:
         print(f"== {name}", flush=True)
         sections[name]()

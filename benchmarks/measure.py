@@ -1,5 +1,6 @@
 """One measurement, in a process of its own so that its memory is its own. Usage: measure.py NAME JSON_ARGUMENTS"""
 
+import itertools
 import json
 import resource
 import sys
@@ -9,9 +10,14 @@ from pathlib import Path
 from typing import Any
 
 import thermo_fd
+from thermo_fd.analysis.accuracy.errors import errors_of_a_run
+from thermo_fd.analysis.accuracy.twins import Twins
+from thermo_fd.analysis.run import run
+from thermo_fd.workbench import Workbench
 
 STARTED = time.perf_counter()
 CASE = Path(__file__).parent.parent / "tests" / "reference" / "coupled_2d.toml"
+COLUMN = CASE.with_stem("blocking")
 SEVEN = ["K", "D1", "T1", "F2", "A2", "B2", "rate"]
 
 
@@ -51,8 +57,33 @@ def derivatives() -> dict[str, float]:
 
 def stepping(overrides: dict[str, Any]) -> dict[str, float]:
     """As `run` steps, with its quantities and mass balance. The first step holds set-up, so it is timed apart."""
-    moments = [time.perf_counter() for _ in simulation(overrides).march()]
-    return {"start": moments[1] - STARTED, "step": (moments[-1] - moments[1]) / (len(moments) - 2)}
+    marks = [(stretch.step, time.perf_counter()) for stretch in Workbench(thermo_fd.load_case(CASE, overrides)).march()]
+    return {"start": marks[1][1] - STARTED, "step": (marks[-1][1] - marks[1][1]) / (marks[-1][0] - 1)}
+
+
+def column(overrides: dict[str, Any]) -> dict[str, float]:
+    """Each solve is at new parameter values."""
+    model, rates = thermo_fd.Simulation(thermo_fd.load_case(COLUMN, overrides)), itertools.count(3.001, 0.001)
+    outlet, start = model.solve().quantities["outlet"], time.perf_counter() - STARTED
+    names = ["D1", "A1", "B1", "capacity1"]
+    forward, gradient = best_times(
+        lambda: model.solve({"A1": next(rates)}),
+        lambda: model.reduced_functional("outlet", names, {"A1": next(rates)}).derivative(),
+        repeats=20,
+    )
+    return {"outlet": outlet, "start": start, "forward": forward, "gradient": gradient}
+
+
+def running(name: str, overrides: dict[str, Any]) -> dict[str, float]:
+    """A solve, the steps of `run`, and those of its error check. All are set up before they are timed."""
+    bench = Workbench(thermo_fd.load_case(CASE.with_stem(name), overrides))
+    model, twins, (course,) = thermo_fd.Simulation(bench.case), Twins(bench), run(bench)
+    jobs = {
+        "solve": model.solve,
+        "run": lambda: list(run(bench)),
+        "check": lambda: errors_of_a_run(twins, course.times, course.series),
+    }
+    return dict(zip(jobs, best_times(*jobs.values(), repeats=10), strict=True))
 
 
 def long_gradient() -> dict[str, float]:
