@@ -55,11 +55,14 @@ rate = pyadjoint.taylor_test(reduced, log_permeability, fd.Function(P1).interpol
 maps = {
     "log permeability": simulation.array(log_permeability),
     "deposit v1": solution.v[0],
-    "d deposit / d log permeability, per area": density,
+    "gradient of the total deposit": density,
 }
 figure, panels = plt.subplots(1, 3, figsize=(13, 2.6), layout="constrained")
 for axes, (name, values) in zip(panels, maps.items(), strict=True):
-    image = axes.tripcolor(*solution.points.T, simulation.case.mesh.cells, values, shading="gouraud")
+    low, high = np.quantile(values, [0.01, 0.99])
+    image = axes.tripcolor(
+        *solution.points.T, simulation.case.mesh.cells, values, shading="gouraud", vmin=low, vmax=high
+    )
     figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
     axes.set(xlabel="x", ylabel="y", title=name, aspect="equal", xlim=(0, 2), ylim=(0, 1))
 if mesh.comm.rank == 0:

@@ -86,9 +86,10 @@ def _is_suspect(sample: Sample) -> bool:
 class SampleStore:
     def __init__(self, folder: Path, case: Case) -> None:
         uq = case.settings.uq
-        fields = [repr((name, given)) for name, given in uq.uncertain.items() if given.covariance]
+        later = [repr((name, given)) for name, given in uq.uncertain.items() if given.covariance]
+        later += ["more band times"] * (case.settings.accuracy.tolerance is not None)
         self._folder = (
-            folder / "samples" / fingerprint(case, uq.error_bound, uq.gradients, case.settings.solver.petsc, *fields)
+            folder / "samples" / fingerprint(case, uq.error_bound, uq.gradients, case.settings.solver.petsc, *later)
         )
 
     def _path(self, task: Task) -> Path:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from thermo_fd.arrays.graph import Shape, Symbol
+from thermo_fd.arrays.graph import UNIFORM, Shape, Symbol
 from thermo_fd.arrays.program import Program
 from thermo_fd.arrays.runner import Arrays
 from thermo_fd.arrays.stage import Stage
@@ -82,7 +82,8 @@ class Stepper:
 
     def numbers_per_step(self, stage: Stage) -> int:
         """How many a block holds for each step, on the rank with the most."""
-        return self.scheme.space.most_vertices * sum(s.rows for s in (*stage.shapes, *(k.layout for k in stage.kept)))
+        shapes, vertices = (*stage.shapes, *(kept.layout for kept in stage.kept)), self.scheme.space.most_vertices
+        return sum(shape.rows * (1 if shape.columns is UNIFORM else vertices) for shape in shapes)
 
     def block_length(self, stage: Stage) -> int:
         return max(1, min(_MOST_STEPS_PER_BLOCK, _NUMBERS_PER_BLOCK // self.numbers_per_step(stage)))

@@ -45,7 +45,8 @@ class Store(Protocol):
 
 def band_times(case: Case) -> np.ndarray:
     """More of them for a case with many steps, whose curves can hold more detail."""
-    return np.linspace(0, case.time.end, int(np.clip(case.time.end / case.time.step / 10, 20, 200)) + 1)
+    least = 20 if case.settings.accuracy.tolerance is None else 100  # stored samples fix the first number
+    return np.linspace(0, case.time.end, int(np.clip(case.time.end / case.time.step / 10, least, 200)) + 1)
 
 
 class Evaluator:

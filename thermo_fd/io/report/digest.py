@@ -126,9 +126,10 @@ def _uq(result: Result, labels: Labels) -> Items:
         yield result["sobol_note"]
     rows: list[Any] = []
     for name, s in found.items():
-        error = max(_numerical_error(result, name), 1e-3 * s["std"])
+        std = s["std"] if s["std"] > 1e-12 * abs(s["mean"]) else 0.0
+        error = max(_numerical_error(result, name), 0.01 * std)
         mean, *quantiles = (rounded(value, error) for value in (s["mean"], *s["quantiles"].values()))
-        rows.append((labels(name), mean, rough(s["std"]), *quantiles, rough(s["validation_error"], 1)))
+        rows.append((labels(name), mean, rough(std), *quantiles, rough(s["validation_error"], 1)))
     yield Table("Statistics", ("output", "mean", "std", "5%", "50%", "95%", "validation error"), rows)
     if exceeding := {name: s["exceedance"] for name, s in found.items() if "exceedance" in s}:
         rows = [(labels(name), e["threshold"], rough(e["probability"])) for name, e in exceeding.items()]

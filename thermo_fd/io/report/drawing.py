@@ -35,8 +35,11 @@ _MOST_TRIANGLES, _RASTER = 40_000, 100
 
 def label(name: str, width: int = 34) -> str:
     """A user's name as literal text: matplotlib reads $...$ as a formula."""
-    lines = textwrap.wrap(printable(name), width, max_lines=2, placeholder="...")
-    return "\n".join(lines).replace("$", r"\$")
+    lines = textwrap.wrap(printable(name), width, break_long_words=False)
+    cut = (
+        line if len(line) <= width + 3 else f"{line[:width]}..." for line in [*lines[:1], " ".join(lines[1:])] if line
+    )
+    return "\n".join(cut).replace("$", r"\$")
 
 
 def panels(count: int, columns: int = 3, height: float = 2.7) -> tuple[Any, list[Any]]:
@@ -45,9 +48,9 @@ def panels(count: int, columns: int = 3, height: float = 2.7) -> tuple[Any, list
     rows = math.ceil(count / columns)
     width, tall = 3.5 * columns if columns > 2 else 4.6 * columns + 1, rows * height + 0.2
     figure = Figure((width, tall), dpi=100)
-    margins = {"left": 1.0 / width, "right": 1 - 0.4 / width, "bottom": 0.55 / tall, "top": 1 - 0.45 / tall}
+    margins = {"left": 1.1 / width, "right": 1 - 0.4 / width, "bottom": 0.55 / tall, "top": 1 - 0.45 / tall}
     grid = figure.add_gridspec(
-        rows, columns, wspace=0.48 if columns > 2 else 0.28, hspace=0.95 / (height - 0.95), **margins
+        rows, columns, wspace=0.55 if columns > 2 else 0.28, hspace=0.95 / (height - 0.95), **margins
     )
     axes = [figure.add_subplot(grid[k]) for k in range(count)]
     for panel in axes:
@@ -57,7 +60,7 @@ def panels(count: int, columns: int = 3, height: float = 2.7) -> tuple[Any, list
 
 def bars(axes: Any, names: Sequence[str], values: Sequence[float], offset: float = 0, **style: Any) -> None:
     axes.barh(np.arange(len(names)) + offset, values, **style)
-    axes.set_yticks(range(len(names)), [label(name, 11) for name in names])
+    axes.set_yticks(range(len(names)), [label(name, 11) for name in names], fontsize=8)
     axes.set_ylim(len(names) - 0.4, -0.6)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from thermo_fd.io.report.drawing import BLUE, MOST_PANELS, ORANGE, Plots, label, panels
 from thermo_fd.io.report.labels import Labels
@@ -93,7 +94,9 @@ def _finish(panel: Any, files: list[_File], count: int) -> None:
     panel.set(xlabel=label(files[0].x_label), ylabel=label(files[0].y_label))
     if files[0].log:
         measured = np.concatenate([file.measured for file in files])
-        panel.set(yscale="log", ylim=(measured.min() / 3, 3 * measured.max()))
+        panel.set(yscale="log", ylim=(measured.min() / 2, 2 * measured.max()))
+        if measured.max() < 100 * measured.min():
+            panel.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter="")
     if count <= _MOST_IN_LEGEND:
         panel.legend()
 
@@ -102,7 +105,7 @@ def _one_file(file: _File) -> Any:
     figure, (values, errors) = panels(2, height=3.8)
     groups = list(file.groups())
     for k, (where, rows) in enumerate(groups):
-        file.draw(values, k, rows, f"C{k % 8}", f"data {where}", explained=not k)
+        file.draw(values, k, rows, f"C{k % 8}", f"data, {where}", explained=not k)
         file.draw_residuals(errors, rows, f"C{k % 8}")
     _finish(values, [file], len(groups))
     errors.axhline(0, color="black", linewidth=0.6)
@@ -120,7 +123,7 @@ def _overlaid(files: list[_File]) -> Any:
         runs = [(file, *group) for file in members for group in enumerate(file.groups())]
         for k, (file, group, (where, rows)) in enumerate(runs):
             name = file.about.get("experiment", file.about["file"]) if len(members) > 1 else "data"
-            file.draw(panel, group, rows, f"C{k % 8}", f"{name} {where}", explained=len(runs) == 1)
+            file.draw(panel, group, rows, f"C{k % 8}", f"{name}, {where}", explained=len(runs) == 1)
         _finish(panel, members, len(runs))
     return figure
 

@@ -78,7 +78,7 @@ def sensitivity_plots(result: Result, labels: Labels) -> Plots:
     for panel, name in zip(axes, names, strict=True):
         relative = any(result["normalised"][name].values())
         slopes = result["normalised" if relative else "gradient"][name]
-        top = ranked(slopes)[:_MOST_BARS]
+        top = [p for p in ranked(slopes)[:_MOST_BARS] if slopes[p]] or ranked(slopes)[:1]
         bars(
             panel,
             list(map(labels.name, top)),
