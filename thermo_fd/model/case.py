@@ -206,6 +206,10 @@ class Case:
             found.append(Substance(families, amounts, totals + ("medium_change",) * changing))
         return found
 
+    def diffusivities(self, family: Family) -> PerSpecies:
+        """Zero for a family that has none."""
+        return self.coefficients.get(family.coefficients.get("D", ""), (ZERO,) * len(family.fields))
+
     def time_of(self, quantity: str) -> float:
         own = self.quantities[quantity].time
         return self.time.end if own is None else own

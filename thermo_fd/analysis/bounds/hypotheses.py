@@ -44,7 +44,7 @@ def _misfits(case: Case, values: Values, wall: Wall) -> Iterator[str]:
         if not family.has_walls:
             continue
         initial, condition = family.initial[row], wall.conditions[family.name][row]
-        diffusivity = at(case.coefficients[family.coefficients["D"]][row]) + dispersion * (family.kind != "heat")
+        diffusivity = at(case.diffusivities(family)[row]) + dispersion * (family.kind != "heat")
         everywhere = at(initial, mesh.points)
         floor = 1e-9 * np.abs(everywhere).max()
         if condition.kind == "value":

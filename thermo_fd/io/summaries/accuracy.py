@@ -14,6 +14,7 @@ from thermo_fd.model.checks.resolution import finer_mesh, shorter_step
 
 # An error is large above these shares: of a quantity's greatest size, and of its own value if that is not negligible.
 _LARGE_OVERALL, _LARGE_IN_VALUE, _NEGLIGIBLE = 0.05, 0.1, 1e-3
+_LARGE_IN_A_SLOPE = 0.5
 # A remedy aims for this share.
 _AIM = 0.01
 
@@ -83,12 +84,12 @@ def record_gradient_errors(result: Result, case: Case, found: GradientErrors) ->
         wrong = [
             p
             for p, e in errors.items()
-            if (e or 0) * abs(case.parameters[p]) > 2 * _LARGE_IN_VALUE * max(slopes[p], floor)
+            if (e or 0) * abs(case.parameters[p]) > _LARGE_IN_A_SLOPE * max(slopes[p], floor)
         ]
         doubtful += [f"{name} by {parameter}" for parameter in wrong]
     if doubtful:
         result.warnings.append(
-            f"These derivatives are exact for the discrete model, but have discretisation errors of over 20%: "
+            f"These derivatives are exact for the discrete model, but their errors may be over half their size: "
             f"{', '.join(doubtful[:6])}{', ...' * (len(doubtful) > 6)}. Refine the mesh and time.step, "
             "or set accuracy.tolerance."
         )

@@ -31,9 +31,7 @@ def _diffusivities(case: Case, family: Family) -> tuple[list[Expression], Expres
     """Each field's diffusivity, and the dispersivity along the flow."""
     if family.kind == "heat":
         return list(case.coefficients["K"]), ZERO
-    return list(dict.fromkeys(case.coefficients[family.coefficients["D"]])), case.coefficients.get(
-        "dispersivity", (ZERO,)
-    )[0]
+    return list(dict.fromkeys(case.diffusivities(family))), case.coefficients.get("dispersivity", (ZERO,))[0]
 
 
 def cell_peclet(case: Case, values: Values, family: Family) -> float:
