@@ -2,7 +2,7 @@ PYTHON ?= python3
 export PYTHON
 BIN := .venv/bin
 
-.PHONY: install demo test lint bench
+.PHONY: install demo test lint bench figures
 
 install:
 	@scripts/install_firedrake.sh
@@ -25,3 +25,6 @@ lint: install
 
 bench: install
 	$(BIN)/python benchmarks/bench.py $(ONLY)
+
+figures: install
+	$(BIN)/python scripts/draw_figures.py

@@ -85,16 +85,22 @@ def test_the_examples_and_links_in_the_docs_work(page, tmp_path, monkeypatch):
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists()
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
-        if language == "python":
+        if language == "py":  # an extract of the package
+            source = "".join(path.read_text() for path in (ROOT / "thermo_fd").rglob("*.py"))
+            assert " ".join(code.split()) in " ".join(source.split())
+        elif language == "python":
             exec(code, namespace)
         elif language == "toml" and (name := re.match(r"# (\w+\.toml)\n", code)):
             (tmp_path / name[1]).write_text(code)
         elif language == "toml":
-            base = thermo_fd.example("column" if page.stem == "estimation" else "coupled")
+            example = thermo_fd.example("column" if page.stem in ("estimation", "data-files") else "coupled")
+            base = tmp_path / "tracer.toml" if page.stem == "hydrus" else example
             thermo_fd.check(thermo_fd.load_case(base, tomllib.loads(code)))
         else:
             for line in (line for line in code.splitlines() if line.startswith("thermo-fd")):
                 assert main(shlex.split(line, comments=True)[1:]) == 0, line
+    for result, name in re.findall(r"figures/(\w+)-(\w+)\.png", text):
+        assert (tmp_path / "results" / result / f"{name}.png").exists() or name in FINDINGS
 
 
 def study(name, folder, monkeypatch, *arguments):
