@@ -76,7 +76,8 @@ def column() -> None:
     plain, ours = ({key: min(run[key] for run in runs) for key in runs[0]} for runs in zip(*rounds, strict=True))
     print(f"A solve: {ours['forward'] / plain['forward']:.2f} times plain C, {1e3 * ours['forward']:.1f} ms")
     print(
-        f"Value and gradient: {ours['gradient'] / plain['forward']:.1f} times. Outlets {ours['outlet']:.10g}, {plain['outlet']}"
+        f"Value and gradient: {ours['gradient'] / plain['forward']:.1f} times. Outlets {ours['outlet']:.10g}, "
+        f"{plain['outlet']}"
     )
     print(f"The first solve: {cold:.1f} s with every cache cold, and {ours['start']:.1f} s with them warm")
     for name, larger in (("cells", {"mesh.cells": [2000]}), ("steps", {"time.step": 0.0004})):

@@ -39,6 +39,15 @@ def results():
     found["bound"] = [bound[key] for key in ("value", "C4", "C5", "order_h")]
     fit = thermo_fd.estimate(changed(thermo_fd.example("column"), time__step=0.25, estimate__refine=False))
     found["fit"] = [estimate[key] for estimate in fit["estimates"].values() for key in ("value", "std")]
+    mesh = fd.UnitSquareMesh(6, 5)
+    x, y = fd.SpatialCoordinate(mesh)
+    layers = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(0.1 + x * y)
+    model = {"species": 1, "D": layers, "A": layers, "B": 0.2, "velocity": fd.as_vector([y**2, 0])}
+    walls = {"1": {"u": {"inflow": 1}}, "2": {"u": "outflow"}}
+    result = thermo_fd.sensitivity(
+        {"mesh": mesh, "time": {"end": 0.4, "step": 0.05}, "model": model, "boundary": walls}
+    )
+    found["given"] = [*result.arrays["gradient"].ravel(), result["quantity_errors"]["deposited"]["space"]]
     return found
 
 

@@ -197,3 +197,13 @@ def test_a_path_is_a_case_and_several_times_give_several_solutions():
 def test_a_wrong_type_is_an_input_error(call, message):
     with pytest.raises(InputError, match=message):
         call(thermo_fd.Simulation(linear_case()))
+
+
+def test_a_function_in_the_case_can_be_replaced_by_name_and_is_read_again():
+    mesh = fd.UnitSquareMesh(8, 8)
+    rate = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).assign(1)
+    simulation, expected = thermo_fd.Simulation(flow_case(mesh, A=rate)), deposit(built_in(A=2))
+    for same in (2, 2 * rate, fd.Constant(2), np.full(81, 2)):
+        assert simulation.solve({"A1": same}).quantities["deposit"] == pytest.approx(expected)
+    rate.assign(2)
+    assert simulation.solve().quantities["deposit"] == pytest.approx(expected)

@@ -210,3 +210,10 @@ def test_a_few_fine_samples_correct_a_coarse_expansion():
     assert both["two_level"]["fine_samples"] <= 14
     for moment in ("mean", "std"):
         assert both["statistics"]["deposit"][moment] == pytest.approx(fine["statistics"]["deposit"][moment], rel=0.01)
+
+
+def test_a_quantity_that_is_undefined_at_the_start_still_has_an_error(tmp_path):
+    quantities = {"removal": {"value": "log(u1)", "at": [10]}, "ratio": {"value": "u1 / v1", "at": [5]}}
+    result = thermo_fd.run(column(quantities=quantities), tmp_path)
+    assert said(result, "quantities.removal is undefined") and said(result, "quantities.ratio is undefined")
+    assert 0 < result["quantity_errors"]["removal"]["value"] < 1e-3

@@ -100,3 +100,19 @@ def test_a_field_has_one_sobol_index_and_too_few_modes_are_warned_of():
     indices = result["statistics"]["deposit"]["sobol_first"]
     assert list(indices) == ["A1", "D1"] and sum(indices.values()) == pytest.approx(1, abs=0.01)
     assert said(result, "uncertain.A1.terms")
+
+
+def test_a_discrete_distribution_takes_only_its_own_values():
+    assert set(sweep({"A1": chaospy.DiscreteUniform(1, 3)}, samples=12).arrays["sample_inputs"].ravel()) == {1, 2, 3}
+
+
+def test_chaospys_normal_distributions_can_be_correlated():
+    given = {"A1": chaospy.Normal(0.8, 0.1), "D1": chaospy.LogNormal(np.log(0.1), 0.2)}
+    tables = {
+        "A1": {"distribution": "normal", "mean": 0.8, "std": 0.1},
+        "D1": {"distribution": "lognormal", "median": 0.1, "sigma": 0.2},
+    }
+    ours, theirs = (
+        sweep(inputs, correlations=[["A1", "D1", 0.7]])["statistics"]["deposit"]["std"] for inputs in (given, tables)
+    )
+    assert ours == pytest.approx(theirs, rel=1e-6)

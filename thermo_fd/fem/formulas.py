@@ -1,6 +1,7 @@
 """Users' expressions as UFL."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 
 import numpy as np
 import ufl
@@ -56,7 +57,12 @@ def to_ufl(expression: Expression, meaning: Callable[[str], Expr], known: dict[i
         return meaning(str(expression.head))
     if id(expression) not in known:
         arguments = [to_ufl(argument, meaning, known) for argument in expression.arguments]
-        value = _tabulated(expression.curve, *arguments) if expression.curve else UFL[str(expression.head)](*arguments)
+        try:
+            value = (partial(_tabulated, expression.curve) if expression.curve else UFL[str(expression.head)])(
+                *arguments
+            )
+        except (ArithmeticError, ValueError):  # UFL works out constants itself, as in log(u1) where u1 starts at 0
+            value = np.nan
         known[id(expression)] = ufl.as_ufl(value)
     return known[id(expression)]
 

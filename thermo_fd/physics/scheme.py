@@ -33,7 +33,7 @@ class Scheme:
     ) -> None:
         self.case, self.discretisation, self.space = case, discretisation, discretisation.space
         self.live, self.fields, vertices = live, fields, discretisation.space.vertices.columns
-        self.parameters = {name: Parameter(SCALAR) for name in case.parameters}
+        self.parameters = {name: Parameter(SCALAR) for name in (*case.parameters, *case.given)}
         for name in sorted(fields):
             self.parameters[name] = Parameter(Shape(1, self.space.centres.columns if is_on_cells(name) else vertices))
         if PERTURBATION in fields:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -27,7 +28,10 @@ class Sorted(NamedTuple):
 
 def _leaves(case: Case, name: str) -> list[str]:
     """The case's own Firedrake values that a name in `values` stands for, such as the components of "velocity"."""
-    for key in (f"{table}.{name}" for table in ("parameters", "definitions", "model", "medium")):
+    keys = [f"{table}.{name}" for table in ("parameters", "definitions", "model", "medium")]
+    if sized := re.fullmatch(r"(\D+)([1-9]\d*)", name):
+        keys += [f"model.{sized[1]}.{int(sized[2]) - 1}", *[f"model.{sized[1]}"] * (case.species == int(sized[2]) == 1)]
+    for key in keys:
         for leaves in ([given_leaf(key)], [given_leaf(f"{key}.{axis}") for axis in range(case.mesh.dimension)]):
             if case.given.keys() >= set(leaves):
                 return leaves
@@ -69,15 +73,10 @@ def sorted_values(case: Case, bridges: Bridges, values: Mapping[str, Any] | None
     found = Sorted({}, {})
     for name, value in {**_current(case), **dict(_scalars(case, values or {}))}.items():
         key = f"values: {name}"
-        if name in case.given and not isinstance(value, ufl.core.expr.Expr):
-            raise InputError(f"values: {name[7:-2]} is a Firedrake value in the case, so it must be one here.")
         if isinstance(value, pyadjoint.AdjFloat):
             found.tapeable[name] = value
         elif not isinstance(value, ufl.core.expr.Expr):
             found.plain[name] = value
-        elif name in case.given:
-            mesh = mesh_of(value, key) or bridges.mesh
-            found.tapeable.update(bridges.to(mesh, key).sampled(name, value))
         elif (mesh := mesh_of(value, key)) is None:
             found.plain[name] = float(value)
         elif isinstance(value, fd.Function) and is_number(value):

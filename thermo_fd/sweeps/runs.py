@@ -56,7 +56,7 @@ class Solver:
         numbers = (
             name for name, value in case.parameters.items() if name not in fields and values.get(name, value) != value
         )
-        changed = [*numbers, *fields]
+        changed = [*numbers, *fields, *(leaf for leaf in case.given if leaf in values and leaf not in fields)]
         whole = {name: self.space.gathered(self.space.as_share(field)) for name, field in fields.items()}
         kernel = case.aggregation.formula if case.aggregation else None
         for formula in (*pulse_edges(case), *filter(None, [kernel])) if fields else ():

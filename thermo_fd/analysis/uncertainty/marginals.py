@@ -55,7 +55,8 @@ class Marginal:
 
     def value(self, germ: Any) -> Any:
         if self.given is not None:
-            return self.given.inv(np.clip(self.germ.fwd(germ), 1e-12, 1 - 1e-12))
+            values = self.given.inv(np.clip(self.germ.fwd(germ), 1e-12, 1 - 1e-12))
+            return np.round(values) if self.given.interpret_as_integer else values  # chaospy smooths a discrete one
         with np.errstate(over="ignore"):
             return np.exp(self.centre + self.spread * germ) if self.logarithmic else self.centre + self.spread * germ
 

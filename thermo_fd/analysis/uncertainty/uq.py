@@ -27,7 +27,7 @@ ROUGH_PROFILE, _MOST_SAMPLES_FOR_PROFILES = 0.1, 96
 _VALIDATION_SAMPLES = 8
 _SURROGATE_DRAWS, _PROFILE_DRAWS = 2**15, 2**12
 # The bound has a safety factor of a quarter, so its surrogate need only be this close, as a share of its mean.
-_BOUND_ACCURACY = 0.02
+_BOUND_ACCURACY, _NEGLIGIBLE_PART = 0.02, 0.1
 # A kink keeps the validation error up long after the statistics have settled. From this many samples on, settled
 # statistics are enough, unless the case states a tolerance or the error is over this many times the default one.
 _LEAST_SAMPLES_TO_SETTLE, _SETTLING_ERROR = 180, 6
@@ -88,8 +88,15 @@ class _Round:
             row += [bound, *sample["growth"], *calibration.constants(space, time).values(), data]
         return row
 
+    def _size(self, name: str, fit: Expansion) -> float:
+        """What an error in one of the bound's outputs is judged against. A negligible constant may be all noise."""
+        if self._calibration is None or name not in ("C_h", "C_tau"):
+            return abs(fit.mean)
+        factor = self._calibration.h**2 if name == "C_h" else self._calibration.tau**self._case.time.order
+        return max(abs(fit.mean), _NEGLIGIBLE_PART * self.spread("error_bound").fit.mean / factor)
+
     def _validates(self, name: str, fit: Expansion) -> bool:
-        close_enough = name not in self._case.quantities and fit.error <= _BOUND_ACCURACY * abs(fit.mean)
+        close_enough = name not in self._case.quantities and fit.error <= _BOUND_ACCURACY * self._size(name, fit)
         return bool(close_enough or fit.validation_error <= self._settings.tolerance)
 
     def _fitted(self, name: str, fitter: Fitter) -> Spread:

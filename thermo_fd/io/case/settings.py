@@ -51,8 +51,9 @@ def _correlations(table: Table, uncertain: dict[str, Distribution]) -> tuple[tup
                 table.fail("correlations", f"'{name}' is not in [uncertain]. {nearest(name, uncertain)}")
             if uncertain[name].covariance is not None:
                 table.fail("correlations", f"'{name}' is a random field.")
-            if uncertain[name].kind not in ("normal", "lognormal"):
-                table.fail("correlations", f"'{name}' is {uncertain[name].kind}, not normal or lognormal.")
+            kind = type(uncertain[name].given).__name__.lower() if uncertain[name].given else uncertain[name].kind
+            if kind not in ("normal", "lognormal"):
+                table.fail("correlations", f"'{name}' is {kind}, not normal or lognormal.")
         coefficient = table.scope.number(entry[2], "uq.correlations")
         if entry[0] == entry[1] or not -1 < coefficient < 1:
             table.fail("correlations", "give two different names and a coefficient between -1 and 1.")

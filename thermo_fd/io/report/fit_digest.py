@@ -57,7 +57,7 @@ def _files(result: Result, labels: Labels) -> Iterator[Table]:
             (
                 about["file"],
                 about["rows"],
-                "undefined" if about["r_squared"] is None else f"{about['r_squared']:.4f}",
+                "undefined" if about["r_squared"] is None else f"{about['r_squared']:z.4f}",
                 rough(about["rmse"]) + " in ln" * (about["residual"] == "log"),
                 rough(about["lag_one_correlation"], 2),
                 _percent(about.get("mass_recovery")),
@@ -75,7 +75,11 @@ def _files(result: Result, labels: Labels) -> Iterator[Table]:
 
 def estimate_digest(result: Result, labels: Labels) -> Iterator[str | Table]:
     found, fields = result["estimates"], result.summary.get("fields", {})
-    parts = [f"{labels.name(n)} = {with_error(e['value'], e['std'])}{labels.unit(n)}" for n, e in found.items()]
+    parts = [
+        f"{labels.name(n)} = {with_error(e['value'], e['std'])}{labels.unit(n)}"
+        + "".join(f", with no {side} limit" for side in e.get("no_limit", ()))
+        for n, e in found.items()
+    ]
     parts += [f"{labels(n)} runs from {min(f['values']):.3g} to {max(f['values']):.3g}" for n, f in fields.items()]
     aicc = "" if result.summary.get("aicc") is None else f", and AICc {result['aicc']:.1f}"
     yield f"{'; '.join(parts)}."
