@@ -57,6 +57,7 @@ def _largest(array: np.ndarray) -> float:
     return float(np.abs(array[np.isfinite(array)]).max(initial=0))
 
 
+@np.errstate(invalid="ignore")  # a quantity may be undefined at some times
 def _from_coarser(
     base: Outputs, coarse: Outputs, coarsest: Callable[[], Outputs | None], ratio: float, order: int
 ) -> Outputs:
@@ -69,6 +70,7 @@ def _from_coarser(
     return [SAFETY * gap / (ratio**p - 1) for gap, p in zip(gaps, orders, strict=True)]
 
 
+@np.errstate(invalid="ignore")
 def _from_finer(base: Outputs, fine: Outputs | None, order: int) -> Outputs | None:
     return (
         None if fine is None else [SAFETY * np.abs(b - f) / (1 - 2.0**-order) for b, f in zip(base, fine, strict=True)]

@@ -91,9 +91,9 @@ class _Round:
     def _size(self, name: str, fit: Expansion) -> float:
         """What an error in one of the bound's outputs is judged against. A negligible constant may be all noise."""
         if self._calibration is None or name not in ("C_h", "C_tau"):
-            return abs(fit.mean)
+            return abs(float(fit.mean))
         factor = self._calibration.h**2 if name == "C_h" else self._calibration.tau**self._case.time.order
-        return max(abs(fit.mean), _NEGLIGIBLE_PART * self.spread("error_bound").fit.mean / factor)
+        return max(abs(float(fit.mean)), _NEGLIGIBLE_PART * float(self.spread("error_bound").fit.mean) / factor)
 
     def _validates(self, name: str, fit: Expansion) -> bool:
         close_enough = name not in self._case.quantities and fit.error <= _BOUND_ACCURACY * self._size(name, fit)
