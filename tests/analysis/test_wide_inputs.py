@@ -85,3 +85,9 @@ def test_an_unstable_sample_is_a_failed_one():
 def test_a_mesh_that_suits_the_median_but_not_the_tail_is_named():
     wide = {"uncertain": {"D1": lognormal(0.01, 0.8)}, "uq__samples": 24}
     assert said(thermo_fd.uq(fault("uq_moments", **wide)), "of the inputs", "Péclet", "mesh.cells")
+
+
+@pytest.mark.parametrize("seed", [1, 8, 9])
+def test_a_few_samples_that_straddle_a_kink_do_not_end_the_sweep(seed):
+    found = of_formula("exp(-max(0, 2*(a - 1)))", {"a": lognormal(1, 0.7)}, seed=seed)["statistics"]["f"]
+    assert found["quantiles"]["0.5"] == pytest.approx(1, abs=0.06 * found["std"])

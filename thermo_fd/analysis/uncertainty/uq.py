@@ -31,6 +31,10 @@ _BOUND_ACCURACY, _NEGLIGIBLE_PART = 0.02, 0.1
 # A kink keeps the validation error up long after the statistics have settled. From this many samples on, settled
 # statistics are enough, unless the case states a tolerance or the error is over this many times the default one.
 _LEAST_SAMPLES_TO_SETTLE, _SETTLING_ERROR = 180, 6
+# The best of many fits to a few samples may validate by luck, so it must be confirmed before sampling stops.
+# The two errors are multiples of the tolerance.
+_TOO_MANY_FOR_LUCK, _BEYOND_DOUBT, _CONFIRMING_ERROR = 96, 0.1, 1.5
+_CONFIRMING_ORDER = 0.25
 
 
 class Calibrated(NamedTuple):
@@ -117,7 +121,21 @@ class _Round:
         nearly = self.spread(name).fit.validation_error <= _SETTLING_ERROR * self._settings.tolerance
         if stated or count < _LEAST_SAMPLES_TO_SETTLE or not nearly:
             return False
-        return self.spread(name).agrees_with(self._fitted(name, self._fitter.on_first(2 * count // 3)))
+        return self.spread(name).agrees_with(self._earlier(name))
+
+    def _earlier(self, name: str) -> Spread:
+        return self._fitted(name, self._fitter.on_first(2 * len(self._samples) // 3))
+
+    def _is_confirmed(self, name: str) -> bool:
+        """Whether the first two thirds of the samples foretell the rest."""
+        spread, design, tolerance = self.spread(name), self._fitter.design, self._settings.tolerance
+        if len(design) >= _TOO_MANY_FOR_LUCK or spread.fit.validation_error <= _BEYOND_DOUBT * tolerance:
+            return True
+        if spread.fit.order > _CONFIRMING_ORDER * len(design):  # it could bridge a kink between two samples
+            return False
+        earlier, rest = self._earlier(name), slice(2 * len(design) // 3, None)
+        misses = earlier.fit(design.points[rest]) - spread.samples[rest]
+        return bool(design[rest].rms(misses) <= _CONFIRMING_ERROR * tolerance * spread.fit.std)
 
     def is_good(self, name: str) -> bool:
         if name not in self._verdicts:
@@ -131,6 +149,8 @@ class _Round:
 
     def is_enough(self) -> bool:
         if not all(self.is_good(name) for name in self._sweep.names if name not in BOUND_OUTPUTS[1:]):
+            return False
+        if not all(map(self._is_confirmed, self._case.quantities)):
             return False
         spare = self._settings.gradients or len(self._samples) >= 0.9 * _MOST_SAMPLES_FOR_PROFILES
         return spare or self.profiles.worst_error <= ROUGH_PROFILE
@@ -211,8 +231,8 @@ class Sweep:
 
     def run(self, sampler: Sampler | TwoLevels) -> Iterator[Calibrated | Sampled | Correction | Statistics]:
         samples: list[Sample] = []
-        calibration = None
-        for design in self._designs():
+        calibration, designs = None, self._designs()
+        for design in designs:
             tasks = [Task(self.inputs.values(point)) for point in design.points]
             calibrating = [Task(self.inputs.medians(), orders=True)] * (self._settings.error_bound and not samples)
             found = sampler([*calibrating, *tasks[len(samples) :]])
@@ -221,7 +241,8 @@ class Sweep:
                 calibration = calibrated.calibration
             samples = [*samples, *found]
             yield (sampled := self._sampled(design, samples, sampler.reused))
-            if (latest := self._round(design, sampled, calibration)).is_enough():
+            latest = self._round(design, sampled, calibration)
+            if design is designs[-1] or latest.is_enough():
                 break
         if isinstance(sampler, TwoLevels):
             fits = [latest.spread(name).fit for name in self.case.quantities]
