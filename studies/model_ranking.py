@@ -91,7 +91,7 @@ for axes, (source, case) in zip(panels[0], data.items(), strict=True):
         print(f"Data {source}, model {name}: sum of squares {fit['ssr']:.4g}, ΔAICc {fit['aicc'] - best:.1f}")
         print("  The fit did not converge.\n" * (not fit["converged"]), end="")
     axes.bar_label(axes.bar(list(fits), [fit["aicc"] - best for fit in fits.values()]), fmt="%.1f")
-    axes.set(xlabel="model", ylabel="AICc above the best")
+    axes.set(xlabel="model", ylabel="AICc above the best", ymargin=0.1)
     axes.set_title(f"Data: {source}" + ", synthetic" * (not options.case), parse_math=False)
 
 np.savetxt(

@@ -53,15 +53,16 @@ class _File:
         std = np.nan_to_num(self._data["std"][rows], posinf=0)
         return self._data["measured"][rows] * np.abs(np.expm1([-std, std])) if self.log else std
 
-    def _bands(self, panel: Any, rows: np.ndarray, colour: str, named: bool) -> None:
-        """A band is known only at the rows, so it stops where they leave a wide gap."""
-        along = self._along[rows]
-        gaps = np.diff(along)
-        pieces = np.split(rows, np.flatnonzero(gaps > 5 * np.median(gaps[gaps > 0])) + 1) if gaps.any() else []
+    def _bands(self, panel: Any, rows: np.ndarray, curve: tuple[np.ndarray, ...], colour: str, named: bool) -> None:
+        """A band is known at the rows. Between them it follows the curve."""
+        along, model, (x, y) = self._along[rows], self._data["model"][rows], curve
+        inside = (along[0] <= x) & (x <= along[-1])
         for kind, name, alpha in (("band", "95% of new readings", 0.15), ("model_band", "95% for the model", 0.35)):
-            for k, piece in enumerate(pieces if kind in self._data else ()):
-                style = {"color": colour, "alpha": alpha, "linewidth": 0, "label": name * (named and not k)}
-                panel.fill_between(self._along[piece], *self._data[kind][:, piece], **style)
+            if kind in self._data:
+                ends = self._data[kind][:, rows]
+                reach = [np.interp(x, along, end / model if self.log else end - model) for end in ends]
+                style = {"color": colour, "alpha": alpha, "linewidth": 0, "label": name * named}
+                panel.fill_between(x, *(y * np.array(reach) if self.log else y + reach), where=inside, **style)
 
     def draw(self, panel: Any, group: int, rows: np.ndarray, colour: str, name: str, explained: bool) -> None:
         """`explained` puts the fit and its bands in the legend."""
@@ -80,7 +81,7 @@ class _File:
         joined = self._over_time or data["points"].shape[1] == 1
         panel.plot(*curve, "-" if joined else "+", color=colour, linewidth=1.2, label="fit" * explained)
         if joined:
-            self._bands(panel, rows, colour, explained)
+            self._bands(panel, rows, curve, colour, explained)
 
     def draw_residuals(self, panel: Any, rows: np.ndarray, colour: str) -> None:
         panel.plot(self._along[rows], self._data["residuals"][rows], "o", color=colour, markersize=3)

@@ -68,7 +68,7 @@ def spread_plots(result: Result, labels: Labels) -> Plots:
         panel.set(xlabel=label(labels(name)), ylabel="draws of the surrogate")
     yield "distributions", "Distributions, with their 5% and 95% quantiles", figure
 
-    if names := [name for name in names if any(found[name].get("sobol_total", {}).values())]:
+    if names := [name for name in names if any(found[name].get("sobol_total", {}).values()) and result["inputs"][1:]]:
         figure, axes = panels(len(names))
         for panel, name in zip(axes, names, strict=True):
             top = ranked(found[name]["sobol_total"])[:6]
