@@ -42,6 +42,7 @@ def rounded(value: float | None, error: float | None) -> str:
 def with_error(value: float | None, error: float | None) -> str:
     if value is None or error is None:
         return shown(value)
+    error = error and max(error, 1e-7 * abs(value))  # digits past that are rounding
     return f"{rounded(value, error)} ± {rounded(error, error)}"
 
 

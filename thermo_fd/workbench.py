@@ -8,6 +8,7 @@ from __future__ import annotations
 import copy
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -25,6 +26,7 @@ from thermo_fd.fem.parallel import Comm
 from thermo_fd.model.case import Case, Time
 from thermo_fd.model.checks.health import Ailment, Gauge, Health, Peaks
 from thermo_fd.model.geometry.given import is_on_cells
+from thermo_fd.model.jumps import with_ramps
 from thermo_fd.model.timegrid import TimeGrid
 from thermo_fd.physics.discretisation import Discretisation
 from thermo_fd.physics.observables import AllFields, PointValues, Quantities
@@ -98,8 +100,9 @@ class Workbench:
 
     def __init__(self, case: Case, comm: Comm = None) -> None:
         self.case, self.comm = case, comm_for(case, comm)
+        solved = with_ramps(case) if case.averaged_jumps else case
         with pyadjoint.stop_annotating():
-            self.solver = Solver(case, Discretisation(case, self.comm))
+            self.solver = Solver(solved, Discretisation(solved, self.comm))
         self._space = self.solver.space
         self._monitors: dict[Scheme, Monitor] = {}
 
@@ -107,7 +110,7 @@ class Workbench:
         """For other time steps, with no new set-up."""
         other = copy.copy(self)
         other.solver = self.solver.with_time(time)
-        other.case = other.solver.case
+        other.case = replace(self.case, time=time)
         return other
 
     def whole(self, values: Values | None) -> dict[str, Any]:

@@ -217,3 +217,34 @@ def test_a_quantity_that_is_undefined_at_the_start_still_has_an_error(tmp_path):
     result = thermo_fd.run(column(quantities=quantities), tmp_path)
     assert said(result, "quantities.removal is undefined") and said(result, "quantities.ratio is undefined")
     assert 0 < result["quantity_errors"]["removal"]["value"] < 1e-3
+
+
+@pytest.mark.parametrize("cells", [3072, 6144])
+def test_a_jump_that_the_coarser_mesh_misplaces_alike_is_in_the_error(cells):
+    result = thermo_fd.run(fault("thin_spill", mesh__cells=[cells]))
+    assert 1 <= result["quantity_errors"]["mobile"]["value"] / abs(result["quantities"]["mobile"] - 1) < 1.5
+    averaged = thermo_fd.run(fault("thin_spill", mesh__cells=[cells], mesh__jumps="averaged"))
+    assert averaged["quantities"]["mobile"] == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("dimension", "initial", "mass"),
+    [
+        (1, "step(a - x)", 0.3137),
+        (1, "layers(x)", 0.3 + 2 * 0.417),
+        (2, "step(a^2 - (x - 0.5)^2 - (y - 0.5)^2)", np.pi * 0.3137**2),
+    ],
+)
+def test_a_tolerance_is_met_where_the_data_jump(dimension, initial, mass):
+    walls = {side: {"u": "no-flux"} for side in ("left", "right", "bottom", "top")[: 2 * dimension]}
+    curves = {"layers": {"points": [[0, 1], [0.3, 0], [0.583, 2]], "interpolation": "step"}}
+    case = linear_case(
+        dimension, parameters={"a": 0.3137}, curves=curves, initial={"u": initial}, boundary=walls, model__A=0
+    )
+    result = thermo_fd.sensitivity(
+        chosen(changed(case, quantities={"mass": {"integral": "u1"}}, time__end=0.01), 0.003)
+    )
+    assert result["accuracy"]["set"]["mesh.jumps"] == "averaged"
+    assert result["quantities"]["mass"] == pytest.approx(mass, rel=0.003)
+    if initial == "step(a - x)":
+        assert result["gradient"]["mass"]["a"] == pytest.approx(1) and not said(result, "misses the jump")

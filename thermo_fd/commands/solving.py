@@ -65,7 +65,6 @@ def sensitivity(case: CaseSource, out: Folder = None, *, overwrite: bool = False
     parameters = asked.parameters or case.variable_parameters()
     job.inspect(case, varied=parameters)
     read = [case.quantities[name].expression for name in asked.quantities or case.quantities]
-    job.result.warnings.extend(derivative_warnings(case, case.parameters, parameters, read))
     with job.working() as result:
         from thermo_fd.analysis.accuracy.errors import gradient_errors, quantity_errors
         from thermo_fd.analysis.accuracy.twins import Twins
@@ -75,6 +74,7 @@ def sensitivity(case: CaseSource, out: Folder = None, *, overwrite: bool = False
         from thermo_fd.workbench import Workbench
 
         twins = Twins(Workbench(case := job.resolved(case), job.comm))
+        result.warnings.extend(derivative_warnings(case, case.parameters, parameters, read))
         for finding in analysis(twins.base):
             record(result, case, finding)
         if case.settings.accuracy.check:

@@ -49,6 +49,7 @@ def _later_features(case: Case) -> dict[str, Any]:
     found["curves in quantities"] = [
         n.curve.name for q in case.quantities.values() for n in q.expression.walk() if n.curve
     ]
+    found["averaged jumps"] = case.averaged_jumps
     found["given"] = {name: repr(field) for name, field in case.given.items()}
     found["subdivisions"] = case.time.subdivisions != 1 and case.time.subdivisions
     found["edges left out"] = len(all_edges(case)) - len(pulse_edges(case))

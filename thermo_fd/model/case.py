@@ -111,6 +111,7 @@ class Case:
     `coefficients` has one expression per species, or per axis for the flow, or else just one.
     `structural` names the key of each parameter that shapes the discretisation and so cannot vary.
     `conservative` puts the coupling terms inside the divergence. `stabilised` adds streamline upwinding.
+    `averaged_jumps` has the solver take each jump in space as a ramp one cell wide.
     `given` has each Firedrake value that the case holds, by its name in the formulas.
     """
 
@@ -124,6 +125,7 @@ class Case:
     advect_heat: bool
     conservative: bool
     stabilised: bool
+    averaged_jumps: bool
     mollifier: Mollifier | None
     aggregation: Aggregation | None = field(repr=False)
     boundaries: Mapping[str, Boundary] = field(repr=False)

@@ -18,6 +18,7 @@ from thermo_fd.model.checks.health import BLOCKING, Ailment, Breakdown
 from thermo_fd.model.checks.resolution import refinement_needed, rounded_down
 from thermo_fd.model.evaluation import on_vertices
 from thermo_fd.model.geometry import meshing
+from thermo_fd.model.jumps import has_jumps
 from thermo_fd.model.timegrid import TimeGrid
 from thermo_fd.progress import counting
 from thermo_fd.workbench import Comm, Values, Workbench
@@ -114,6 +115,8 @@ class _Candidate(NamedTuple):
 
 class _Search:
     def __init__(self, case: Case, comm: Comm, points: Sequence[Values], extras: Extras) -> None:
+        if "jumps" not in case.written["mesh"] and has_jumps(case):
+            case = replace(case, averaged_jumps=True)
         self._case, self._comm, self._points, self._extras = case, comm, points, extras
         self._tolerance, self._stated = float(case.settings.accuracy.tolerance or 0), case.written["time"]
         self._max_work = case.settings.accuracy.max_work or _USUAL_MAX_WORK[case.mesh.dimension]
@@ -161,6 +164,7 @@ class _Search:
         keys: dict[str, Any] = {"mesh.cells": list(candidate.cells)} if candidate.cells else {}
         if refine or not candidate.cells:
             keys["mesh.refine"] = 0 if candidate.cells else self._case.mesh.refinements + candidate.levels
+        keys |= {"mesh.jumps": "averaged"} if self._case.averaged_jumps else {}
         keys |= {"time.step": candidate.step, "time.scheme": self._case.time.scheme}
         return (
             keys

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model.checks.health import Ailment
 from thermo_fd.model.geometry import meshing
 from thermo_fd.model.geometry.mesh import Mesh
+from thermo_fd.model.jumps import with_ramps
 from thermo_fd.workbench import Values, Workbench
 
 # Richardson's estimate is the error itself in the limit. This margin is for runs that are not there yet.
@@ -120,8 +122,19 @@ class Twins:
             return _from_coarser(base, coarse, lambda: self._try(measure, -2, 0), coarser[1], 2), coarse
         return _from_finer(base, self._try(measure, 1, 0), 2) if cheap else None, None
 
+    @cached_property
+    def _averaged(self) -> Twins | None:
+        """The twins of the case with its jumps in space averaged, if it has any that are only sampled."""
+        case = self.base.case
+        if case.averaged_jumps or with_ramps(case) is case:
+            return None
+        return Twins(Workbench(replace(case, averaged_jumps=True), self.base.comm))
+
     def errors(self, measure: Measure, base: Outputs, values: Values | None = None) -> Parts:
         """`base` is what `measure` gives for the run itself, which is at these parameter values."""
+        if self._averaged and (averaged := self._averaged._try(measure, 0, 0)):
+            rest, time = self._averaged.errors(measure, averaged, values)
+            return Parts(rest and [e + np.abs(b - a) for e, b, a in zip(rest, base, averaged, strict=True)], time)
         space, coarse = self._space(measure, base, values)
         # The error of the steps hardly depends on the mesh, so it is found on the coarser one.
         level, reference = (-1, coarse) if coarse else (0, base)

@@ -149,6 +149,10 @@ def _choice(experiment: Experiment, z: np.ndarray) -> Choice:
     return choose_resolution(experiment.bench.case, experiment.bench.comm, [values], dict(extras))
 
 
+def _resolution(case: Case) -> tuple[object, ...]:
+    return case.time, len(case.mesh.cells), case.averaged_jumps
+
+
 def _search(case: Case, misfit: Misfit) -> Generator[Finding, None, Minimum]:
     """With accuracy.tolerance, the resolution is fixed during each search, and chosen again at what that finds."""
     settings, start, fit = case.settings.estimate, np.ones(len(misfit.bounds[0])), None
@@ -158,9 +162,7 @@ def _search(case: Case, misfit: Misfit) -> Generator[Finding, None, Minimum]:
             choices = [_choice(experiment, start if fit is None else fit.z) for experiment in misfit.experiments]
             yield Resolved(choices)
             chosen = {e.bench.case: choice.case for e, choice in zip(misfit.experiments, choices, strict=True)}
-            if changed := any(
-                (old.time, len(old.mesh.cells)) != (new.time, len(new.mesh.cells)) for old, new in chosen.items()
-            ):
+            if changed := any(_resolution(old) != _resolution(new) for old, new in chosen.items()):
                 misfit = misfit.on(lambda bench, chosen=chosen: Workbench(chosen[bench.case], bench.comm))  # type: ignore[misc]
         if fit is not None and not changed:
             break

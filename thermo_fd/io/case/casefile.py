@@ -202,7 +202,7 @@ def case_of(tables: dict[str, Any], folder: Path) -> Case:
     if root.raw("format", _FORMAT) != _FORMAT:
         root.fail("format", f"this release reads case files of format {_FORMAT}. Upgrade thermo_fd.")
     _read_parameters(root)
-    mesh_table = root.table("mesh", ("shape", "size", "cells", "file", "refine", "firedrake"), required=True)
+    mesh_table = root.table("mesh", ("shape", "size", "cells", "file", "refine", "jumps", "firedrake"), required=True)
     reader = ModelReader(root, folder)
     chosen_later = "tolerance" in root.table("accuracy", None)
     time, mollifier = _read_time(root, chosen_later), read_mollifier(root)
@@ -231,6 +231,7 @@ def case_of(tables: dict[str, Any], folder: Path) -> Case:
         time=time,
         species=reader.species,
         mollifier=mollifier,
+        averaged_jumps=mesh_table.text("jumps", None, ("sampled", "averaged")) == "averaged",
         quantities=quantities,
         settings=settings,
         written=tables,

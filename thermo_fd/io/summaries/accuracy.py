@@ -11,6 +11,7 @@ from thermo_fd.analysis.accuracy.search import Choice, Verdict
 from thermo_fd.io.result import Result
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.resolution import finer_mesh, shorter_step
+from thermo_fd.model.jumps import has_jumps
 
 # An error is large above these shares: of a quantity's greatest size, and of its own value if that is not negligible.
 _LARGE_OVERALL, _LARGE_IN_VALUE, _NEGLIGIBLE = 0.05, 0.1, 1e-3
@@ -22,6 +23,8 @@ _AIM = 0.01
 def _remedy(case: Case, size: Size, scale: float) -> str:
     space, time = (size.space or 0) / (_AIM * scale), (size.time or 0) / (_AIM * scale)
     if space >= time:
+        if not case.averaged_jumps and has_jumps(case):
+            return 'The mesh gives most of it, and the data jump in space: use mesh.jumps = "averaged", and more cells'
         return f"The mesh gives most of it: {finer_mesh(case, min(max(space, 2) ** 0.5, 16))}"
     step = shorter_step(case.time.step / min(max(time, 2) ** 0.5, 32))
     return "The time step gives most of it: use " + ('time.scheme = "bdf2" and ' if case.time.order == 1 else "") + step

@@ -8,8 +8,10 @@ from thermo_fd.model.case import Case
 from thermo_fd.model.edges import is_time_pulse, pulse_edges, separated
 from thermo_fd.model.evaluation import Values
 from thermo_fd.model.expressions import Expression
+from thermo_fd.model.jumps import is_fixed_in_space
 
 _SMOOTH_IT = "Write the jump as a smooth ramp, with tanh."
+_AVERAGE_IT = ' Or set mesh.jumps = "averaged".'
 
 
 def _corner(node: Expression, values: Values) -> str | None:
@@ -37,9 +39,12 @@ def _warnings(
                 f"{expression.key} jumps with the solution, in pulse, step, sign or a stepwise curve. The derivatives "
                 f"miss how that jump moves, and may be wrongly zero. {_SMOOTH_IT}"
             )
-        elif node.jumps and not (stepped and is_time_pulse(node)):
+        elif node.jumps and not (
+            (stepped and is_time_pulse(node)) or (case.averaged_jumps and is_fixed_in_space(case, node))
+        ):
             for name in sorted(node.names & names):
-                yield f"The derivative by {name} misses the jump that {name} moves in {expression.key}. {_SMOOTH_IT}"
+                remedy = _SMOOTH_IT + _AVERAGE_IT * is_fixed_in_space(case, node)
+                yield f"The derivative by {name} misses the jump that {name} moves in {expression.key}. {remedy}"
         elif not node.jumps and node.names & names and (function := _corner(node, values)):
             for name in sorted(node.names & names):
                 yield (
