@@ -98,13 +98,17 @@ def test_an_error_under_mpiexec_is_told_once_and_does_not_hang(tmp_path, setting
     assert "Traceback" not in done.stderr
 
 
-@pytest.mark.parametrize("batches", [1, 4], ids=["in the search", "in the sampling"])
-def test_a_killed_fit_resumes_and_is_the_same_on_workers_and_ranks(tmp_path, batches):
-    case, settings = thermo_fd.example("column"), {"estimate.posterior": True, "estimate.effective_draws": 100}
+@pytest.mark.parametrize("sampling", [False, True], ids=["in the search", "in the sampling"])
+def test_a_killed_fit_resumes_and_is_the_same_on_workers_and_ranks(tmp_path, sampling):
+    case = thermo_fd.example("column")
+    settings = {"estimate.posterior": True, "estimate.effective_draws": 100, "output.checkpoint_seconds": 0.001}
     whole = thermo_fd.estimate(thermo_fd.load_case(case, settings))
     arguments = ["estimate", case, "--out", tmp_path, *flags(settings)]
-    stopped(arguments, lambda: len(list(tmp_path.glob("evaluations/*/*.npz"))) >= batches, signal.SIGKILL)
-    cli(*arguments, "--jobs", 2) if batches == 1 else cli(*arguments, ranks=2)
+    least = 30_000 * sampling  # only a batch of draws makes so large a file
+    stopped(
+        arguments, lambda: any(p.stat().st_size > least for p in tmp_path.glob("evaluations/*/*.npz")), signal.SIGKILL
+    )
+    cli(*arguments, ranks=2) if sampling else cli(*arguments, "--jobs", 2)
     resumed = thermo_fd.load_result(tmp_path)
-    assert resumed["reused_evaluations"] >= batches and not (tmp_path / "evaluations").exists()
+    assert resumed["reused_evaluations"] > 20 * sampling and not (tmp_path / "evaluations").exists()
     assert np.allclose(resumed.arrays["posterior_draws"], whole.arrays["posterior_draws"], rtol=1e-6)

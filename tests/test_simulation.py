@@ -5,7 +5,7 @@ from support import EVERYTHING, SHARED, box, changed, linear_case, needs_shared,
 import thermo_fd
 from thermo_fd import ComputationError, InputError
 from thermo_fd.arrays import program
-from thermo_fd.fem import assembly
+from thermo_fd.fem import cell_matrices
 from thermo_fd.physics import discretisation
 
 
@@ -14,7 +14,7 @@ def test_new_values_cost_no_symbolic_work_and_leave_no_trace(monkeypatch):
     first = simulation.solve()
     for owner, name in (
         (program.Program, "__init__"),
-        (assembly.Assembler, "_cell_matrices"),
+        (cell_matrices.CellMatrices, "__call__"),
         (discretisation, "MollifiedGradient"),
     ):
         monkeypatch.setattr(owner, name, lambda *_, name=name: pytest.fail(f"{name} was called again"))

@@ -116,3 +116,11 @@ def test_chaospys_normal_distributions_can_be_correlated():
         sweep(inputs, correlations=[["A1", "D1", 0.7]])["statistics"]["deposit"]["std"] for inputs in (given, tables)
     )
     assert ours == pytest.approx(theirs, rel=1e-6)
+
+
+def test_the_germ_can_be_sampled_and_integrated_over():
+    result = sweep({"A1": {"distribution": "lognormal", "median": 0.8, "sigma": 1.2}, "B1": chaospy.Uniform(0, 1)})
+    surrogate, mean = result.surrogate("deposit"), result["statistics"]["deposit"]["mean"]
+    assert surrogate.polynomial(*surrogate.germ.sample(4096, rule="sobol")).mean() == pytest.approx(mean, rel=2e-3)
+    nodes, weights = chaospy.generate_quadrature(12, surrogate.germ, rule="gaussian")
+    assert weights @ surrogate.polynomial(*nodes) == pytest.approx(mean, rel=1e-6)

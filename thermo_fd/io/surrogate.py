@@ -11,15 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from thermo_fd.analysis.chaos.expansion import Expansion
-from thermo_fd.analysis.chaos.polynomials import Basis, checked_recurrence
+from thermo_fd.analysis.chaos.export import as_polynomial, safe_terms, with_exact_moments
+from thermo_fd.analysis.chaos.polynomials import Basis
 from thermo_fd.analysis.uncertainty.inputs import Inputs
 from thermo_fd.analysis.uncertainty.marginals import Marginal
 from thermo_fd.errors import InputError, nearest, warn
 from thermo_fd.io.result import Result
 from thermo_fd.model.settings import Distribution
 
-# chaospy holds a polynomial in powers of its variables, and rounding ruins the moments of much higher powers.
-_HIGHEST_POWER = 18
+_LOST_VARIANCE = 2e-3
 # A distribution of the user's own is stored as its quantiles at these values of its germ's own range.
 _TABULATED = 1201
 
@@ -117,38 +117,12 @@ class Surrogate:
     def germ(self) -> Any:
         if not self._independent:
             warn([f"The inputs of {self.name} are draws from a fit. This germ has only their mean and covariance."])
-        return chaospy.J(*self._basis.variables)
-
-    def _in_powers(self, axis: int, order: int) -> np.ndarray:
-        """Row k has the coefficients of the orthonormal polynomial of degree k."""
-        shifts, squares = checked_recurrence(self._basis.variables[axis], self._basis.order)
-        rows = np.zeros((order + 2, order + 1))
-        rows[0, 0] = 1
-        for k in range(order):
-            rows[k + 1] = (np.roll(rows[k], 1) - shifts[k] * rows[k] - squares[k] ** 0.5 * rows[k - 1]) / squares[
-                k + 1
-            ] ** 0.5
-        return rows[:-1]
+        return chaospy.J(*map(with_exact_moments, self._basis.variables))
 
     @cached_property
     def polynomial(self) -> Any:
-        kept = self._terms.max(axis=1) <= _HIGHEST_POWER
-        if (lost := np.sum(self._coefficients[~kept] ** 2) / max(np.sum(self._coefficients[1:] ** 2), 1e-300)) > 2e-3:
-            warn(
-                [
-                    f"The polynomial of {self.name} stops at degree {_HIGHEST_POWER}, "
-                    f"and lacks {lost:.1%} of the variance."
-                ]
-            )
-        powers = dict(zip(map(tuple, self._terms[kept].tolist()), self._coefficients[kept].tolist(), strict=True))
-        for axis in range(self._basis.dimension):
-            table, converted = self._in_powers(axis, int(self._terms[kept, axis].max())), dict[tuple[int, ...], float]()
-            for term, coefficient in powers.items():
-                for power in np.flatnonzero(table[term[axis]]).tolist():
-                    key = (*term[:axis], power, *term[axis + 1 :])
-                    converted[key] = converted.get(key, 0.0) + coefficient * table[term[axis], power]
-            powers = converted
-        names = tuple(f"q{axis}" for axis in range(self._basis.dimension))
-        return chaospy.polynomial_from_attributes(
-            list(powers), [np.array(c) for c in powers.values()], names, retain_names=True
-        )
+        kept, squares = safe_terms(self._terms, self._coefficients), self._coefficients**2
+        if (lost := squares[~kept].sum() / max(squares[1:].sum(), 1e-300)) > _LOST_VARIANCE:
+            degree = self._terms[kept].sum(axis=1).max()
+            warn([f"The polynomial of {self.name} stops at degree {degree}, and lacks {lost:.1%} of the variance."])
+        return as_polynomial(self._basis, self._terms[kept], self._coefficients[kept])

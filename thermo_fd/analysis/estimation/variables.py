@@ -32,6 +32,7 @@ class Variable:
     def scaled(self, value: float) -> float:
         return 1 + (math.log(value / self.start) if self.unknown.lower > 0 else (value - self.start) / self._unit)
 
+    @np.errstate(over="ignore")  # a search may run off where there is no bound
     def value(self, z: np.ndarray) -> np.ndarray:
         step = z[..., self.entries] - 1
         return self.start * np.exp(step) if self.unknown.lower > 0 else self.start + self._unit * step
@@ -41,10 +42,8 @@ class Variable:
         return (lambda points: self.shapes(points) @ self.value(z)) if self.axes else float(self.value(z)[0])
 
     def unscaled(self, entry: float) -> float:
-        with np.errstate(over="ignore"):
-            return float(
-                np.clip(self.value(np.full(self.entries.stop, entry))[0], self.unknown.lower, self.unknown.upper)
-            )
+        value = self.value(np.full(self.entries.stop, entry))[0]
+        return float(np.clip(value, self.unknown.lower, self.unknown.upper))
 
     def slope(self, z: np.ndarray) -> np.ndarray:
         return self.value(z) if self.unknown.lower > 0 else np.full(self.size, self._unit)
