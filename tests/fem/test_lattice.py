@@ -12,12 +12,11 @@ BOX = {
 }
 
 
-@pytest.mark.parametrize("overrides", [{}, BOX | {"quantities__probe__at": [0.4, 0.6, 0.1]}], ids=["2D", "3D"])
-def test_a_sample_of_cells_gives_what_the_whole_firedrake_mesh_does(overrides, monkeypatch):
+def test_a_sample_of_cells_gives_what_the_whole_firedrake_mesh_does(monkeypatch):
     found = []
     for least in (np.inf, 0):
         monkeypatch.setattr(space, "_LEAST_CELLS_FOR_A_SAMPLE", least)
-        simulation = thermo_fd.Simulation(changed(EVERYTHING, **overrides))
+        simulation = thermo_fd.Simulation(changed(EVERYTHING, **BOX, quantities__probe__at=[0.4, 0.6, 0.1]))
         slopes = simulation.reduced_functional("mixed", ["layer", "T1", "heating"]).derivative()
         found.append([*stacked(simulation.solve()).ravel(), *(slope.dat.data_ro[0] for slope in slopes)])
     assert found[1] == pytest.approx(found[0], rel=1e-8, abs=1e-10)

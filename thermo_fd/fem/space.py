@@ -23,7 +23,7 @@ from thermo_fd.model.geometry.mesh import Mesh, find_rows
 
 FiredrakeMesh: TypeAlias = Any
 
-# From this size on, building a Firedrake mesh takes longer than the rest of the set-up.
+# From this size on, a Firedrake mesh of a box takes longer to build than all the rest of the set-up.
 _LEAST_CELLS_FOR_A_SAMPLE = 20_000
 
 
@@ -91,7 +91,7 @@ class Space:
     """`local` has this rank's own cells, on its own vertices followed by its ghosts.
 
     `numbers` gives each of those vertices' number in the case's mesh, which no partition changes.
-    A large built-in mesh on one rank `is_lattice`: it is its own local part, and its cells repeat a few shapes.
+    A large built-in box on one rank `is_lattice`: it is its own local part, and its cells repeat a few shapes.
     """
 
     def __init__(self, mesh: Mesh, walls: Sequence[np.ndarray], comm: Comm) -> None:
@@ -99,7 +99,8 @@ class Space:
         if len(mesh.cells) < 2 * (comm.size - 1):
             raise InputError(f"mesh: {len(mesh.cells)} cells are too few for {comm.size} ranks.")
         self.whole, self.comm, self.walls = mesh, comm, walls
-        self.is_lattice = bool(comm.size == 1 and mesh.divisions and len(mesh.cells) >= _LEAST_CELLS_FOR_A_SAMPLE)
+        is_box = mesh.divisions is not None and mesh.dimension == 3
+        self.is_lattice = is_box and comm.size == 1 and len(mesh.cells) >= _LEAST_CELLS_FOR_A_SAMPLE
         if self.is_lattice:
             self.local, self.owned = mesh, len(mesh.points)
             self.numbers = self.rows = np.arange(self.owned)

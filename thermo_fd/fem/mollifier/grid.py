@@ -96,7 +96,7 @@ class GridConvolution:
         degree = _quadrature_degree(space, mollifier)
         self._spread: Callable[[np.ndarray], np.ndarray]
         self._gather: Callable[[np.ndarray], np.ndarray]
-        if space.is_lattice and self._dimension == 3 and degree <= _HIGHEST_DEGREE_BY_AXIS:
+        if space.is_lattice and degree <= _HIGHEST_DEGREE_BY_AXIS:
             lattice = LatticeSpreading(space.oriented, whole.divisions or (), degree, along)
             self._spread, self._gather = lattice.apply, lattice.transpose
         else:
