@@ -190,7 +190,7 @@ def test_a_path_is_a_case_and_several_times_give_several_solutions():
         (lambda s: s.array(np.zeros(17)), "array: expected"),
         (lambda s: s.ds("lfet"), "Did you mean 'left'"),
         (lambda s: s.taped(3), "functional: expected"),
-        (lambda s: s.taped(lambda f: f.u[0]), "functional: expected"),
+        (lambda s: s.taped(lambda f: f.u[0] ** 2), "functional: expected"),
         (lambda s: s.reduced_functional("deposit", None), "parameters: expected"),
     ],
 )

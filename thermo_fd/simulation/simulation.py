@@ -225,7 +225,8 @@ class Simulation:
         ]
         self._warn(bare_number_warnings(self.case, self._solver.space.mesh, forms))
         result = fd.assemble(result) if isinstance(result, ufl.Form) and not result.arguments() else result
-        require_type(result, float, "functional", "it to return a number or an integral, such as f.u[0] * dx")
+        wanted = "it to return a number or an integral, such as f.u[0] * dx"
+        require_type(result, (float, pyadjoint.OverloadedType), "functional", wanted)
         return result
 
     def mollified_gradient(self, field: np.ndarray) -> np.ndarray:
