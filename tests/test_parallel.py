@@ -50,7 +50,7 @@ def flags(settings):
 
 @pytest.mark.parametrize(("how", "before", "after"), [(signal.SIGKILL, 2, 1), (signal.SIGINT, 1, 2)])
 def test_a_stopped_run_resumes_on_another_number_of_ranks(tmp_path, how, before, after):
-    settings = {"mesh.cells": [16, 16], "time.step": 0.0002, "time.scheme": "bdf2", "output.checkpoint_seconds": 0.1}
+    settings = {"mesh.cells": [16, 16], "time.step": 0.0002, "time.scheme": "bdf2", "output.checkpoint_seconds": 0.01}
     arguments = ["run", REFERENCE / "coupled_2d.toml", "--out", tmp_path, *flags(settings)]
     errors, status = stopped(arguments, lambda: any(tmp_path.glob("checkpoints/*/checkpoint.json")), how, before)
     if how == signal.SIGINT:
