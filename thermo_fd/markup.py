@@ -62,9 +62,15 @@ def flattened(tables: Mapping[str, Any], prefix: str = "") -> list[tuple[str, st
     return rows
 
 
+def _html_cell(tag: str, text: str) -> str:
+    """A sentence may wrap, but a number must stay on one line."""
+    style = ' style="white-space: nowrap"' if tag == "td" and len(text) < 40 else ""
+    return f"<{tag}{style}>{escape(text)}</{tag}>"
+
+
 def html_table(table: Table) -> str:
     rows = [("th", table.header), *(("td", row) for row in table.rows)]
-    body = "\n".join("<tr>" + "".join(f"<{tag}>{escape(shown(c))}</{tag}>" for c in row) + "</tr>" for tag, row in rows)
+    body = "\n".join("<tr>" + "".join(_html_cell(tag, shown(cell)) for cell in row) + "</tr>" for tag, row in rows)
     return f'<h2>{escape(table.title)}</h2><div class="scroll"><table>\n{body}\n</table></div>'
 
 
