@@ -19,6 +19,11 @@ from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.launcher import environment_of_a_lone_process
 
 
+def require_jobs_or_ranks(jobs: int, ranks: int) -> None:
+    if jobs > 1 and ranks > 1:
+        raise InputError("--jobs: use either --jobs or mpiexec, not both.")
+
+
 class WorkerPool:
     """Applies a picklable function to tasks. A worker ends when its input closes, so none outlives its parent long."""
 

@@ -67,10 +67,10 @@ def estimate(
     job.result.warnings.extend(warning for own, _ in experiments for warning in meaning_warnings(own))
     with job.working() as result:
         from thermo_fd.analysis.estimation.estimate import misfit_of
+        from thermo_fd.analysis.workers import require_jobs_or_ranks
         from thermo_fd.io.stores import FitMemory
 
-        if jobs > 1 and job.comm.size > 1:
-            raise InputError("--jobs: use either --jobs or mpiexec, not both.")
+        require_jobs_or_ranks(jobs, job.comm.size)
         memory = FitMemory(job.folder, case, experiments, job.comm) if job.folder else None
         try:
             _fit(job, case, misfit_of(case, experiments, job.comm, memory), jobs)

@@ -52,20 +52,21 @@ def _judge_resolution(result: Result, bench: Workbench, found: Statistics) -> No
         record_plan(result, case, asked, planned(asked, bench, found))
 
 
-def _sweep(job: Job, case: Case, jobs: int) -> None:
+def _sweep(job: Job, sweep: Sweep, jobs: int) -> None:
     from thermo_fd.analysis.uncertainty.sampling import Sampler
     from thermo_fd.analysis.uncertainty.two_level import TwoLevels, coarser_case
-    from thermo_fd.analysis.uncertainty.uq import Statistics, Sweep
+    from thermo_fd.analysis.uncertainty.uq import Statistics
     from thermo_fd.io.stores import SampleStore
     from thermo_fd.io.summaries.uncertainty import Recorder
 
+    case = sweep.case
     with ExitStack() as stack:
         fine, *coarse = (
             stack.enter_context(Sampler(own, SampleStore(job.folder, own) if job.folder else None, job.comm, jobs))
             for own in ([case, coarser_case(case)] if case.settings.uq.two_level else [case])
         )
         record = Recorder(job.result, case)
-        for finding in Sweep(case).run(TwoLevels(case, fine, *coarse) if coarse else fine):
+        for finding in sweep.run(TwoLevels(case, fine, *coarse) if coarse else fine):
             record(finding)
     assert isinstance(finding, Statistics)
     _judge_resolution(job.result, fine.bench, finding)
@@ -98,5 +99,6 @@ def uq(case: CaseSource, out: Folder = None, *, overwrite: bool = False, jobs: i
 
     _inspect(job, sweep := Sweep(case))
     with job.working() as result:
-        _sweep(job, job.resolved(case, points_to_resolve(sweep.inputs)), jobs)
+        resolved = job.resolved(case, points_to_resolve(sweep.inputs))
+        _sweep(job, sweep if resolved is case else Sweep(resolved), jobs)
     return result

@@ -200,8 +200,10 @@ class Space:
 
     def on_cells(self, field: Expr, at: Points) -> Expr:
         """A field that is constant on each cell, at points inside cells."""
+        if at is self.centres:
+            return field
         picking = sparse.eye_array(len(self.local.cells), format="csr")[at.cells]
-        return field if at is self.centres else sparse_map(picking, self.centres.columns, at.columns)(field)
+        return sparse_map(picking, self.centres.columns, at.columns)(field)
 
     def local_part(self, name: str, value: Any) -> Any:
         """This rank's part of a named array over the whole mesh's vertices or cells. A number stays as it is."""

@@ -58,6 +58,10 @@ def given_leaf(key: str) -> str:
     return f'given("{key}")'
 
 
+def given_key(leaf: str) -> str:
+    return leaf.removeprefix('given("').removesuffix('")')
+
+
 def is_spatial(leaf: str) -> bool:
     """Whether the name stands for a region or a given value, which need a place in the mesh as x does."""
     return leaf.startswith(('region("', 'given("'))

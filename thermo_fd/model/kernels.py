@@ -28,11 +28,6 @@ class Aggregation:
     closed: bool
     formula: Expression | None = None
 
-    def kernel_at(self, values: Mapping[str, Any]) -> np.ndarray:
-        if self.formula is None:
-            return self.kernel
-        return truncated(tabulated(self.formula, len(self.kernel), values), len(self.kernel), self.closed)
-
 
 def size_pairs(species: int) -> np.ndarray:
     """The matrices of i and of j."""

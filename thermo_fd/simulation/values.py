@@ -14,7 +14,7 @@ from thermo_fd.errors import InputError, require_type
 from thermo_fd.fem.exchange.bridge import Bridges, is_number, mesh_of
 from thermo_fd.fem.exchange.importing import components
 from thermo_fd.model.case import Case
-from thermo_fd.model.expressions import given_leaf
+from thermo_fd.model.expressions import given_key, given_leaf
 
 _FLOWS = ("velocity", "darcy_flux")
 
@@ -64,7 +64,7 @@ def off_the_tape(case: Case) -> list[str]:
     """The keys of the case's Functions that no gradient can reach, since it is solved on another mesh."""
     current = _current(case)
     left = {leaf: given.original.value for leaf, given in case.given.items() if leaf not in current}
-    return [leaf[7:-2] for leaf, v in left.items() if v is not None and ufl.algorithms.extract_coefficients(v)]
+    return [given_key(leaf) for leaf, v in left.items() if v is not None and ufl.algorithms.extract_coefficients(v)]
 
 
 def sorted_values(case: Case, bridges: Bridges, values: Mapping[str, Any] | None) -> Sorted:

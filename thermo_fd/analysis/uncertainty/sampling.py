@@ -13,7 +13,7 @@ from thermo_fd.analysis.bounds.growth import sharp_growth
 from thermo_fd.analysis.bounds.refinement import Gaps, Refinements
 from thermo_fd.analysis.sensitivity import require_defined
 from thermo_fd.analysis.uncertainty.random_fields import RandomFields
-from thermo_fd.analysis.workers import WorkerPool
+from thermo_fd.analysis.workers import WorkerPool, require_jobs_or_ranks
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.meaning import physics_warnings
@@ -140,8 +140,7 @@ class Sampler:
     """Answers tasks from the store where it can. Every rank gets every sample."""
 
     def __init__(self, case: Case, store: Store | None, comm: Comm, jobs: int) -> None:
-        if jobs > 1 and comm.size > 1:
-            raise InputError("--jobs: use either --jobs or mpiexec, not both.")
+        require_jobs_or_ranks(jobs, comm.size)
         self.case, self._store, self._comm = case, store, comm
         self._ensemble = split_ranks(comm, case.settings.uq.ranks_per_sample)
         self._evaluate = Evaluator(case, store, self._ensemble.comm)

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from thermo_fd.errors import InputError
+from thermo_fd.model.expressions import given_key
 from thermo_fd.model.geometry.mesh import Mesh, Original
 
 
@@ -82,7 +83,7 @@ class GivenField:
         return {self.leaf: vertices} | ({} if linear else {on_cells(self.leaf): centres})
 
     def _between(self, points: np.ndarray) -> np.ndarray:
-        key = self.leaf[7:-2]
+        key = given_key(self.leaf)
         if points.shape[1] != self.mesh.dimension:
             raise InputError(f"{key}: its mesh has {self.mesh.dimension} dimensions, but the case {points.shape[1]}.")
         cells, weights = self.mesh.locate(points)
