@@ -26,7 +26,7 @@ ENVIRONMENT = {
     "OMPI_MCA_mpi_yield_when_idle": "1",  # other tests share the cores
     "OMPI_MCA_hwloc_base_binding_policy": "none",
     "MPLBACKEND": "Agg",
-    "PYTHONPATH": str(ROOT / "tests"),
+    "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")]),
 }
 
 

@@ -20,6 +20,7 @@ from thermo_fd.cli import main
 
 LAYERS = [
     "version",
+    "doubts",
     "errors",
     "markup",
     "launcher",

@@ -6,6 +6,8 @@ import traceback
 import warnings
 from collections.abc import Iterable
 
+from thermo_fd.doubts import Doubt
+
 
 class InputError(ValueError):
     """The case, a data file or an argument is wrong. The message names which. Exit status 2."""
@@ -31,13 +33,13 @@ def nearest(name: str, known: Iterable[str]) -> str:
     return f"Choose from: {', '.join(names[:25])}{', ...' if len(names) > 25 else ''}."
 
 
-def warn(messages: Iterable[str]) -> None:
+def warn(messages: Iterable[str | Doubt]) -> None:
     """Issue each as a ResultWarning that points at the user's own line."""
     for message in messages:
         packages = (str(f.f_globals.get("__name__")).split(".")[0] for f, _ in traceback.walk_stack(sys._getframe()))
         ours = ("thermo_fd", "contextlib", "pyadjoint")
         level = next((level for level, package in enumerate(packages, 1) if package not in ours), 1)
-        warnings.warn(message, ResultWarning, stacklevel=level)
+        warnings.warn(str(message), ResultWarning, stacklevel=level)
 
 
 def require_type(value: object, kinds: type | tuple[type, ...], key: str, wanted: str) -> None:

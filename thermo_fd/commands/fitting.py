@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from thermo_fd.commands.job import Folder, Job, require_jobs
+from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.errors import InputError
 from thermo_fd.io.case.casefile import CaseSource, load_case
 from thermo_fd.io.data.observations import read_experiments
@@ -27,7 +28,7 @@ def describe_data(result: Result, experiments: Sequence[tuple[Case, Sequence[Obs
             {"file": data.label, "value": data.value_text, "residual": "log" if data.log else "linear", **counts}
             | {key: text for key in ("label", "unit", "experiment") if (text := getattr(source, key))}
         )
-        result.warnings.extend(f"{data.label}: {remark}" for remark in data.remarks)
+        result.doubt(Doubt(Kind.DATA, data.label, f"{data.label}: {remark}") for remark in data.remarks)
 
 
 def _fit(job: Job, case: Case, misfit: Misfit, jobs: int) -> None:
@@ -64,7 +65,7 @@ def estimate(
     experiments = read_experiments(case)
     job = Job("estimate", case, out, overwrite, comm)
     describe_data(job.result, experiments)
-    job.result.warnings.extend(warning for own, _ in experiments for warning in meaning_warnings(own))
+    job.result.doubt(warning for own, _ in experiments for warning in meaning_warnings(own))
     with job.working() as result:
         from thermo_fd.analysis.estimation.estimate import misfit_of
         from thermo_fd.analysis.workers import require_jobs_or_ranks

@@ -39,9 +39,9 @@ class Job:
     def inspect(self, case: Case, values: Mapping[str, float] | None = None, varied: Sequence[str] = ()) -> None:
         """The checks that need no solve. A resolution that is still to be chosen is checked when it has been."""
         self._inspected = {**case.parameters, **(values or {})}, varied
-        self.result.warnings.extend(meaning_warnings(case))
+        self.result.doubt(meaning_warnings(case))
         if case.settings.accuracy.tolerance is None:
-            self.result.warnings.extend(resolution_warnings(case, *self._inspected))
+            self.result.doubt(resolution_warnings(case, *self._inspected))
 
     def resolved(self, case: Case, points: Sequence[Values] = ({},)) -> Case:
         """The case with the mesh and steps that its accuracy.tolerance asks for, at all these parameter values."""
@@ -54,11 +54,10 @@ class Job:
         record_choice(self.result, choice)
         case = with_resolution(case, choice.keys)
         self.result.summary["case"] = case.resolved
-        self.result.warnings.extend(resolution_warnings(case, *self._inspected))
+        self.result.doubt(resolution_warnings(case, *self._inspected))
         return case
 
     def announce(self) -> None:
-        self.result.warnings[:] = dict.fromkeys(self.result.warnings)
         if (world_position()[0] if self._comm is None else self._comm.rank) == 0:
             warn(message for message in self.result.warnings if message not in self._announced)
         self._announced.update(self.result.warnings)
@@ -70,7 +69,6 @@ class Job:
         return WORLD if self._comm is None else self._comm
 
     def _finish(self) -> None:
-        self.result.warnings[:] = dict.fromkeys(self.result.warnings)
         self.result.summary = files.plain(self.result.summary)
         if self.folder and self.comm.rank == 0:
             results.save(self.result, self.folder)

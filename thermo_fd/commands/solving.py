@@ -28,7 +28,7 @@ def check(case: CaseSource) -> Result:
     if case.settings.uq.uncertain:
         from thermo_fd.analysis.uncertainty.inputs import Inputs
 
-        job.result.warnings.extend(Inputs(case).doubts(case))
+        job.result.doubt(Inputs(case).doubts(case))
     job.announce()
     return job.result
 
@@ -48,7 +48,7 @@ def run(case: CaseSource, out: Folder = None, *, overwrite: bool = False, comm: 
         from thermo_fd.workbench import Workbench
 
         bench = Workbench(case := job.resolved(case), job.comm)
-        keeper = RunKeeper(job.folder, bench, result.warnings) if job.folder else None
+        keeper = RunKeeper(job.folder, bench, result.warn) if job.folder else None
         for course in analysis(bench, keeper):
             record(result, case, course)
         if case.settings.accuracy.check:
@@ -74,7 +74,7 @@ def sensitivity(case: CaseSource, out: Folder = None, *, overwrite: bool = False
         from thermo_fd.workbench import Workbench
 
         twins = Twins(Workbench(case := job.resolved(case), job.comm))
-        result.warnings.extend(derivative_warnings(case, case.parameters, parameters, read))
+        result.doubt(derivative_warnings(case, case.parameters, parameters, read))
         for finding in analysis(twins.base):
             record(result, case, finding)
         if case.settings.accuracy.check:

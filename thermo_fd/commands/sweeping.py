@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from thermo_fd.commands.fitting import estimate
 from thermo_fd.commands.job import Folder, Job, require_jobs
+from thermo_fd.doubts import Kind
 from thermo_fd.errors import ComputationError, InputError, ResultWarning
 from thermo_fd.io.case.casefile import CaseSource, load_case
 from thermo_fd.io.fitted import case_to_sample, load_fit, with_fit
@@ -23,10 +24,10 @@ if TYPE_CHECKING:
 def _inspect(job: Job, sweep: Sweep) -> None:
     case, medians = sweep.case, sweep.inputs.medians()
     job.inspect(case, medians, list(medians))
-    job.result.warnings.extend(sweep.doubts)
+    job.result.doubt(sweep.doubts)
     if case.settings.uq.gradients:
         read = [quantity.expression for quantity in case.quantities.values()]
-        job.result.warnings.extend(derivative_warnings(case, {**case.parameters, **medians}, medians, read))
+        job.result.doubt(derivative_warnings(case, {**case.parameters, **medians}, medians, read))
 
 
 def _judge_resolution(result: Result, bench: Workbench, found: Statistics) -> None:
@@ -43,8 +44,10 @@ def _judge_resolution(result: Result, bench: Workbench, found: Statistics) -> No
             record_errors(result, case, quantity_errors(twins, found.uncertain.medians()))
             record_budget(result)
         except ComputationError as error:
-            result.warnings.append(
-                f"The discretisation error is not known, as the solve at the median inputs failed. {error}"
+            result.warn(
+                Kind.ACCURACY,
+                "uncertain",
+                f"The discretisation error is not known, as the solve at the median inputs failed. {error}",
             )
     if case.settings.accuracy.tolerance is not None:
         record_recheck(result, recheck(twins, extreme_samples(bench, found)), "at the extreme samples")
@@ -78,7 +81,7 @@ def _with_draws(job: Job, case: Case, fit: Result, jobs: int) -> Case:
             fit = estimate(to_sample, jobs=jobs, comm=job.comm)
     case, doubts = with_fit(case, fit)
     job.result.summary["fit_draws"] = "posterior" if "posterior_draws" in fit.arrays else "normal"
-    job.result.warnings.extend(doubts)
+    job.result.doubt(doubts)
     return case
 
 

@@ -2,12 +2,14 @@
 
 import math
 import os
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.errors import InputError
 from thermo_fd.io.case.casefile import case_of, load_case
 from thermo_fd.io.data.observations import read_experiments
@@ -54,15 +56,15 @@ def _normal_draws(fit: Result, bounds: np.ndarray, logarithmic: np.ndarray) -> n
     return draws[inside][:_DRAWS]
 
 
-def _doubts(fit: Result) -> list[str]:
+def _doubts(fit: Result) -> Iterator[Doubt]:
     if "posterior_draws" in fit.arrays:
-        return [f"uq.fit: {warning}" for warning in fit.warnings if warning.startswith("The posterior has")]
-    skewed = [name for name, found in fit["estimates"].items() if found.get("far_from_normal")]
-    found = [
-        f"uq.fit: the misfit is far from quadratic in {', '.join(skewed)}, so this spread may be off. "
-        f"{_USE_THE_POSTERIOR}"
-    ]
-    return found * bool(skewed) + ["uq.fit: the fit did not converge."] * (not fit["converged"])
+        yield from (d._replace(text=f"uq.fit: {d.text}") for d in fit.doubts if d.kind == Kind.POSTERIOR)
+        return
+    if skewed := [name for name, found in fit["estimates"].items() if found.get("far_from_normal")]:
+        text = f"uq.fit: the misfit is far from quadratic in {', '.join(skewed)}, so this spread may be off."
+        yield Doubt(Kind.POSTERIOR, "uq.fit", f"{text} {_USE_THE_POSTERIOR}")
+    if not fit["converged"]:
+        yield Doubt(Kind.SEARCH, "uq.fit", "uq.fit: the fit did not converge.")
 
 
 def load_fit(case: Case) -> Result | None:
@@ -101,7 +103,7 @@ def case_to_sample(fit: Result, folder: Path) -> Case | None:
     return case if same and case.mesh.dimension == 1 and work <= _MOST_WORK_TO_SAMPLE else None
 
 
-def with_fit(case: Case, fit: Result) -> tuple[Case, list[str]]:
+def with_fit(case: Case, fit: Result) -> tuple[Case, list[Doubt]]:
     """The case with the fit's parameters put before its own uncertain inputs, and the doubts about them."""
     settings, names = case.settings.uq, list(fit["estimates"])
     bounds = np.array([_bounds(fit, name) for name in names])
@@ -127,4 +129,4 @@ def with_fit(case: Case, fit: Result) -> tuple[Case, list[str]]:
         correlations=(*pairs, *settings.correlations),
         fit_draws=draws,
     )
-    return replace(case, settings=replace(case.settings, uq=settings)), _doubts(fit)
+    return replace(case, settings=replace(case.settings, uq=settings)), list(_doubts(fit))

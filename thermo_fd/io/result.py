@@ -1,12 +1,14 @@
 """What a command found."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.errors import InputError
-from thermo_fd.model.fields import Families, Family, Kind, field_names
+from thermo_fd.model.fields import Families, Family, field_names
 from thermo_fd.model.parser import parse
 
 if TYPE_CHECKING:
@@ -66,11 +68,32 @@ class Result:
         return self.summary.setdefault("warnings", [])
 
     @property
+    def doubts(self) -> list[Doubt]:
+        """The warnings, each with its kind and its key."""
+        typed = {entry["text"]: (Kind(entry["kind"]), entry["key"]) for entry in self.summary.get("doubts", ())}
+        return [Doubt(*typed.get(text, (Kind.UNKNOWN, "")), text) for text in self.warnings]
+
+    def doubt(self, doubts: Iterable[Doubt]) -> None:
+        """Add these warnings. What has been said is not said again."""
+        for doubt in list(doubts):
+            if doubt.text not in self.warnings:
+                self.warnings.append(doubt.text)
+                self.summary.setdefault("doubts", []).append(doubt._asdict())
+
+    def warn(self, kind: Kind, key: str, text: str) -> None:
+        self.doubt([Doubt(kind, key, text)])
+
+    def withdraw(self, outdated: Callable[[Doubt], bool]) -> None:
+        kept = [doubt for doubt in self.doubts if not outdated(doubt)]
+        self.summary |= {"warnings": [], "doubts": []}
+        self.doubt(kept)
+
+    @property
     def families(self) -> Families:
         """A result from before they were listed has those of the paper."""
         if "families" in self.summary:
             return Families.of_summary(self.summary)
-        kinds: dict[str, Kind] = {"theta": "heat", "u": "mobile", "v": "deposit"}
+        kinds: dict[str, Any] = {"theta": "heat", "u": "mobile", "v": "deposit"}
         written = str(self["case"]["model"]["species"])
         species = int(parse(written, self["parameters"], "model.species").evaluate(self["parameters"]))
         return Families(tuple(Family(name, kind, field_names(name, kind, species)) for name, kind in kinds.items()))

@@ -25,7 +25,7 @@ _OWN_FILE = re.compile(r"[a-z_0-9]+\.(png|svg|pdf|csv|npz|html)")
 def new_result(command: str, case: Case) -> Result:
     versions = {"thermo_fd": VERSION, "python": platform.python_version()}
     versions |= {package: metadata.version(package) for package in _PACKAGES}
-    start = {"format": FORMAT, "command": command, "status": "done", "warnings": []}
+    start = {"format": FORMAT, "command": command, "status": "done", "warnings": [], "doubts": []}
     about = {"case": case.resolved, "parameters": dict(case.parameters), "quantity_names": list(case.quantities)}
     about["families"] = case.families.for_summary()
     return Result({**start, **about, "versions": versions})

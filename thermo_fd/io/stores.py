@@ -16,6 +16,7 @@ import numpy as np
 
 from thermo_fd.analysis.run import History
 from thermo_fd.analysis.uncertainty.sampling import Sample, Task
+from thermo_fd.doubts import Kind
 from thermo_fd.io import files
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.health import Gauge, Peaks
@@ -112,8 +113,8 @@ class SampleStore:
 class RunKeeper:
     """Each rank writes its own vertices with their numbers in the mesh, so any number of ranks can resume."""
 
-    def __init__(self, folder: Path, bench: Workbench, warnings: list[str]) -> None:
-        self._bench, self._comm, self._warnings = bench, bench.comm, warnings
+    def __init__(self, folder: Path, bench: Workbench, warn: Callable[[Kind, str, str], None]) -> None:
+        self._bench, self._comm, self._warn = bench, bench.comm, warn
         self._settings = bench.case.settings.output
         self._folder = folder / "checkpoints" / fingerprint(bench.case)
         self._paraview = None
@@ -159,7 +160,7 @@ class RunKeeper:
             manifest = json.loads(path.read_bytes())
             history = self._read(manifest) if manifest["format"] == FORMAT else None
         if not all(self._comm.allgather(history is not None)) or history is None:
-            self._warnings.append(f"The checkpoint in {self._folder} is damaged, so the run started afresh.")
+            self._warn(Kind.FILES, "--out", f"The checkpoint in {self._folder} is damaged, so the run started afresh.")
             return History()
         return history
 

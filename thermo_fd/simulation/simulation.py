@@ -13,6 +13,7 @@ import pyadjoint
 import ufl
 from numpy.typing import ArrayLike
 
+from thermo_fd.doubts import Doubt
 from thermo_fd.errors import InputError, require_type, warn
 from thermo_fd.fem.exchange.bridge import Function, is_number, mesh_of
 from thermo_fd.fem.exchange.importing import components
@@ -66,7 +67,7 @@ class Simulation:
         self._warn(unmet_tolerance(choice))
         return with_resolution(case, choice.keys)
 
-    def _warn(self, messages: Iterable[str]) -> None:
+    def _warn(self, messages: Iterable[str | Doubt]) -> None:
         if self.comm.rank == 0:
             warn(messages)
 

@@ -67,7 +67,7 @@ class Solver:
         found = list(flaws(case, {**case.parameters, **values, **whole}, changed)) if changed else []
         for flaw in (flaw for flaw in found if flaw.fatal):
             raise InputError(f"values: with the given {', '.join(changed)}, {flaw.message}")
-        return [Ailment(flaw.message) for flaw in found]
+        return [Ailment(flaw.message, key=flaw.key) for flaw in found]
 
     def stepper(self, values: Values, varied: Iterable[str] = ()) -> Stepper:
         case, edges = self.case, pulse_edges(self.case)

@@ -117,7 +117,7 @@ def _decisive(case: Case, values: Values, ailments: Sequence[Ailment]) -> Iterat
         "and refined meshes may put the jump in the same wrong place."
     )
     failures = (
-        " ".join(missed_data(case, values)[:3]),
+        " ".join(doubt.text for doubt in missed_data(case, values)[:3]),
         f"{jumps} Choose a mesh with faces on the jumps." * bool(cut),
         " ".join(ailment.message for ailment in ailments if ailment.unstable),
     )

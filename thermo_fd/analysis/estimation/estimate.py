@@ -20,6 +20,7 @@ from thermo_fd.analysis.estimation.misfit import Misfit
 from thermo_fd.analysis.estimation.noise import Noise, differences
 from thermo_fd.analysis.estimation.optimise import Fit, Optimiser
 from thermo_fd.analysis.estimation.variables import Variable, variables_of
+from thermo_fd.doubts import Doubt
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.health import Ailment
@@ -104,7 +105,7 @@ class FittedExperiment(NamedTuple):
     """`doubts` is what the shared checks say of it. If its own steps were unstable, they were cut into `parts`."""
 
     number: int
-    doubts: list[str]
+    doubts: list[Doubt]
     instability: Ailment | None
     parts: int
     recovery: goodness.Recovery | None
@@ -220,7 +221,7 @@ def _fitted_experiment(number: int, experiment: Experiment, z: np.ndarray) -> Fi
     values, observed = {**case.parameters, **fitted}, [rows.value for rows in experiment.data]
     experiment.predict(z, taped=False)
     # A slight undershoot is an error of the mesh, and the refined solve measures what that does to the estimates.
-    doubts = [ailment.message for ailment in experiment.ailments if not ailment.slight]
+    doubts = [ailment.doubt for ailment in experiment.ailments if not ailment.slight]
     doubts += [
         *resolution_warnings(case, values),
         *physics_warnings(case, values),

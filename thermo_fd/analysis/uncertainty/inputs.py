@@ -13,6 +13,7 @@ from thermo_fd.analysis.chaos.expansion import Design
 from thermo_fd.analysis.chaos.polynomials import gauss_rule
 from thermo_fd.analysis.uncertainty.marginals import Marginal
 from thermo_fd.analysis.uncertainty.random_fields import RandomFields
+from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.errors import InputError
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.values import check_values
@@ -134,7 +135,7 @@ class Inputs:
         medians = self.medians()
         return [{**medians, name: self._quantile(name, level)} for name in self.names for level in (share, 1 - share)]
 
-    def doubts(self, case: Case) -> Iterator[str]:
+    def doubts(self, case: Case) -> Iterator[Doubt]:
         """Refuses a distribution with 1% beyond what is physical, and warns of a thinner tail."""
         medians, said = {**case.parameters, **self.medians()}, set()
         try:
@@ -158,12 +159,18 @@ class Inputs:
                 if share == _REFUSED_SHARE:
                     raise InputError(message) from None
                 if name not in said:
-                    yield f"{message} The samples there will fail, and they hold under 1% of the probability."
+                    yield Doubt(
+                        Kind.INPUTS,
+                        f"uncertain.{name}",
+                        f"{message} The samples there will fail, and they hold under 1% of the probability.",
+                    )
                 said.add(name)
         for name, field in self.fields.by_name.items():
             if field.kept < _LEAST_VARIANCE_KEPT:
-                yield (
+                yield Doubt(
+                    Kind.INPUTS,
+                    f"uncertain.{name}",
                     f"uncertain.{name}: its {field.terms} modes keep only {field.kept:.0%} of its variance, "
                     "so the spread of "
-                    f"a quantity that depends on its fine detail is too small. Raise uncertain.{name}.terms."
+                    f"a quantity that depends on its fine detail is too small. Raise uncertain.{name}.terms.",
                 )

@@ -100,7 +100,7 @@ class Evaluator:
     def _warnings(self, values: Values) -> list[str]:
         case, whole = self._case, on_vertices(self._case, values)
         coarse = coarse_mesh_warnings(case, whole, case.live_terms(whole))
-        return [*coarse, *missed_data(case, whole, values), *physics_warnings(case, whole)]
+        return [doubt.text for doubt in (*coarse, *missed_data(case, whole, values), *physics_warnings(case, whole))]
 
     def _by_columns(self, gradient: Values, values: Values) -> np.ndarray:
         """The gradient by a random field becomes that by each of its weights."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from thermo_fd.analysis.accuracy.errors import GradientErrors, QuantityError, QuantityErrors, Size
 from thermo_fd.analysis.accuracy.search import Choice, Verdict
+from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.io.result import Result
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.resolution import finer_mesh, shorter_step
@@ -37,7 +38,7 @@ def _excess(error: QuantityError) -> tuple[float, bool]:
     return max((own, True), (error.share / _LARGE_OVERALL, False))
 
 
-def _large_errors(case: Case, errors: Mapping[str, QuantityError]) -> list[str]:
+def _large_errors(case: Case, errors: Mapping[str, QuantityError]) -> list[Doubt]:
     large = sorted(
         (name for name in errors if _excess(errors[name])[0] > 1), key=lambda name: -_excess(errors[name])[0]
     )
@@ -54,7 +55,8 @@ def _large_errors(case: Case, errors: Mapping[str, QuantityError]) -> list[str]:
             f"and its greatest size is {scale:.3g}"
         )
     others = f" The errors of {', '.join(large[1:7])} are large too." if large[1:] else ""
-    return [f"{text}.{others} {_remedy(case, size, scale)}. Or set accuracy.tolerance, which chooses for you."]
+    text += f".{others} {_remedy(case, size, scale)}. Or set accuracy.tolerance, which chooses for you."
+    return [Doubt(Kind.ACCURACY, f"quantities.{large[0]}", text)]
 
 
 def record_errors(result: Result, case: Case, found: QuantityErrors) -> None:
@@ -70,13 +72,19 @@ def record_errors(result: Result, case: Case, found: QuantityErrors) -> None:
     }
     size = next(iter(found.by_name.values())).own
     if size.space is None:
-        result.warnings.append(
+        result.warn(
+            Kind.ACCURACY,
+            "mesh",
             "The mesh's part of the error is not checked: there is no coarser mesh that solves, and a finer one is "
-            "dear. Give a coarser mesh with mesh.refine = 1, or run `converge`."
+            "dear. Give a coarser mesh with mesh.refine = 1, or run `converge`.",
         )
     if size.time is None:
-        result.warnings.append("The time step's part of the error is not checked, as runs with other steps failed.")
-    result.warnings.extend(_large_errors(case, found.by_name))
+        result.warn(
+            Kind.ACCURACY,
+            "time.step",
+            "The time step's part of the error is not checked, as runs with other steps failed.",
+        )
+    result.doubt(_large_errors(case, found.by_name))
 
 
 def record_gradient_errors(result: Result, case: Case, found: GradientErrors) -> None:
@@ -91,10 +99,12 @@ def record_gradient_errors(result: Result, case: Case, found: GradientErrors) ->
         ]
         doubtful += [f"{name} by {parameter}" for parameter in wrong]
     if doubtful:
-        result.warnings.append(
+        result.warn(
+            Kind.DERIVATIVE,
+            "sensitivity",
             f"These derivatives are exact for the discrete model, but their errors may be over half their size: "
             f"{', '.join(doubtful[:6])}{', ...' * (len(doubtful) > 6)}. Refine the mesh and time.step, "
-            "or set accuracy.tolerance."
+            "or set accuracy.tolerance.",
         )
 
 
@@ -115,16 +125,17 @@ def record_choice(result: Result, choice: Choice, prefix: str = "") -> None:
     }
     entry["set"] |= {prefix + key: value for key, value in choice.keys.items()}
     entry["advice"] = f"For accuracy.tolerance = {tolerance:g}, this used {as_keys(entry['set'])}."
-    result.warnings.extend(unmet_tolerance(choice))
+    result.doubt(unmet_tolerance(choice))
 
 
-def unmet_tolerance(choice: Choice) -> list[str]:
+def unmet_tolerance(choice: Choice) -> list[Doubt]:
     if choice.obstacle is None:
         return []
-    return [
+    text = (
         f"accuracy.tolerance = {choice.case.settings.accuracy.tolerance:g} is not known to be met: the error of "
         f"{choice.verdict.worst} got down to {choice.verdict.total:.2g} of its greatest size, and {choice.obstacle}."
-    ]
+    )
+    return [Doubt(Kind.ACCURACY, "accuracy.tolerance", text)]
 
 
 def record_recheck(result: Result, verdict: Verdict, where: str) -> None:
@@ -133,7 +144,9 @@ def record_recheck(result: Result, verdict: Verdict, where: str) -> None:
     entry["error_afterwards"] = np.maximum(entry.get("error_afterwards", 0), verdict.total)
     if entry["met"] and verdict.total > entry["tolerance"]:
         entry["met"] = False
-        result.warnings.append(
+        result.warn(
+            Kind.ACCURACY,
+            "accuracy.tolerance",
             f"accuracy.tolerance = {entry['tolerance']:g} is not met {where}, where the error of {verdict.worst} is "
-            f"{verdict.total:.2g} of its greatest size. Ask for a smaller tolerance if that matters."
+            f"{verdict.total:.2g} of its greatest size. Ask for a smaller tolerance if that matters.",
         )

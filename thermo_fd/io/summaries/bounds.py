@@ -10,6 +10,7 @@ import numpy as np
 from thermo_fd.analysis.bounds.converge import DataPart, MeshAndStep, Semidiscrete
 from thermo_fd.analysis.bounds.hypotheses import DECISIVE, Hypothesis
 from thermo_fd.analysis.bounds.refinement import observed_order
+from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.io.result import Result
 from thermo_fd.model.case import Case
 
@@ -29,8 +30,8 @@ def record_hypotheses(result: Result, hypotheses: Sequence[Hypothesis]) -> None:
     if decisive := [hypothesis.name for hypothesis in failed if hypothesis.name in DECISIVE]:
         result.summary["caveat"] = f"Do not rely on this bound: it needs {' and '.join(decisive)}. {_CAVEAT}"
     # A hypothesis may repeat an earlier warning, with what that means for the bound.
-    result.warnings[:] = [w for w in result.warnings if not any(w in hypothesis.detail for hypothesis in failed)]
-    result.warnings.extend(hypothesis.detail for hypothesis in failed)
+    result.withdraw(lambda doubt: any(doubt.text in hypothesis.detail for hypothesis in failed))
+    result.doubt(Doubt(Kind.BOUND, hypothesis.name, hypothesis.detail) for hypothesis in failed)
 
 
 def _mesh_and_step(result: Result, case: Case, found: MeshAndStep) -> None:
@@ -48,11 +49,11 @@ def _mesh_and_step(result: Result, case: Case, found: MeshAndStep) -> None:
     result.arrays |= {"space_gaps": found.space_gaps, "time_gaps": found.time_gaps, "gap_h": found.gap_h}
     result.arrays |= {"gap_tau": calibration.tau * np.array([1, 0.5]), "times": found.times, "points": case.mesh.points}
     result.arrays["bound_parts"] = np.column_stack([np.full(len(found.times), np.nan), found.space, found.time])
-    result.warnings.extend(ailment.message for ailment in found.ailments)
+    result.doubt(ailment.doubt for ailment in found.ailments)
     record_hypotheses(result, found.hypotheses)
     if found.polygon is not None:
         result["error_bound"]["geometry_part"] = found.polygon
-        result.warnings.append(POLYGON.format(f", which is about {found.polygon:.2g} (geometry_part)"))
+        result.warn(Kind.BOUND, "mesh.file", POLYGON.format(f", which is about {found.polygon:.2g} (geometry_part)"))
 
 
 def _gronwall(part: DataPart) -> dict[str, Any]:
@@ -71,9 +72,9 @@ def _data_part(result: Result, part: DataPart) -> None:
     logarithms = np.full(len(parts), np.nan) if part.gronwall is None else part.gronwall / math.log(10)
     result.arrays |= {"sharp": part.sharp, "gronwall_log10": logarithms, "worst_perturbations": part.growth.worst}
     if part.gronwall is None:
-        result.warnings.append(bound["gronwall"]["note"])
+        result.warn(Kind.BOUND, "converge", bound["gronwall"]["note"])
     if not part.growth.converged:
-        result.warnings.append(GROWTH_UNCONVERGED)
+        result.warn(Kind.BOUND, "converge", GROWTH_UNCONVERGED)
 
 
 def record(result: Result, case: Case, finding: MeshAndStep | DataPart | Semidiscrete) -> None:

@@ -18,6 +18,7 @@ from thermo_fd.analysis.estimation.estimate import (
     Resolved,
     Shifts,
 )
+from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.io.result import Result
 from thermo_fd.io.summaries.accuracy import record_choice
 from thermo_fd.model.case import Case
@@ -29,13 +30,15 @@ _UNEQUAL_NOISE, _EACH = 5, 'To give each file a noise level of its own, set esti
 _CORRELATED, _SIGNIFICANT = 0.25, 2.8
 
 
-def _estimate_warnings(estimate: Estimate) -> Iterator[str]:
+def _estimate_warnings(estimate: Estimate) -> Iterator[Doubt]:
     variable, name = estimate.variable, estimate.variable.name
     if estimate.side.any():
         key = "max" if estimate.side.max() > 0 else "min"
-        yield (
+        yield Doubt(
+            Kind.UNDETERMINED,
+            f"estimate.parameters.{name}",
             f"{name} sits on its bound ({key}){' in places' if variable.axes else ''}, so its standard error "
-            "does not hold. Widen the bound, or fix the parameter."
+            "does not hold. Widen the bound, or fix the parameter.",
         )
     # A value near zero is well determined if its error is small beside the range that was allowed.
     allowed = variable.unknown.upper - variable.unknown.lower
@@ -44,44 +47,74 @@ def _estimate_warnings(estimate: Estimate) -> Iterator[str]:
         cause = "its error is as large as its value"
         if not np.isfinite(estimate.std).all():
             cause = "they do not depend on it, or only together with other parameters"
-        yield f"The data cannot determine {name}: {cause}. Fix it, or add data that depend on it."
+        yield Doubt(
+            Kind.UNDETERMINED,
+            f"estimate.parameters.{name}",
+            f"The data cannot determine {name}: {cause}. Fix it, or add data that depend on it.",
+        )
 
 
-def _search_warnings(case: Case, minimum: Minimum) -> Iterator[str]:
+def _search_warnings(case: Case, minimum: Minimum) -> Iterator[Doubt]:
     if not minimum.converged:
-        yield "The fit did not converge. Raise estimate.max_evaluations, or start nearer."
+        yield Doubt(
+            Kind.SEARCH,
+            "estimate.max_evaluations",
+            "The fit did not converge. Raise estimate.max_evaluations, or start nearer.",
+        )
     if minimum.failures and (case.settings.estimate.starts > 1 or not case.settings.estimate.posterior):
-        yield f"{len(minimum.failures)} trial solves failed and were passed over. The first: {minimum.failures[0]}"
+        yield Doubt(
+            Kind.SEARCH,
+            "estimate",
+            f"{len(minimum.failures)} trial solves failed and were passed over. The first: {minimum.failures[0]}",
+        )
     costs = np.array([search.cost for search in minimum.searches])
     if (worse := np.sum(costs > 1.01 * costs.min() + 1e-12 * costs.max())) and not case.settings.estimate.posterior:
-        yield f"{worse} of {len(costs)} starts ended in a worse fit, so there may be other minima."
+        yield Doubt(
+            Kind.SEARCH,
+            "estimate.starts",
+            f"{worse} of {len(costs)} starts ended in a worse fit, so there may be other minima.",
+        )
 
 
-def _noise_warnings(case: Case, minimum: Minimum) -> Iterator[str]:
+def _noise_warnings(case: Case, minimum: Minimum) -> Iterator[Doubt]:
     uncertainty = minimum.uncertainty
     if uncertainty.freedom <= 0 and not uncertainty.known_noise:
-        yield "There are no more data than unknowns, so no standard error can be given."
+        yield Doubt(
+            Kind.UNDETERMINED,
+            "observations",
+            "There are no more data than unknowns, so no standard error can be given.",
+        )
     elif uncertainty.known_noise and special.chdtrc(uncertainty.freedom, uncertainty.ssr) < 1e-3:
-        yield (
+        yield Doubt(
+            Kind.MISFIT,
+            "observations",
             f"The residuals are {math.sqrt(uncertainty.ssr / uncertainty.freedom):.2g} times the stated std, so the "
-            "model or the std is wrong, and the intervals are too narrow."
+            "model or the std is wrong, and the intervals are too narrow.",
         )
     elif not (uncertainty.known_noise or case.settings.estimate.level_for_each_file):
         if any(source.std for source in case.settings.observations):
-            yield (
+            yield Doubt(
+                Kind.MISFIT,
+                "estimate.noise_levels",
                 "Only some observations have a std. The others count as having a std of one, "
-                f"times a common factor. {_EACH}"
+                f"times a common factor. {_EACH}",
             )
         sizes = [np.sqrt(np.mean(part**2)) for part in minimum.misfit.by_file(uncertainty.residual) if len(part) >= 8]
         if sizes and max(sizes) > _UNEQUAL_NOISE * min(sizes) > 0:
-            yield (
+            yield Doubt(
+                Kind.MISFIT,
+                "estimate.noise_levels",
                 f"The residuals of one file are {max(sizes) / min(sizes):.2g} times those of another, "
-                f"so it rules the fit. {_EACH}"
+                f"so it rules the fit. {_EACH}",
             )
     if (
         unknown := next((n for n, u in case.settings.estimate.unknowns.items() if u.prior), None)
     ) and not case.settings.estimate.posterior:
-        yield f"estimate.parameters.{unknown}.prior: it is used only with estimate.posterior = true."
+        yield Doubt(
+            Kind.UNUSED,
+            f"estimate.parameters.{unknown}.prior",
+            f"estimate.parameters.{unknown}.prior: it is used only with estimate.posterior = true.",
+        )
 
 
 def _estimates(result: Result, minimum: Minimum) -> None:
@@ -99,7 +132,7 @@ def _estimates(result: Result, minimum: Minimum) -> None:
                 "interval": [None, None],
                 "bounds": bounds,
             }
-        result.warnings.extend(_estimate_warnings(estimate))
+        result.doubt(_estimate_warnings(estimate))
 
 
 def _correlations(result: Result, minimum: Minimum) -> None:
@@ -113,9 +146,11 @@ def _correlations(result: Result, minimum: Minimum) -> None:
     }
     for a, b in itertools.combinations(names, 2):
         if abs(coefficient := result["correlation"][a][b]) > _STRONG_CORRELATION:
-            result.warnings.append(
+            result.warn(
+                Kind.UNDETERMINED,
+                f"estimate.parameters.{a}",
                 f"{a} and {b} are strongly correlated ({coefficient:.2f}): the data fix a combination of them "
-                "much better than either one."
+                "much better than either one.",
             )
 
 
@@ -135,7 +170,7 @@ def _minimum(result: Result, case: Case, minimum: Minimum) -> None:
     if "fields" in result.summary:
         rule = "given" if case.settings.estimate.regularisation else "maximum marginal likelihood"
         result.summary["regularisation"] = {"weight": minimum.fit.weight, "rule": rule}
-    result.warnings.extend([*_search_warnings(case, minimum), *_noise_warnings(case, minimum)])
+    result.doubt([*_search_warnings(case, minimum), *_noise_warnings(case, minimum)])
 
 
 def _intervals(result: Result, found: Intervals) -> None:
@@ -148,22 +183,26 @@ def _intervals(result: Result, found: Intervals) -> None:
         }
         entry["interval_method"] = "profile" if any(end.profiled for end in ends.values()) else "linearised"
         entry["no_limit"] = [side for side, end in ends.items() if not end.limited]
-        if entry["no_limit"] and not any(f"cannot determine {name}: they" in warning for warning in result.warnings):
+        if entry["no_limit"] and np.isfinite(entry["std"]):  # with no standard error, that has been said
             sides = " and ".join(f"no {side} limit" for side in entry["no_limit"])
-            result.warnings.append(
-                f"The data give {sides} for {name}: its interval stops only at the bound, if there is one."
+            result.warn(
+                Kind.UNDETERMINED,
+                f"estimate.parameters.{name}",
+                f"The data give {sides} for {name}: its interval stops only at the bound, if there is one.",
             )
 
 
-def _correlation_warning(found: FittedFile) -> Iterator[str]:
+def _correlation_warning(found: FittedFile) -> Iterator[Doubt]:
     (correlation, pairs), rows = found.lag_one, found.rows
     noisy = found.agreement.r_squared < 1 - 1e-6
     if noisy and not rows.ar1 and correlation > max(_CORRELATED, _SIGNIFICANT / math.sqrt(max(pairs, 1))):
-        yield (
+        yield Doubt(
+            Kind.MISFIT,
+            rows.label,
             f"{rows.label}: neighbouring residuals are correlated ({correlation:.2f}), "
             "so the intervals are too narrow. "
             "Either the model misses something, or the instrument drifts. For drift, "
-            'set noise = "ar1" in its [[observations]].'
+            'set noise = "ar1" in its [[observations]].',
         )
 
 
@@ -179,7 +218,7 @@ def _file(result: Result, found: FittedFile) -> None:
     entry |= {**found.agreement._asdict(), "noise_level": found.noise.level, "lag_one_correlation": found.lag_one[0]}
     entry |= {"noise_correlation": found.noise.correlation} if rows.ar1 else {}
     entry |= {} if found.recovery is None else {"mass_recovery": found.recovery}
-    result.warnings.extend(_correlation_warning(found))
+    result.doubt(_correlation_warning(found))
 
 
 def _experiment_names(case: Case) -> list[str | None]:
@@ -187,11 +226,13 @@ def _experiment_names(case: Case) -> list[str | None]:
 
 
 def _experiment(result: Result, case: Case, found: FittedExperiment) -> None:
-    result.warnings.extend(found.doubts)
+    result.doubt(found.doubts)
     if found.instability:
-        result.warnings.append(
+        result.warn(
+            Kind.HEALTH,
+            "time.step",
             f"At the fitted values, time.step is unstable for {found.instability.cause}, so the solves there cut each "
-            f"step into {found.parts}. Use {shorter_step(case.time.step / found.parts)}."
+            f"step into {found.parts}. Use {shorter_step(case.time.step / found.parts)}.",
         )
     if recovery := found.recovery:
         entry = {"experiment": _experiment_names(case)[found.number], "supplied": recovery.supplied}
@@ -203,23 +244,27 @@ def _experiment(result: Result, case: Case, found: FittedExperiment) -> None:
 def _resolved(result: Result, case: Case, found: Resolved) -> None:
     """A later choice takes the place of an earlier one."""
     result.summary.pop("accuracy", None)
-    result.warnings[:] = [warning for warning in result.warnings if not warning.startswith("accuracy.tolerance")]
+    result.withdraw(lambda doubt: doubt.key == "accuracy.tolerance")
     for name, choice in zip(_experiment_names(case), found.choices, strict=True):
         record_choice(result, choice, "" if name is None else f"experiments.{name}.")
 
 
 def _shifts(result: Result, shifts: Shifts) -> None:
     if shifts.failure:
-        result.warnings.append(
-            f"The effect of refining h and τ is not known, because the refined solve failed. {shifts.failure}"
+        result.warn(
+            Kind.ACCURACY,
+            "estimate.refine",
+            f"The effect of refining h and τ is not known, because the refined solve failed. {shifts.failure}",
         )
     for name, shift in shifts.by_name.items():
         is_number = name in result["estimates"]
         result["estimates" if is_number else "fields"][name]["refinement_shift"] = shift[0] if is_number else shift
     if moved := [f"{name} by {max(shifts.by_name[name], key=abs):.2g}" for name in shifts.significant]:
-        result.warnings.append(
+        result.warn(
+            Kind.ACCURACY,
+            "estimate.refine",
             f"Halving h and τ moves {', '.join(moved)}, which is over half a standard error. "
-            "Refine the mesh and time.step."
+            "Refine the mesh and time.step.",
         )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from thermo_fd.analysis.posterior.sampler import WORST_PARETO_K, Posterior
 from thermo_fd.analysis.uncertainty.statistics import LEVELS
+from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.io.result import Result
 from thermo_fd.model.case import Case
 from thermo_fd.model.settings import Observations
@@ -16,23 +17,31 @@ def _quantiles(values: np.ndarray, weights: np.ndarray, levels: Sequence[float])
     return np.interp(levels, np.cumsum(weights[order]) - weights[order] / 2, values[order])
 
 
-def _warnings(case: Case, found: Posterior, names: Sequence[str], converged: bool) -> Iterator[str]:
+def _warnings(case: Case, found: Posterior, names: Sequence[str], converged: bool) -> Iterator[Doubt]:
     if not converged:
-        yield (
+        yield Doubt(
+            Kind.POSTERIOR,
+            "estimate.max_draws",
             f"The posterior has not converged: after {found.solves} solves its effective sample size is "
             f"{found.effective:.0f} of the {case.settings.estimate.effective_draws} wanted, and Pareto's k is "
             f"{found.pareto_k:.2f}, which should be under {WORST_PARETO_K}. Raise estimate.max_draws, and give bounds "
-            "or a prior to each parameter that the data do not limit."
+            "or a prior to each parameter that the data do not limit.",
         )
     if found.second_mode:
         where = ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, found.second_mode[0], strict=True))
-        yield (
+        yield Doubt(
+            Kind.POSTERIOR,
+            "estimate.posterior",
             f"The posterior has a second mode, with about {found.second_mode[1]:.0%} of its weight, near {where}. "
             "So its "
-            "mean and deviation describe neither mode. Look at the corner plot."
+            "mean and deviation describe neither mode. Look at the corner plot.",
         )
     if found.failed > 0.02 * found.solves:
-        yield f"{found.failed} of the posterior's {found.solves} solves failed, and those points count as impossible."
+        yield Doubt(
+            Kind.SEARCH,
+            "estimate.posterior",
+            f"{found.failed} of the posterior's {found.solves} solves failed, and those points count as impossible.",
+        )
 
 
 def record_posterior(result: Result, case: Case, data: Sequence[Observations], found: Posterior) -> None:
@@ -58,4 +67,4 @@ def record_posterior(result: Result, case: Case, data: Sequence[Observations], f
             f"data{k}_{kind}": np.quantile(a, (0.025, 0.975), axis=0)
             for kind, a in (("band", readings), ("model_band", model))
         }
-    result.warnings.extend(_warnings(case, found, names, converged))
+    result.doubt(_warnings(case, found, names, converged))

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from thermo_fd.analysis.run import Balance, Course
+from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.io.result import Result
 from thermo_fd.model.case import Case
 from thermo_fd.model.fields import COLLOID
@@ -15,12 +16,14 @@ def _final(balance: Balance) -> dict[str, float]:
     return {"initial": balance.initial, **entries, "closure": balance.closure}
 
 
-def _undefined(case: Case, course: Course) -> Iterable[str]:
+def _undefined(case: Case, course: Course) -> Iterable[Doubt]:
     for name, values in zip(case.quantities, course.series.T, strict=True):
         if not (finite := np.isfinite(values)).all():
-            yield (
+            yield Doubt(
+                Kind.HEALTH,
+                f"quantities.{name}",
                 f"quantities.{name} is undefined at {(~finite).sum()} of {len(finite)} times, "
-                f"the last at t = {course.times[np.flatnonzero(~finite)[-1]]:.6g}."
+                f"the last at t = {course.times[np.flatnonzero(~finite)[-1]]:.6g}.",
             )
 
 
@@ -46,4 +49,4 @@ def record(result: Result, case: Case, course: Course) -> None:
         "sizes": np.array([amounts[family.name] for family in case.families.of_kind(*COLLOID)]),
         **case.families.as_users_see(course.state),
     }
-    result.warnings.extend([*_undefined(case, course), *(ailment.message for ailment in course.ailments)])
+    result.doubt([*_undefined(case, course), *(ailment.doubt for ailment in course.ailments)])

@@ -3,6 +3,7 @@
 import numpy as np
 
 from thermo_fd.analysis.sensitivity import Gradient, Solved
+from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.io.result import Result
 from thermo_fd.model.case import Case
 
@@ -11,10 +12,14 @@ def record(result: Result, case: Case, finding: Solved | Gradient) -> None:
     match finding:
         case Solved(quantities, ailments):
             result.summary |= {"quantities": quantities, "gradient": {}, "normalised": {}}
-            result.warnings.extend(ailment.message for ailment in ailments)
+            result.doubt(ailment.doubt for ailment in ailments)
             if case.settings.sensitivity.parameters is None:
-                result.warnings.extend(
-                    f"There is no gradient by {name}: it sets {key}, which is fixed while a case is solved."
+                result.doubt(
+                    Doubt(
+                        Kind.DERIVATIVE,
+                        f"parameters.{name}",
+                        f"There is no gradient by {name}: it sets {key}, which is fixed while a case is solved.",
+                    )
                     for name, key in case.structural.items()
                 )
         case Gradient(name, slopes):

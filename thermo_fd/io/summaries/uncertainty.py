@@ -13,6 +13,7 @@ from thermo_fd.analysis.uncertainty.sampling import band_times
 from thermo_fd.analysis.uncertainty.statistics import LEVELS, Profiles, Spread
 from thermo_fd.analysis.uncertainty.two_level import Correction
 from thermo_fd.analysis.uncertainty.uq import ROUGH_PROFILE, Calibrated, Sampled, Statistics
+from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.io.result import Result
 from thermo_fd.io.summaries.accuracy import as_keys
 from thermo_fd.io.summaries.bounds import GROWTH_UNCONVERGED, POLYGON, record_hypotheses
@@ -43,14 +44,16 @@ def _typical(sampled: Sampled, which: Sequence[int]) -> int:
     return min(which, key=lambda k: sampled.tails[k] if sampled.tails[k] > 0.005 else 1 - sampled.tails[k])
 
 
-def _sample_warnings(sampled: Sampled, said: Sequence[str]) -> Iterator[str]:
+def _sample_warnings(sampled: Sampled, said: Sequence[str]) -> Iterator[Doubt]:
     if failed := [k for k, sample in enumerate(sampled.samples) if "failure" in sample]:
         k = _typical(sampled, failed)
-        yield (
+        yield Doubt(
+            Kind.SAMPLES,
+            "uncertain",
             f"{len(failed)} of {len(sampled.samples)} samples failed, "
             f"with {_percent(sampled.shares[failed].sum())} of the "
             "probability. The statistics extrapolate over their inputs, and may be biased. summary.json lists them. "
-            f"At {_shown(sampled.inputs[k])}: {sampled.samples[k]['failure']}"
+            f"At {_shown(sampled.inputs[k])}: {sampled.samples[k]['failure']}",
         )
     doubts: dict[str, dict[int, str]] = defaultdict(dict)
     for k, sample in enumerate(sampled.samples):
@@ -61,9 +64,13 @@ def _sample_warnings(sampled: Sampled, said: Sequence[str]) -> Iterator[str]:
             gist in _gist(w) for w in said
         ):
             k = _typical(sampled, list(messages))
-            yield f"For {_percent(share)} of the inputs, as at {_shown(sampled.inputs[k])}: {messages[k]}"
+            yield Doubt(
+                Kind.SAMPLES,
+                "uncertain",
+                f"For {_percent(share)} of the inputs, as at {_shown(sampled.inputs[k])}: {messages[k]}",
+            )
     if not all(sample.get("growth_converged", True) for sample in sampled.samples):
-        yield GROWTH_UNCONVERGED
+        yield Doubt(Kind.BOUND, "converge", GROWTH_UNCONVERGED)
 
 
 def _described(spread: Spread, inputs: Inputs, threshold: float | None) -> dict[str, Any]:
@@ -99,7 +106,7 @@ class Recorder:
             case Calibrated():
                 record_hypotheses(self._result, finding.hypotheses)
                 if self._case.mesh.shift_to_curve is not None:
-                    self._result.warnings.append(POLYGON.format(", which `converge` estimates"))
+                    self._result.warn(Kind.BOUND, "mesh.file", POLYGON.format(", which `converge` estimates"))
             case Sampled(inputs, samples):
                 pairs = zip(inputs, samples, strict=True)
                 failed = [
@@ -135,19 +142,23 @@ class Recorder:
             "sample_weights": found.weights / found.weights.sum(),
             "draws": np.column_stack([spread.draws[:_STORED_DRAWS] for spread in found.spreads.values()]),
         }
-        result.warnings.extend(list(_sample_warnings(self._sampled, result.warnings)))
+        result.doubt(list(_sample_warnings(self._sampled, result.warnings)))
         for name, error in result.summary.get("two_level", {}).get("errors", {}).items():
             if error > settings.tolerance * (fit := found.spreads[name].fit).std * 1.1 + 1e-9 * abs(fit.mean):
-                result.warnings.append(
+                result.warn(
+                    Kind.SURROGATE,
+                    "uq.two_level",
                     f"The correction of {name} from the coarse level is rough: its error is {error:.2g}, beside a "
-                    f"deviation of {fit.std:.2g}. Leave out uq.two_level."
+                    f"deviation of {fit.std:.2g}. Leave out uq.two_level.",
                 )
         if found.poor:
             listed = ", ".join(f"{name} ({found.spreads[name].fit.validation_error:.2g})" for name in found.poor)
             more = f"Set uq.samples above {len(self._sampled.samples)}"
-            result.warnings.append(
+            result.warn(
+                Kind.SURROGATE,
+                "uq.tolerance",
                 f"Poor surrogate: the validation error is above uq.tolerance = {settings.tolerance:g} for {listed}. "
-                f"{'Raise uq.order, or leave it out' if settings.order else more}."
+                f"{'Raise uq.order, or leave it out' if settings.order else more}.",
             )
 
     def _profiles(self, found: Profiles) -> None:
@@ -169,8 +180,10 @@ class Recorder:
         }
         for kind, by_name in errors.items():
             if rough := [f"{name} ({error:.2g})" for name, error in by_name.items() if error > ROUGH_PROFILE]:
-                self._result.warnings.append(
-                    f"The {kind} are rough, with these validation errors: {', '.join(rough[:8])}. Raise uq.samples."
+                self._result.warn(
+                    Kind.SURROGATE,
+                    "uq.samples",
+                    f"The {kind} are rough, with these validation errors: {', '.join(rough[:8])}. Raise uq.samples.",
                 )
 
 
@@ -229,4 +242,4 @@ def record_plan(result: Result, case: Case, asked: PlanSettings, plan: Plan) -> 
         entry |= {"h": plan.offer.ratio * case.mesh.h, "tau": plan.tau, "set": keys, "relative_cost": cost}
         entry |= {"bound_at_end": plan.end, "bound_at_worst_time": plan.worst, "worst_time": plan.worst_time}
         if plan.worst is None:
-            result.warnings.append(f"plan: {entry['advice']}")
+            result.warn(Kind.BOUND, "plan", f"plan: {entry['advice']}")

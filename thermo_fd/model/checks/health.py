@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.errors import ComputationError
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.resolution import shorter_step
@@ -52,6 +53,12 @@ class Ailment(NamedTuple):
     cause: str = ""
     when: float = np.inf
     shorten: float = 8.0
+    key: str = "time.step"
+    kind: Kind = Kind.HEALTH
+
+    @property
+    def doubt(self) -> Doubt:
+        return Doubt(self.kind, self.key, self.message)
 
 
 class Breakdown(ComputationError):
@@ -124,13 +131,15 @@ class Health:
             _, _, excess, when_over = self._read[Gauge("most", name)]
             if lowest == np.inf:
                 cause = "A field may dip a little below zero, so write max(u1, 0) under a root, a power or a logarithm."
-                yield Ailment(f"{key} is undefined or infinite at t = {when_lowest:.6g}. {cause}", True)
+                yield Ailment(f"{key} is undefined or infinite at t = {when_lowest:.6g}. {cause}", True, key=key)
             elif rule and when_over < when and excess < np.inf:
-                yield Ailment(f"{key}: {rule.complaint(excess)} at t = {when_over:.6g}.", True)
+                yield Ailment(f"{key}: {rule.complaint(excess)} at t = {when_over:.6g}.", True, key=key)
             elif rule and when < np.inf and (rule.fatal or lowest > _CLEARLY_NEGATIVE * self._peak("most", name)):
                 value = -first if rule.fatal else -lowest
                 timing = f"at t = {when:.6g}" if rule.fatal else f"at worst, and it is first negative at t = {when:.6g}"
-                yield Ailment(f"{key}: {rule.complaint(value)} {timing}. Bound it with max or min.", rule.fatal)
+                yield Ailment(
+                    f"{key}: {rule.complaint(value)} {timing}. Bound it with max or min.", rule.fatal, key=key
+                )
 
     def fatal_coefficient(self) -> str | None:
         return next((ailment.message for ailment in self._coefficients() if ailment.unstable), None)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.errors import nearest
 from thermo_fd.model.case import ELSEWHERE, Case, Wall
 from thermo_fd.model.checks.scales import sampled_times
@@ -32,7 +33,7 @@ def _words(value: Any) -> set[str]:
     return {word for text in _texts(value) for word in re.findall(r"[^\W\d]\w*", text)}
 
 
-def unused_names(written: Mapping[str, Any], parameters: Iterable[str]) -> Iterator[str]:
+def unused_names(written: Mapping[str, Any], parameters: Iterable[str]) -> Iterator[Doubt]:
     """Each parameter, definition and curve that no formula reaches, in the case or in any experiment."""
     layers = {"": written} | {f"experiments.{name}.": own for name, own in written.get("experiments", {}).items()}
     named_tables, naming_only = (
@@ -50,27 +51,41 @@ def unused_names(written: Mapping[str, Any], parameters: Iterable[str]) -> Itera
     for path, entries in tables:
         for name in (name for name in entries if name not in used):
             hint = nearest(name, candidates)
-            yield f"{path}.{name}: nothing uses it, so it changes nothing.{f' {hint}' * hint.startswith('Did')}"
+            yield Doubt(
+                Kind.UNUSED,
+                f"{path}.{name}",
+                f"{path}.{name}: nothing uses it, so it changes nothing.{f' {hint}' * hint.startswith('Did')}",
+            )
 
 
-def _idle_experiments(case: Case) -> Iterator[str]:
+def _idle_experiments(case: Case) -> Iterator[Doubt]:
     used = {source.experiment for source in case.settings.observations}
     for name, tables in case.written.get("experiments", {}).items():
         if name not in used and "observations" not in tables:
-            yield f'experiments.{name}: it is ignored, as no [[observations]] table has experiment = "{name}".'
+            yield Doubt(
+                Kind.UNUSED,
+                f"experiments.{name}",
+                f'experiments.{name}: it is ignored, as no [[observations]] table has experiment = "{name}".',
+            )
         for table in (table for table in tables if table in (*_ANALYSIS_TABLES, "experiments")):
-            yield f"experiments.{name}.{table}: it is ignored. All experiments share the case's own [{table}]."
+            yield Doubt(
+                Kind.UNUSED,
+                f"experiments.{name}.{table}",
+                f"experiments.{name}.{table}: it is ignored. All experiments share the case's own [{table}].",
+            )
 
 
-def _empty_pulses(case: Case, values: Values) -> Iterator[str]:
+def _empty_pulses(case: Case, values: Values) -> Iterator[Doubt]:
     for expression in dict.fromkeys([*case.driving_expressions(), *case.initial]):
         pulses = [node for node in expression.walk() if node.head == "pulse" and node.arguments]
         for _, start, stop in (node.arguments for node in pulses):
             if start.names | stop.names <= case.parameters.keys() and start.evaluate(values) >= stop.evaluate(values):
-                yield (
+                yield Doubt(
+                    Kind.MEANING,
+                    expression.key,
                     f"{expression.key}: pulse(a, start, stop) is always 0 here, "
                     f"as its start {start.evaluate(values):g} "
-                    f"is not before its stop {stop.evaluate(values):g}. The third argument is the end, not the length."
+                    f"is not before its stop {stop.evaluate(values):g}. The third argument is the end, not the length.",
                 )
                 return
     for expression in dict.fromkeys([*case.wall_data(), *(e for family in case.families for e in family.source)]):
@@ -79,7 +94,11 @@ def _empty_pulses(case: Case, values: Values) -> Iterator[str]:
             not over_the_run(case, node, case.mesh.points, values)[1].any() for node in pulses if "t" in node.names
         ]
         if never and all(never) and not over_the_run(case, expression, case.mesh.points, values)[1].any():
-            yield f"{expression.key}: it is 0 from t = 0 to time.end = {case.time.end:g}. Check the times of its pulse."
+            yield Doubt(
+                Kind.MEANING,
+                expression.key,
+                f"{expression.key}: it is 0 from t = 0 to time.end = {case.time.end:g}. Check the times of its pulse.",
+            )
 
 
 def _outward_flow(case: Case, wall: Wall, values: Values) -> tuple[bool, bool]:
@@ -110,7 +129,7 @@ def _wall_keys(case: Case, wall: Wall, family: str) -> list[str]:
     ]
 
 
-def _wall_warnings(case: Case, values: Values) -> Iterator[str]:
+def _wall_warnings(case: Case, values: Values) -> Iterator[Doubt]:
     flows = case.flow in case.live_terms(values)
     crossing = [_outward_flow(case, wall, values) if flows else (False, False) for wall in case.walls]
     for family in case.families.of_kind(*CARRIED):
@@ -122,48 +141,71 @@ def _wall_warnings(case: Case, values: Values) -> Iterator[str]:
         for wall, on_wall, (enters, leaves) in zip(case.walls, kinds, crossing, strict=True):
             keys, stated = _wall_keys(case, wall, family.name), wall.conditions[family.name][0].stated
             if "inflow" in on_wall and not flows:
-                yield f"{keys[0]} is an inflow, but nothing enters without a model.velocity."
+                yield Doubt(
+                    Kind.MEANING, keys[0], f"{keys[0]} is an inflow, but nothing enters without a model.velocity."
+                )
             elif "inflow" in on_wall and not enters and any(c.data != ZERO for c in wall.conditions[family.name]):
-                yield f"{keys[0]} is an inflow, but no water enters there. Check the sign of the flow."
+                yield Doubt(
+                    Kind.MEANING,
+                    keys[0],
+                    f"{keys[0]} is an inflow, but no water enters there. Check the sign of the flow.",
+                )
             if "outflow" in on_wall and enters:
-                yield (
+                yield Doubt(
+                    Kind.MEANING,
+                    keys[0],
                     f'{keys[0]} is an "outflow", but water enters there, and brings in whatever value the wall has. '
-                    "Write { inflow = 0 } for clean water: that wall still lets out what reaches it."
+                    "Write { inflow = 0 } for clean water: that wall still lets out what reaches it.",
                 )
             if not stated and family.kind == "solute" and leaves:
-                yield (
+                yield Doubt(
+                    Kind.MEANING,
+                    keys[0],
                     f'{", ".join(keys)}: not given, so it is "no-flux", and {family.name} piles up where the water '
-                    'leaves. Write "outflow" there.'
+                    'leaves. Write "outflow" there.',
                 )
             if not stated and family.kind == "mobile" and flows and (fed or enters or leaves):
                 absorbing += keys
         if absorbing:
-            yield (
+            yield Doubt(
+                Kind.MEANING,
+                absorbing[0],
                 f"{', '.join(absorbing)}: not given, so u = 0 there, and that absorbs the colloids. Write "
-                '"outflow" where the water leaves, "no-flux" on a solid wall, or { value = 0 } if you mean it.'
+                '"outflow" where the water leaves, "no-flux" on a solid wall, or { value = 0 } if you mean it.',
             )
 
 
-def _closed_soret_cell(case: Case, values: Values) -> Iterator[str]:
+def _closed_soret_cell(case: Case, values: Values) -> Iterator[Doubt]:
     closed = all(condition.kind == "no-flux" for wall in case.walls for condition in wall.conditions["u"])
     if closed and not case.conservative and "F" in case.live_terms(values):
-        yield (
+        yield Doubt(
+            Kind.MEANING,
+            "model.F",
             "model.F: with the printed coupling, a closed cell neither separates nor keeps its mass. "
-            'For a Soret cell, set model.coupling = "conservative".'
+            'For a Soret cell, set model.coupling = "conservative".',
         )
 
 
-def _idle_medium(case: Case) -> Iterator[str]:
+def _idle_medium(case: Case) -> Iterator[Doubt]:
     if "dispersivity" in case.coefficients and case.flow not in case.live_terms(case.parameters):
-        yield "medium.dispersivity: it does nothing without model.velocity or medium.darcy_flux."
+        yield Doubt(
+            Kind.UNUSED,
+            "medium.dispersivity",
+            "medium.dispersivity: it does nothing without model.velocity or medium.darcy_flux.",
+        )
     if case.flow == "darcy_flux" and "porosity" not in case.written["medium"]:
-        yield "medium.porosity: not given, so it is 1, and the pore velocity equals medium.darcy_flux."
+        yield Doubt(
+            Kind.MEANING,
+            "medium.porosity",
+            "medium.porosity: not given, so it is 1, and the pore velocity equals medium.darcy_flux.",
+        )
 
 
-def physics_warnings(case: Case, values: Values) -> list[str]:
+def physics_warnings(case: Case, values: Values) -> list[Doubt]:
     return [*_empty_pulses(case, values), *_wall_warnings(case, values), *_closed_soret_cell(case, values)]
 
 
-def meaning_warnings(case: Case) -> list[str]:
+def meaning_warnings(case: Case) -> list[Doubt]:
     idle = [*unused_names(case.written, case.parameters), *_idle_experiments(case), *_idle_medium(case)]
-    return [*case.mesh.notes, *idle, *physics_warnings(case, case.parameters)]
+    notes = [Doubt(Kind.DATA, "mesh", note) for note in case.mesh.notes]
+    return [*notes, *idle, *physics_warnings(case, case.parameters)]

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.model import limits
 from thermo_fd.model.case import Case, role_of
 from thermo_fd.model.checks.sampling import Probe, resistance_in_doubt
@@ -57,7 +58,7 @@ def _probes(case: Case, values: Values, changed: frozenset[str] | None) -> Itera
             yield expression, Probe(case, expression, values, on_wall, expression.key in on_cells), initial
 
 
-def missed_data(case: Case, values: Values, changed: Iterable[str] | None = None) -> list[str]:
+def missed_data(case: Case, values: Values, changed: Iterable[str] | None = None) -> list[Doubt]:
     """Data that fall between the vertices or the steps. With `changed`, only those that use these parameters."""
     names, found = None if changed is None else frozenset(changed), []
     for expression, probe, initial in _probes(case, values, names):
@@ -66,34 +67,50 @@ def missed_data(case: Case, values: Values, changed: Iterable[str] | None = None
             affordable = len(case.mesh.cells) * factor ** axes.sum() <= limits.CELLS
             remedy = f"{finer_mesh(case, factor, axes)}, or " * bool(affordable)
             found.append(
-                f"The mesh misses {expression.key}: it changes faster than the cells can follow, so the results may "
-                f"be far off. To resolve it, {remedy}widen its narrow features."
+                Doubt(
+                    Kind.RESOLUTION,
+                    expression.key,
+                    f"The mesh misses {expression.key}: it changes faster than the cells can follow, so the results "
+                    f"may be far off. To resolve it, {remedy}widen its narrow features.",
+                )
             )
         if not initial and (factor := probe.shorter_step_needed()) > 1:
             found.append(
-                f"The time step misses {expression.key}: it changes faster than the steps can follow, so the results "
-                f"may be far off. Use {shorter_step(case.time.step / factor)}, or write a short event as "
-                "pulse(t, start, stop), whose edges the steps land on."
+                Doubt(
+                    Kind.RESOLUTION,
+                    expression.key,
+                    f"The time step misses {expression.key}: it changes faster than the steps can follow, so the "
+                    f"results may be far off. Use {shorter_step(case.time.step / factor)}, or write a short event as "
+                    "pulse(t, start, stop), whose edges the steps land on.",
+                )
             )
     for name, entries in case.coefficients.items():
         if role_of(name) in ("K", "D") and (names is None or not names.isdisjoint(entries[0].names)):
             doubt = resistance_in_doubt(case, entries[0], values)
             if doubt > _MOST_RESISTANCE_IN_DOUBT:
                 found.append(
-                    f"{entries[0].key} jumps inside cells, and each cell takes the value at its centre. That changes "
-                    f"the resistance to diffusion by {doubt:.0%}, and refining may not show it. Choose a mesh with "
-                    "faces on the jumps, such as a Gmsh file with a region for each layer."
+                    Doubt(
+                        Kind.RESOLUTION,
+                        entries[0].key,
+                        f"{entries[0].key} jumps inside cells, and each cell takes the value at its centre. That "
+                        f"changes the resistance to diffusion by {doubt:.0%}, and refining may not show it. Choose a "
+                        "mesh with faces on the jumps, such as a Gmsh file with a region for each layer.",
+                    )
                 )
     return found
 
 
-def coarse_mesh_warnings(case: Case, values: Values, live: frozenset[str]) -> list[str]:
+def coarse_mesh_warnings(case: Case, values: Values, live: frozenset[str]) -> list[Doubt]:
     found, mesh = [], case.mesh
     if case.mollifier and live & {"T", "F"} and case.mollifier.width < CELLS_PER_MOLLIFIER_WIDTH * mesh.h:
         remedy = finer_mesh(case, CELLS_PER_MOLLIFIER_WIDTH * mesh.h / case.mollifier.width)
         found.append(
-            f"The mesh cannot resolve the mollifier: its width is {case.mollifier.width:.3g} and h is "
-            f"{mesh.h:.3g}. Raise mollifier.radius, or {remedy}."
+            Doubt(
+                Kind.RESOLUTION,
+                "mollifier.radius",
+                f"The mesh cannot resolve the mollifier: its width is {case.mollifier.width:.3g} and h is "
+                f"{mesh.h:.3g}. Raise mollifier.radius, or {remedy}.",
+            )
         )
     for family in (family for family in case.families if family.has_walls and not case.stabilised):
         if (peclet := cell_peclet(case, values, family)) > 2 + 1e-9:
@@ -102,7 +119,13 @@ def coarse_mesh_warnings(case: Case, values: Values, live: frozenset[str]) -> li
             remedy += ' Or set model.stabilisation = "supg".' * (mesh.dimension > 1)
             if peclet > 1e9:
                 remedy = f"Give {family.name} a diffusivity or a dispersivity."
-            found.append(f"The cell Péclet number is {peclet:.3g}, and {what} oscillate above 2. {remedy}")
+            found.append(
+                Doubt(
+                    Kind.RESOLUTION,
+                    "mesh",
+                    f"The cell Péclet number is {peclet:.3g}, and {what} oscillate above 2. {remedy}",
+                )
+            )
     return found
 
 
@@ -121,7 +144,7 @@ def refinement_needed(case: Case, values: Values) -> tuple[np.ndarray, float]:
     return along, step
 
 
-def _restart_warnings(case: Case, values: Values) -> list[str]:
+def _restart_warnings(case: Case, values: Values) -> list[Doubt]:
     grid = TimeGrid.of(case, values)
     restarts = len(grid.intervals)
     if case.time.order == 1 or restarts <= _MOST_RESTARTS:
@@ -132,12 +155,13 @@ def _restart_warnings(case: Case, values: Values) -> list[str]:
     if len(busy) <= _MOST_RESTARTS:
         return []
     step = float(np.median([interval.stop - interval.start for interval in busy])) * _MOST_RESTARTED_SHARE
-    return [
+    text = (
         f"The data jump {restarts - 1} times, and bdf2 starts afresh with a first-order step at each jump. "
         f"Use {shorter_step(0.99 * step)}, or give a record of measurements as a linear curve in [curves]."
-    ]
+    )
+    return [Doubt(Kind.RESOLUTION, "time.step", text)]
 
 
-def resolution_warnings(case: Case, values: Values, varied: Iterable[str] = ()) -> list[str]:
+def resolution_warnings(case: Case, values: Values, varied: Iterable[str] = ()) -> list[Doubt]:
     live = case.live_terms(values, varied)
     return [*coarse_mesh_warnings(case, values, live), *missed_data(case, values), *_restart_warnings(case, values)]

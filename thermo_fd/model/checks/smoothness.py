@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.model.case import Case
 from thermo_fd.model.edges import is_time_pulse, pulse_edges, separated
 from thermo_fd.model.evaluation import Values
@@ -32,28 +33,36 @@ def _corner(node: Expression, values: Values) -> str | None:
 
 def _warnings(
     case: Case, expression: Expression, values: Values, names: frozenset[str], stepped: bool
-) -> Iterator[str]:
+) -> Iterator[Doubt]:
     for node in expression.walk():
         if node.jumps and case.families.used_by([node]):
-            yield (
+            yield Doubt(
+                Kind.DERIVATIVE,
+                expression.key,
                 f"{expression.key} jumps with the solution, in pulse, step, sign or a stepwise curve. The derivatives "
-                f"miss how that jump moves, and may be wrongly zero. {_SMOOTH_IT}"
+                f"miss how that jump moves, and may be wrongly zero. {_SMOOTH_IT}",
             )
         elif node.jumps and not (
             (stepped and is_time_pulse(node)) or (case.averaged_jumps and is_fixed_in_space(case, node))
         ):
             for name in sorted(node.names & names):
                 remedy = _SMOOTH_IT + _AVERAGE_IT * is_fixed_in_space(case, node)
-                yield f"The derivative by {name} misses the jump that {name} moves in {expression.key}. {remedy}"
+                yield Doubt(
+                    Kind.DERIVATIVE,
+                    expression.key,
+                    f"The derivative by {name} misses the jump that {name} moves in {expression.key}. {remedy}",
+                )
         elif not node.jumps and node.names & names and (function := _corner(node, values)):
             for name in sorted(node.names & names):
-                yield (
+                yield Doubt(
+                    Kind.DERIVATIVE,
+                    expression.key,
                     f"{expression.key} has no derivative by {name} at {values[name]:g}, where {function} has a corner "
-                    "or an infinite slope. The one given is not reliable. Move the value a little."
+                    "or an infinite slope. The one given is not reliable. Move the value a little.",
                 )
 
 
-def derivative_warnings(case: Case, values: Values, varied: Iterable[str], read: Iterable[Expression]) -> list[str]:
+def derivative_warnings(case: Case, values: Values, varied: Iterable[str], read: Iterable[Expression]) -> list[Doubt]:
     """`read` has the expressions that are differentiated: quantities or observed values."""
     varied = list(varied)
     names, driving = frozenset(varied), dict.fromkeys(case.driving_expressions())
@@ -64,7 +73,11 @@ def derivative_warnings(case: Case, values: Values, varied: Iterable[str], read:
     ]
     for name in separated(case.time, pulse_edges(case), values, varied)[1]:
         found.append(
-            f"The derivative by {name} is one-sided: it moves the edge of a pulse that lies on the start or the end "
-            "of the run. It is given for a move into the run."
+            Doubt(
+                Kind.DERIVATIVE,
+                f"parameters.{name}",
+                f"The derivative by {name} is one-sided: it moves the edge of a pulse that lies on the start or the "
+                "end of the run. It is given for a move into the run.",
+            )
         )
     return list(dict.fromkeys(found))

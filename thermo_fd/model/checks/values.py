@@ -53,6 +53,10 @@ class Flaw(NamedTuple):
     message: str
     fatal: bool = True
 
+    @property
+    def key(self) -> str:
+        return self.message.partition(":")[0]
+
 
 def _where(expression: Expression, points: np.ndarray, times: np.ndarray, good: np.ndarray) -> str:
     """The place and the time of the first value that is not good."""
