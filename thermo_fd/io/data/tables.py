@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -75,32 +76,52 @@ def matches(header: Sequence[Cell], name: str) -> list[int]:
     return next(filter(None, found), [int(position[1]) - 1] if position and int(position[1]) <= len(header) else [])
 
 
-def _summary_rows(rows: Sequence[Row]) -> set[int]:
-    """The lines that hold a statistic of the rows above: named as one, or at the end under a column of numbers."""
+def _is_a_count(cells: Sequence[Cell], most: int) -> bool:
+    numbers = [as_written(cell) for cell in cells if looks_numeric(cell)]
+    return all(re.fullmatch(r"\d{1,9}([.,]0*)?", n) and int(re.split("[.,]", n)[0]) <= most for n in numbers)
+
+
+def _names_in(column: Sequence[Cell], statistics: Sequence[int]) -> set[Cell]:
+    """The words that name a run or a sample, such as N or SE, though they are at the positions of `statistics`."""
+    counts, labels = Counter(column), {column[position] for position in statistics}
+    # Nobody gives one statistic twice running.
+    names = {word for word, below in itertools.pairwise(column) if word == below}
+    if all(len(as_written(label)) <= 3 and plain_name(label) not in ("avg", "sum") for label in labels):
+        usual = max((count for word, count in counts.items() if word not in labels and word != ""), default=0)
+        names |= {label for label in labels if counts[label] >= usual - 1 > 0}
+    return names
+
+
+def _named_statistics(rows: Sequence[Row]) -> set[int]:
     named: dict[int, list[int]] = {}
     for position, (_, cells) in enumerate(rows):
         for k, cell in enumerate(cells):
-            if isinstance(cell, str) and cell[:1].isalpha() and _STATISTIC.fullmatch(plain_name(_UNIT.sub("", cell))):
+            word = plain_name(_UNIT.sub("", cell)) if isinstance(cell, str) and cell[:1].isalpha() else ""
+            if _STATISTIC.fullmatch(word) and (word != "n" or _is_a_count(cells, position)):
                 named.setdefault(k, []).append(position)
     found: set[int] = set()
     for k, positions in named.items():
+        column = [cells[k] if k < len(cells) else "" for _, cells in rows]
+        names = _names_in(column, positions)
+        positions = [position for position in positions if column[position] not in names]
         # A word that labels rows from the start, or most rows, is a unit or the name of a sample.
-        others = {cells[k] for _, cells in rows[: positions[0]] if k < len(cells)}
-        labels = [rows[position][1][k] for position in positions]
+        labels = [column[position] for position in positions]
         first_word = all(not any(map(is_value, rows[position][1][:k])) for position in positions)
-        if others and (first_word or k == 0) and (len(set(labels)) == len(labels) or 3 * len(positions) <= len(rows)):
+        rare = len(set(labels)) == len(labels) or 3 * len(positions) <= len(rows)
+        if 0 not in positions and (first_word or k == 0) and rare:
             found.update(rows[position][0] for position in positions)
-    worded = len(
-        list(
-            itertools.takewhile(
-                lambda row: str(row[1][0])[:1].isalpha() and not is_value(row[1][0]) and not is_missing(row[1][0]),
-                rows[::-1],
-            )
-        )
-    )
-    if 0 < worded <= min(6, len(rows) / 2) and all(is_value(cells[0]) for _, cells in rows[:-worded]):
-        found.update(line for line, _ in rows[-worded:])
     return found
+
+
+def _words_under_numbers(rows: Sequence[Row]) -> set[int]:
+    """A few last rows that begin with a word of their own, such as a mean in any language."""
+
+    def is_word(cell: Cell) -> bool:
+        return str(cell)[:1].isalpha() and not is_value(cell) and not is_missing(cell)
+
+    last = list(itertools.takewhile(lambda row: is_word(row[1][0]), reversed(rows)))
+    few = 0 < len(last) <= min(6, len(rows) / 2) and len({cells[0] for _, cells in last}) == len(last)
+    return {line for line, _ in last} if few and all(is_value(cells[0]) for _, cells in rows[: -len(last)]) else set()
 
 
 def _require_width(row: Row, width: int, delimiter: str, where: str) -> None:
@@ -160,7 +181,8 @@ def _data_rows(header: _Header, rows: Rows, delimiter: str, where: str) -> Colum
     if not data:
         raise InputError(f"{where}: there are no numbers under the header on line {header.line}.")
     first = next((k for k, cell in enumerate(header.cells) if cell != ""), 0)
-    summaries = _summary_rows([(line, cells[max(0, first - 1) : width] or [""]) for line, cells in data])
+    table = [(line, cells[max(0, first - 1) : width] or [""]) for line, cells in data]
+    summaries = _named_statistics(table) | _words_under_numbers(table)
     columns.summaries, columns.rows = (
         sorted(summaries),
         [(line, wanted(c)) for line, c in data if line not in summaries],
