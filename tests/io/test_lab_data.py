@@ -1,11 +1,14 @@
 """Tables as laboratories keep them. All the data here are synthetic."""
 
 import datetime
+import re
+import zipfile
 
 import numpy as np
 import openpyxl
 import pytest
-from support import changed, column, said
+from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH
+from support import changed, column, fault, said
 
 import thermo_fd
 from thermo_fd import InputError
@@ -135,3 +138,148 @@ def test_fractions_and_slices_are_fitted_as_means(tmp_path):
     result = thermo_fd.estimate(changed(case, **start), tmp_path / "fit")
     assert [found["value"] for found in result["estimates"].values()] == pytest.approx([0.1, 0.2], rel=0.01)
     assert not said(result, "converge")
+
+
+def spans(*pairs):
+    return "t,to,c\n" + "".join(f"{start},{stop},{k}\n" for k, (start, stop) in enumerate(pairs))
+
+
+@pytest.mark.parametrize(
+    ("pairs", "keys", "times", "until"),
+    [
+        ([("23:30", "00:00"), ("00:00", "00:30"), ("00:30", "01:00")], {}, [0, 0.5, 1], [0.5, 1, 1.5]),
+        ([("2024-06-05 09:00", "09:30"), ("2024-06-05 23:45", "00:15")], {}, [0, 14.75], [0.5, 15.25]),
+        ([("2024-06-05 09:00+02:00", "2024-06-05 09:30")], {}, [0], [0.5]),
+        ([("2024-06-05 09:00+02:00", "2024-06-05 07:30Z")], {}, [0], [0.5]),
+        ([("0:30", "1:00"), ("1:00", "1:30")], {"time_origin": "0:30"}, [0, 0.5], [0.5, 1]),
+        ([("30 min", "1:00"), ("1 h", "26:00")], {"time_origin": "30 min"}, [0, 0.5], [0.5, 25.5]),
+        ([("0:30", "0:15"), ("1:00", "2:00")], {"time_origin": "0:30", "until": "t + to"}, [0, 0.5], [0.25, 2.5]),
+        ([("09:00", "1:00"), ("10:00", "2:00")], {"until": "to + t"}, [0, 1], [1, 3]),
+        (
+            [("09:00", "1:00"), ("11:00", "2:00")],
+            {"time": "t - to", "until": "t", "time_origin": "8:00"},
+            [0, 1],
+            [1, 3],
+        ),
+        ([("23:00", "00:00"), ("00:00", "02:00")], {"time": "(t + to) / 2"}, [0.5, 2], [1, 3]),
+        ([("09:00", "90 min"), ("10:30", "2 h")], {}, [0, 1.5], [1.5, 2]),
+    ],
+)
+def test_until_is_on_the_clock_of_time(tmp_path, pairs, keys, times, until):
+    data = read(tmp_path, spans(*pairs), **{"until": "to", "time_unit": "h", **keys})
+    assert (data.times, data.until) == (pytest.approx(times), pytest.approx(until))
+
+
+@pytest.mark.parametrize(
+    ("cells", "origin", "expected"),
+    [
+        (["2024-06-05 09:30-05:00"], "2024-06-05 09:00", [0.5]),
+        (["2024-06-05 09:30-05:00"], "09:00", [0.5]),
+        (["2024-06-05 09:30-05:00"], "2024-06-05 14:00Z", [0.5]),
+        (["2024-06-05 09:30"], "2024-06-05 09:00+09:00", [0.5]),
+        (["2024-03-30 12:00+01:00", "2024-03-31 12:00+02:00"], "2024-03-31 11:00", [1]),
+        (["2024-06-05 11:00", "2024-06-05 10:00", "2024-06-05 09:00"], None, [0, 1, 2]),
+    ],
+)
+def test_a_time_with_no_zone_has_that_of_the_others(tmp_path, cells, origin, expected):
+    keys = {"time_origin": origin} if origin else {}
+    data = read(tmp_path, "t,c\n" + "".join(f"{cell},1\n" for cell in cells), time_unit="h", **keys)
+    assert data.times == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (spans(("2024-06-05 09:00Z", "09:30"), ("2024-06-05 10:00", "10:30")), "line 3.*some have none"),
+        (spans(("10 min", "2024-06-05 09:30")), "until: column to has dates"),
+    ],
+)
+def test_times_that_have_no_common_scale_are_refused(tmp_path, content, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, content, until="to", time_unit="h")
+
+
+def read_book(folder, book, **keys):
+    book.save(folder / "book.xlsx")
+    return read(folder, "", file=folder / "book.xlsx", **keys)
+
+
+@pytest.mark.parametrize("epoch", [WINDOWS_EPOCH, MAC_EPOCH])
+@pytest.mark.parametrize(
+    ("shown", "days", "expected"),
+    [
+        ("h:mm", [0.75, 0.875, 1, 1.125], [0, 3, 6, 9]),
+        ("h:mm", [0, 0.5, 1, 3.25], [0, 12, 24, 78]),
+        ("[h]:mm", [0.25, 0.5, 0.75], [6, 12, 18]),
+    ],
+)
+def test_a_spreadsheets_times_are_read_as_they_are_shown(tmp_path, epoch, shown, days, expected):
+    book = openpyxl.Workbook()
+    book.epoch = epoch
+    book.active.append(["t", "c"])
+    for day in days:
+        book.active.append([day, 1])
+        book.active.cell(book.active.max_row, 1).number_format = shown
+    data = read_book(tmp_path, book, time_unit="h")
+    assert (data.times, data.remarks) == (pytest.approx(expected), ())
+
+
+@pytest.mark.parametrize(
+    ("cells", "reading"),
+    [
+        (["6:00:00", "12:00:00", "18:00:00", "24:00:00"], "clock times"),
+        (["8:00", "16:00"], "clock times"),
+        (["20:00", "22:00", "24:00"], "clock times"),
+        (["0:30", "1:00"], "durations"),
+        (["6:00:00", "12:00:00", "30:00:00"], None),
+        (["09:00", "12:00", "16:30"], None),
+        (["0:00", "12:00", "24:00"], None),
+    ],
+)
+def test_times_that_could_be_of_either_kind_say_how_they_were_read(tmp_path, cells, reading):
+    content = "t,c\n" + "".join(f"{cell},1\n" for cell in cells)
+    remarks = read(tmp_path, content, time_unit="h").remarks
+    assert [f"read as {reading}" in remark for remark in remarks] == [True] * bool(reading)
+    assert not read(tmp_path, content, time_unit="h", time_origin="0:00").remarks
+
+
+@pytest.mark.parametrize(
+    ("stored", "asks", "refused"), [((0, 0), True, True), ((0, 0.5), True, False), ((0, 0), False, False)]
+)
+def test_the_zeros_of_formulas_that_were_never_calculated_are_refused(tmp_path, stored, asks, refused):
+    book = openpyxl.Workbook()
+    for row in (["t", "c"], [1, "=A2-1"], [2, "=A3/4"]):
+        book.active.append(row)
+    book.calculation.fullCalcOnLoad = asks or None
+    book.save(tmp_path / "bare.xlsx")
+    with zipfile.ZipFile(tmp_path / "bare.xlsx") as bare, zipfile.ZipFile(tmp_path / "book.xlsx", "w") as filled:
+        values = iter(stored)
+        for name in bare.namelist():
+            filled.writestr(name, re.sub(rb"<v ?/>|<v></v>", lambda _: b"<v>%g</v>" % next(values), bare.read(name)))
+    if refused:
+        with pytest.raises(InputError, match="line 2.*formula with no stored value"):
+            read(tmp_path, "", file=tmp_path / "book.xlsx")
+    else:
+        assert read(tmp_path, "", file=tmp_path / "book.xlsx").measured.tolist() == list(stored)
+
+
+@pytest.mark.parametrize("name", ["N", "SE", "CV", "max", "Total"])
+def test_a_run_may_have_the_name_of_a_statistic(tmp_path, name):
+    runs = ["K", "L", "M", name, "O"]
+    layouts = [[(run, t) for run in runs for t in (1, 2, 3)]]
+    layouts += [[(run, t) for t in (1, 2, 3) for run in runs]] * (len(name) <= 3)
+    for rows in layouts:
+        data = read(tmp_path, "run,t,c\n" + "".join(f"{r},{t},0.{t}\n" for r, t in rows), where=f'run == "{name}"')
+        assert (data.measured.tolist(), data.remarks) == ([0.1, 0.2, 0.3], ())
+
+
+def test_a_lone_n_is_a_statistic_only_if_it_counts(tmp_path):
+    assert len(read(tmp_path, "id,t,c\nL,1,0.1\nM,2,0.2\nN,3,0.3\n").times) == 3
+    assert len(read(tmp_path, "id,t,c\nL,1,0.1\nM,2,0.2\nN,2,2\n").times) == 2
+    groups = "".join(f"a,{t},0.1\nb,{t},0.3\nc,{t},0.2\nd,{t},0.2\nMean,{t},0.2\nSD,{t},0.1\n" for t in (1, 2))
+    assert len(read(tmp_path, f"id,t,c\n{groups}").times) == 8
+
+
+def test_the_run_named_n_is_kept():
+    ((_, (data,)),) = read_experiments(fault("run_N"))
+    assert (len(data.times), data.remarks) == (40, ())

@@ -6,7 +6,7 @@ import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -71,14 +71,32 @@ def region_of(leaf: str) -> str | None:
     return leaf[8:-2] if leaf.startswith('region("') else None
 
 
+class Origin(NamedTuple):
+    """The local clock time or date that is t = 0, in seconds since midnight or since year 1, and the file that set it.
+
+    `zone` is how far that time is ahead of UTC, if the file says. It is `certain` unless it is just some first row.
+    """
+
+    seconds: float
+    dated: bool
+    zone: int | None
+    file: str
+    certain: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """A tabulated function, constant past its ends. If `stepwise`, each value holds until the next knot."""
+    """A tabulated function, constant past its ends. If `stepwise`, each value holds until the next knot.
+
+    One that comes from a file has the `origin` of its clock times or dates, and `remarks` on how it was read.
+    """
 
     name: str
     knots: np.ndarray
     values: np.ndarray
     stepwise: bool
+    origin: Origin | None = None
+    remarks: tuple[str, ...] = ()
 
     def __call__(self, argument: Any) -> Any:
         if not self.stepwise:

@@ -89,7 +89,8 @@ def to_number(cell: Cell, decimal: str, where: str) -> tuple[float, bool]:
         return math.nan, False
     if cell == UNCOMPUTED:
         raise InputError(
-            f"{where}: this is a formula with no stored value. Open the workbook in a spreadsheet, and save it."
+            f"{where}: this is a formula with no stored value. Open the workbook in a spreadsheet, "
+            "recalculate it, and save it."
         )
     value, below = cell, False
     if isinstance(value, str):

@@ -1,8 +1,10 @@
 """A data file as rows of cells: each sheet of a workbook, or a text file under each delimiter that it might have."""
 
 import csv
+import datetime
 import re
 import zipfile
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -15,6 +17,8 @@ from thermo_fd.io.text import read_text, require_file
 from thermo_fd.model import limits
 
 _DELIMITERS = ("\t", ";", ",", "|", "  ", " ")
+# A workbook's 0, as a number, a time of day and a duration.
+_ZEROS = (0.0, "00:00:00", "0.000000 s", UNCOMPUTED)
 
 # A line's number, and its cells.
 Row = tuple[int, list[Cell]]
@@ -43,18 +47,34 @@ def _logical_lines(text: str) -> Iterator[tuple[int, str]]:
         number += length
 
 
-def _cell(stored: Any, written: Any) -> Cell:
+def _cell(stored: Any, written: Any, epoch: datetime.datetime) -> Cell:
     if stored.value is None:
         return UNCOMPUTED if written.data_type == "f" and stored.data_type == "n" else ""
-    return float(stored.value) if type(stored.value) in (int, float) else as_text(stored.value)
+    return float(stored.value) if type(stored.value) in (int, float) else as_text(stored.value, epoch)
 
 
-def _sheet_rows(values: Any, formulas: Any) -> list[Row]:
+def _asks_for_recalculation(archive: zipfile.ZipFile) -> bool:
+    """openpyxl cannot tell, as it takes a workbook that does not say for one that asks."""
+    books = (archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml"))
+    return any(re.search(rb"""fullCalcOnLoad=["'](1|true)|calcOnSave=["'](0|false)""", book) for book in books)
+
+
+def _sheet_rows(values: Any, formulas: Any, epoch: datetime.datetime, never_calculated: bool) -> list[Row]:
+    """A program that cannot calculate stores 0 for a formula, unless it was told the values of that column."""
     for page in (values, formulas):
         page.reset_dimensions()
-    lines = zip(range(1, 2**21), values.iter_rows(), formulas.iter_rows(), strict=False)
-    rows = ((line, list(map(_cell, stored, written))) for line, stored, written in lines)
-    return [(line, cells) for line, cells in rows if any(cell != "" for cell in cells)]
+    rows, results = list[Row](), defaultdict[int, list[list[Cell]]](list)
+    for line, stored, written in zip(range(1, 2**21), values.iter_rows(), formulas.iter_rows(), strict=False):
+        cells = [_cell(*pair, epoch) for pair in zip(stored, written, strict=False)]
+        if any(cell != "" for cell in cells):
+            rows.append((line, cells))
+        for column in (k for k, cell in enumerate(written) if never_calculated and cell.data_type == "f"):
+            results[column].append(cells)
+    for column, holders in results.items():
+        if all(cells[column] in _ZEROS for cells in holders):
+            for cells in holders:
+                cells[column] = UNCOMPUTED
+    return rows
 
 
 def _sheets(path: Path, key: str, sheet: str | None) -> dict[str, list[Row]]:
@@ -63,13 +83,15 @@ def _sheets(path: Path, key: str, sheet: str | None) -> dict[str, list[Row]]:
     try:
         with zipfile.ZipFile(path) as archive:
             unpacked = sum(member.file_size for member in archive.infolist())
-        limits.require_at_most(unpacked, 4 * limits.TABLE_BYTES, f"{key}: {path}", "bytes once unpacked")
+            limits.require_at_most(unpacked, 4 * limits.TABLE_BYTES, f"{key}: {path}", "bytes once unpacked")
+            stale = _asks_for_recalculation(archive)
         with path.open("rb") as first, path.open("rb") as second:
             book = openpyxl.load_workbook(first, read_only=True, data_only=True)
             formulas = openpyxl.load_workbook(second, read_only=True)
             if sheet is not None and sheet not in book.sheetnames:
                 raise InputError(f"{key}: {path} has no sheet '{sheet}'. {nearest(sheet, book.sheetnames)}")
-            return {p.title: _sheet_rows(p, formulas[p.title]) for p in book.worksheets if sheet in (None, p.title)}
+            pages = [page for page in book.worksheets if sheet in (None, page.title)]
+            return {page.title: _sheet_rows(page, formulas[page.title], book.epoch, stale) for page in pages}
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on the errors of its zip and XML readers

@@ -1,5 +1,8 @@
 """The columns of a data file as numbers, and formulas over them."""
 
+from __future__ import annotations
+
+import copy
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -11,8 +14,9 @@ import numpy as np
 from thermo_fd.errors import InputError, nearest
 from thermo_fd.io.data.cells import Cell, as_written, decimal_mark, is_missing, is_undetected, to_number
 from thermo_fd.io.data.tables import matches, read_columns
-from thermo_fd.io.data.times import DAY, SECONDS, TimeColumn, origin_in_seconds, parse_moment
-from thermo_fd.model.expressions import Expression
+from thermo_fd.io.data.timeline import Timeline
+from thermo_fd.io.data.times import SECONDS, TimeColumn, parse_moment, spelled
+from thermo_fd.model.expressions import Expression, Origin
 from thermo_fd.model.parser import Vocabulary, parse, text_test
 from thermo_fd.model.settings import DataFile
 
@@ -31,6 +35,7 @@ class Sheet:
     """The rows that pass the file's filter. Each formula has a role, such as "time" or "measured".
 
     A formula may also be a whole header, such as 'C/C0'. `keys` has a role's key in the case, where that differs.
+    `origin` is what t = 0 stands for, if the role "time" reads clock times or dates.
     """
 
     def __init__(
@@ -48,10 +53,26 @@ class Sheet:
         self._parsed = {role: self._parse(role) for role in self._formulas}
         self.where = f"{data.key}.file: {folder / data.file}"
         try:
-            found = read_columns(folder / data.file, f"{data.key}.file", self._needed, data.sheet, data.encoding)
+            self._found = read_columns(folder / data.file, f"{data.key}.file", self._needed, data.sheet, data.encoding)
         except InputError as error:
             causes = [str(problem) for problem in self._parsed.values() if isinstance(problem, InputError)]
             raise InputError(" ".join([str(error), *causes])) from None
+        self._take_rows()
+
+    def counted_from(self, origin: Origin) -> Sheet:
+        """The same file with another t = 0."""
+        assert self.origin is not None
+        other, text = copy.copy(self), spelled(origin.seconds, origin.dated and self.origin.dated, origin.zone)
+        other._data = replace(self._data, time_origin=text)
+        vars(other).pop("_decimal", None)
+        other._take_rows()
+        other.origin = origin
+        return other
+
+    def _take_rows(self) -> None:
+        data, found = self._data, self._found
+        self.origin: Origin | None = None
+        self._origin_text = data.time_origin
         self._delimiter, self.lines = found.delimiter, np.array([line for line, _ in found.rows])
         self._cells = {name: [cells[k] for _, cells in found.rows] for k, name in enumerate(found.names)}
         self.remarks = left_out(found.notes, "with text and no numbers")
@@ -153,55 +174,35 @@ class Sheet:
         places = [self._place(row, name) for row in rows]
         return np.array(rows), TimeColumn(found, places, self._data.date_order, self._data.key)
 
-    def _times(self, names: Sequence[str]) -> dict[str, np.ndarray]:
-        """The columns that hold times, in the case's unit and from its origin. The role "time" sets the origin."""
-        data, primary = self._data, self._role("time").names
-        columns = {
-            n: found
-            for n in dict.fromkeys([*sorted(primary & self._cells.keys()), *names])
-            if (found := self._time_column(n))
-        }
-        if not columns:
+    def _written_order(self, role: str) -> list[str]:
+        """The columns that a role reads, from left to right in its formula."""
+        leaves = reversed([node.head for node in self._role(role).walk() if not node.arguments])
+        return [str(name) for name in dict.fromkeys(leaves) if name in self._cells]
+
+    def _times(self, roles: Sequence[str]) -> dict[str, np.ndarray]:
+        """The columns of these roles that hold times, in the case's unit and from its origin, which "time" sets."""
+        read = {role: self._written_order(role) for role in ("time", "until", "where") if role in ("time", *roles)}
+        if "time" not in roles and not any(map(self._time_column, read["where"])):
+            return {}  # the rows that the filter drops may hold anything, even as their time
+        names = dict.fromkeys(name for columns in read.values() for name in columns)
+        if not (columns := {name: found for name in names if (found := self._time_column(name))}):
             return {}
-        leading = next((n for n, (_, c) in columns.items() if c.kind == "date" and n in primary), next(iter(columns)))
-        lead, seconds = columns[leading][1], {name: np.full(len(self.lines), np.nan) for name in columns}
-        for name, (rows, column) in columns.items():
-            seconds[name][rows] = column.past_midnights() if column is lead and lead.kind == "clock" else column.seconds
-        # A date and a time of day in two columns are added, as in "date + clock".
-        whole = np.sum([seconds[name] for name in columns if name in primary or name == leading], axis=0)
-        known = whole[np.isfinite(whole)]
-        origin = 0.0 if lead.kind == "duration" or not len(known) else known[0]
-        if data.time_origin is not None:
-            origin = origin_in_seconds(data.time_origin, lead.kind, known, data.date_order, data.key)
-        elif lead.is_doubtful:
-            reading, other = (
-                ("durations", "its first time")
-                if lead.kind == "duration"
-                else ("clock times, from the first row", '"0:00"')
-            )
-            self.remarks.append(
-                f"column {leading} was read as {reading}. If that is wrong, set time_origin to {other}."
-            )
-        for name, (_, column) in columns.items():
-            if name != leading and lead.kind == "clock" and column.kind != "duration":
-                seconds[name] = seconds[leading] + (seconds[name] - seconds[leading]) % DAY
-        shifted = {name for name, (_, column) in columns.items() if column.kind == lead.kind}
-        return {
-            name: (seconds[name] - origin * (name in shifted)) / SECONDS[str(data.time_unit)]
-            for name in names
-            if name in columns
-        }
+        data = replace(self._data, time_origin=self._origin_text)
+        timeline = Timeline(columns, read, len(self.lines), data)
+        self.remarks += timeline.remarks
+        if timeline.origin is not None:
+            self.origin = timeline.origin._replace(certain=self._data.time_origin is not None)
+        return {name: seconds / SECONDS[str(data.time_unit)] for name, seconds in timeline.seconds.items()}
 
     def _read(self, roles: Sequence[str]) -> dict[str, np.ndarray]:
         names = sorted({name for role in roles for name in self._role(role).names} & self._cells.keys())
-        timed = {name for role in {"time", "until", "where"}.intersection(roles) for name in self._role(role).names}
-        times = self._times([name for name in names if name in timed]) if timed & self._cells.keys() else {}
+        times = self._times(roles)
         if self._data.time_origin is not None and not times and "time" in roles:
             raise InputError(
                 f"{self._data.key}.time_origin: it is for clock times and dates, but the file has plain numbers. "
                 f"Subtract the origin in {self._keys['time']} instead."
             )
-        measured = self._role("measured").names
+        measured = self._role("measured").names if "measured" in roles else ()
         return {name: times[name] if name in times else self._numbers(name, name in measured) for name in names}
 
     def _text_tests(self) -> dict[str, np.ndarray]:
@@ -225,21 +226,12 @@ class Sheet:
             raise InputError(
                 " ".join([f"{self._keys['where']}: it leaves no row of {self._data.file}.", *self.remarks])
             )
-        if self._data.time_origin is None and self._role("time").names & self._cells.keys():
-            self._keep_origin()
+        if self.origin is not None and self._role("time").names & self._role("where").names & self._cells.keys():
+            # A filter on the time itself must not move t = 0.
+            self._origin_text = spelled(self.origin.seconds, self.origin.dated, self.origin.zone)
         self.lines = self.lines[keep]
         self._cells = {name: [cells[row] for row in np.flatnonzero(keep)] for name, cells in self._cells.items()}
         vars(self).pop("_decimal", None)
-
-    def _keep_origin(self) -> None:
-        """A filter on the time itself must not move t = 0, which is the first row of the whole file."""
-        for name in self._role("time").names & self._role("where").names & self._cells.keys():
-            if (
-                (found := self._time_column(name))
-                and found[1].kind != "duration"
-                and len(self._role("time").names) == 1
-            ):
-                self._data = replace(self._data, time_origin=str(self._cells[name][found[0][0]]))
 
     @property
     def complete(self) -> np.ndarray:

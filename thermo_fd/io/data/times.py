@@ -13,29 +13,34 @@ from thermo_fd.errors import InputError
 
 DAY = 86400.0
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": DAY}
-# A first time under this, but not zero, may as well be a duration as a time of day.
+# A first time under this, but not zero, may as well be a duration as a time of day, however short the series.
 _SMALL_HOURS = 5 * 3600.0
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 
 _CLOCK = r"(?P<h>\d{1,5}):(?P<m>[0-5]\d)(?::(?P<s>[0-5]\d))?(?P<fraction>[.,]\d+)?(?: ?(?P<half>[ap])\.?m\.?)?"
 _ELAPSED = re.compile(rf"(?P<minus>-)?(?:(?P<days>\d+) ?d(?:ays?)?,? )?{_CLOCK}")
+_ON_A_LATER_DAY = re.compile(rf"{_CLOCK} \(\+(?P<days>\d+) d\)")
 _AMOUNT = re.compile(r"(\d+(?:[.,]\d+)?) ?(d(?:ays?)?|h(?:ours?|rs?)?|m(?:inutes?|ins?)?|s(?:econds?|ecs?)?) ?")
 _AMOUNTS = re.compile(rf"(-)?p?t?(?:{_AMOUNT.pattern}t?)+")
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*"
 _DATE = re.compile(
     rf"(?P<a>\d{{1,4}}|{_MONTH})(?:[-/. ]|\. )(?P<b>\d\d?|{_MONTH})(?:[-/. ]|[.,] )(?P<c>\d{{4}}|\d\d?)"
-    rf"(?:,?[ t_]+{_CLOCK} ?(?P<zone>z|utc|[-+]\d\d:?\d\d)?)?"
+    rf"(?:,?[ t_]+{_CLOCK} ?(?P<zone>z|utc|[-+][01]\d:?[0-5]\d)?)?"
 )
 
 Kind = Literal["duration", "clock", "date"]
 
 
 class Moment(NamedTuple):
-    """`kind` is None for 1:30:00, which may be a duration or a time of day. `day` holds a date's three parts."""
+    """`kind` is None for 1:30:00, which may be a duration or a time of day. `day` holds a date's three parts.
+
+    `seconds` is the local time. `zone` is how far that is ahead of UTC, if it was written.
+    """
 
     kind: Kind | None
     seconds: float
     day: tuple[str, ...] = ()
+    zone: int | None = None
 
 
 def _seconds_of(match: re.Match[str]) -> float:
@@ -57,20 +62,25 @@ def parse_moment(cell: object) -> Moment | None:
         seconds = (_seconds_of(match) + DAY * int(match["days"] or 0)) * (-1 if match["minus"] else 1)
         elapsed = match["days"] or not 0 <= seconds <= DAY or (match["fraction"] and not match["s"])
         return Moment("clock" if match["half"] else "duration" if elapsed else None, seconds)
+    if match := _ON_A_LATER_DAY.fullmatch(text):
+        return Moment(None, _seconds_of(match) + DAY * int(match["days"]))
     if (match := _DATE.fullmatch(text)) and not re.fullmatch(r"\d+\.\d+ \d+|\d+ \d+[. ]\d+", text):
         zone = (match["zone"] or "").strip("zutc").replace(":", "")
         offset = int(zone[0] + "1") * (3600 * int(zone[1:3]) + 60 * int(zone[3:])) if zone else 0
-        return Moment("date", _seconds_of(match) - offset, (match["a"], match["b"], match["c"]))
+        day = match["a"], match["b"], match["c"]
+        return Moment(kind="date", seconds=_seconds_of(match), day=day, zone=offset if match["zone"] else None)
     if match := _AMOUNTS.fullmatch(text):
         parts = (float(n.replace(",", ".")) * SECONDS.get(unit[0], 60.0) for n, unit in _AMOUNT.findall(text))
         return Moment("duration", sum(parts) * (-1 if match[1] else 1))
     return None
 
 
-def as_text(value: object) -> str:
-    """A spreadsheet's own time value, spelled so that `parse_moment` keeps its kind."""
-    if isinstance(value, datetime.datetime) and value.year <= 1900:
-        value = value - datetime.datetime(1899, 12, 31)  # a time past 24:00 that is shown as a clock
+def as_text(value: object, epoch: datetime.datetime) -> str:
+    """A spreadsheet's own time value, spelled so that `parse_moment` keeps its kind. Days count from `epoch`."""
+    if isinstance(value, datetime.datetime) and value.year <= max(1900, epoch.year):
+        # No date, but a time past 24:00 that is shown as a clock.
+        days = (value - epoch).days
+        return f"{value.time()} (+{days - (epoch.year < 1900 and days <= 60)} d)"  # Excel has a 29 February 1900
     if isinstance(value, datetime.timedelta):
         return f"{value.total_seconds():.6f} s"
     return str(value).strip()
@@ -122,23 +132,48 @@ def _day_numbers(moments: Sequence[Moment], places: Sequence[str], order: str | 
 
 
 class TimeColumn:
-    """A column of moments, in seconds: since their zero for durations, midnight for clocks, and year 1 for dates."""
+    """A column of moments, in seconds: since their zero for durations, midnight for clocks, and year 1 for dates.
+
+    `stated` is the kind that the cells themselves show, if any, and `kind` is the likeliest otherwise.
+    Dates with zones are all moved to `zone`, which is the first one's.
+    """
 
     def __init__(self, moments: Sequence[Moment], places: Sequence[str], date_order: str | None, key: str) -> None:
-        self._places, kinds = places, [moment.kind for moment in moments]
-        self.seconds = np.array([moment.seconds for moment in moments])
-        stated = next(filter(None, kinds), None)
-        for kind, place in zip(kinds, places, strict=True):
-            if kind != stated and (kind is not None or stated == "date"):
-                raise InputError(f"{place}: it is not a {stated}, as others in its column are.")
-        if stated == "date":
-            self.seconds += DAY * _day_numbers(moments, places, date_order, key)
-        past_midnight = (np.diff(self.seconds) < -DAY / 2).any()
-        self.is_doubtful = stated is None and not past_midnight and 0 < self.seconds.min() < _SMALL_HOURS
-        self.kind: Kind = stated or ("duration" if self.seconds.min() < 3600 and not past_midnight else "clock")
+        self._places, self.zone = places, moments[0].zone
+        self.stated = next(filter(None, (moment.kind for moment in moments)), None)
+        for moment, place in zip(moments, places, strict=True):
+            if moment.kind != self.stated and (moment.kind is not None or self.stated == "date"):
+                raise InputError(f"{place}: it is not a {self.stated}, as others in its column are.")
+            if (moment.zone is None) != (self.zone is None):
+                raise InputError(f"{place}: some times in this column have a zone, and some have none. Give all one.")
+        self._local = np.array([moment.seconds for moment in moments])
+        if self.stated == "date":
+            self._local += DAY * _day_numbers(moments, places, date_order, key)
+        self.seconds = self._local - [(moment.zone or 0) - (self.zone or 0) for moment in moments]
+        self.wraps = bool((np.diff(self.seconds) < -DAY / 2).any())
+        self.kind: Kind = self.stated or ("duration" if self.seconds.min() < 3600 and not self.wraps else "clock")
+
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether durations and times of day are both likely, and would give different numbers."""
+        least, most = self.seconds.min(), self.seconds.max()
+        like_durations = least < _SMALL_HOURS or least <= most - least or most == DAY
+        return bool(self.stated is None and not self.wraps and least > 0 and like_durations)
+
+    def in_own_zone(self, other: TimeColumn) -> np.ndarray:
+        """The other's dates on this column's scale. A time with no zone has that of the nearest time that has one."""
+        if self.zone is None:
+            return other._local
+        if other.zone is not None:
+            return other.seconds + (self.zone - other.zone)
+        order = np.argsort(self._local)
+        local, moves = self._local[order], (self.seconds - self._local)[order]
+        return other._local + moves[np.searchsorted((local[1:] + local[:-1]) / 2, other._local)]
 
     def past_midnights(self) -> np.ndarray:
         """Clock times that count on from day to day. A time that starts an earlier series again is that same time."""
+        if self.seconds.max() > DAY:  # a spreadsheet has counted the days
+            return self.seconds
         found, seen = self.seconds.copy(), {self.seconds[0]: self.seconds[0]}
         for row in range(1, len(found)):
             ahead = (self.seconds[row] - found[row - 1]) % DAY
@@ -155,18 +190,28 @@ class TimeColumn:
         return found
 
 
-def origin_in_seconds(text: str, kind: Kind, times: np.ndarray, date_order: str | None, key: str) -> float:
+def origin_in_seconds(text: str, column: TimeColumn, times: np.ndarray, date_order: str | None, key: str) -> float:
     """The instant that is t = 0, on the same scale as the column's `times`."""
     if (moment := parse_moment(text)) is None:
         raise InputError(
             f'{key}.time_origin: {text[:40]!r} is not a time. Write it like "09:30" or "2024-03-05 09:30".'
         )
     if moment.kind == "date":
-        if kind != "date":
+        if column.kind != "date":
             raise InputError(f"{key}.time_origin: it has a date, but the file has none. Give just the time of day.")
-        return float(TimeColumn([moment], [f"{key}.time_origin"], date_order, key).seconds[0])
-    if kind == "duration" and (moment.kind == "duration" or moment.seconds <= times.max()):
+        return float(column.in_own_zone(TimeColumn([moment], [f"{key}.time_origin"], date_order, key))[0])
+    if column.kind == "duration" and (moment.kind == "duration" or moment.seconds <= times.max()):
         return moment.seconds
+    if column.kind == "clock" and not column.wraps and moment.seconds <= times.min():
+        return moment.seconds  # hours that are written on past 24:00 count from the same midnight
     # A time of day: its last occurrence that is neither after the data, nor over half a day into them.
-    latest = min(times.max(), times[0] + DAY / 2)
+    latest = min(times.max(), times.min() + DAY / 2)
     return float(latest - (latest - moment.seconds) % DAY)
+
+
+def spelled(seconds: float, dated: bool, zone: int | None = None) -> str:
+    """An instant on a column's scale, as time_origin takes it."""
+    days, rest = divmod(seconds, DAY)
+    where = None if zone is None else datetime.timezone(datetime.timedelta(seconds=zone))
+    instant = datetime.datetime.fromordinal(int(days) if dated else 1) + datetime.timedelta(seconds=rest)
+    return str(instant.replace(tzinfo=where) if dated else instant.time())
