@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.errors import ComputationError, InputError, require_type, warn
 from thermo_fd.io import files, results
 from thermo_fd.io.case.casefile import with_resolution
@@ -34,6 +35,8 @@ class Job:
         if self.folder:
             results.claim(self.folder, overwrite)
         self.result = results.new_result(command, case)
+        for name, curve in case.vocabulary.curves.items():
+            self.result.doubt(Doubt(Kind.DATA, f"curves.{name}.file", remark) for remark in curve.remarks)
         self._announced: set[str] = set()
 
     def inspect(self, case: Case, values: Mapping[str, float] | None = None, varied: Sequence[str] = ()) -> None:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from thermo_fd.errors import InputError, nearest, require_type
+from thermo_fd.io.case.curves import OWN_EXPERIMENT
 from thermo_fd.io.case.given import PlainCopy, given_fields, with_fields_as_definitions
 from thermo_fd.io.case.physics import ModelReader, read_mollifier
 from thermo_fd.io.case.quantities import read_quantities
@@ -91,7 +92,7 @@ def experiment(case: Case, name: str) -> Case:
         return {**base, **{key: merged(base.get(key), value, (*path, key)) for key, value in changes.items()}}
 
     try:
-        return case_of(merged(case.written, case.written["experiments"][name]), case.folder)
+        return case_of(merged(case.written, case.written["experiments"][name]) | {OWN_EXPERIMENT: name}, case.folder)
     except InputError as error:
         raise InputError(f"experiments.{name}: {error}") from None
 
@@ -198,7 +199,7 @@ def _read_mesh(table: Table, folder: Path, fields: int, chosen_later: bool) -> M
 def case_of(tables: dict[str, Any], folder: Path) -> Case:
     """Reads all that it can before the mesh, which may be slow to make, so that a typo is answered at once."""
     scope = Scope()
-    root = Table(with_fields_as_definitions(tables), "", _TABLES, scope)
+    root = Table(with_fields_as_definitions(tables), "", (*_TABLES, *{OWN_EXPERIMENT} & tables.keys()), scope)
     if root.raw("format", _FORMAT) != _FORMAT:
         root.fail("format", f"this release reads case files of format {_FORMAT}. Upgrade thermo_fd.")
     _read_parameters(root)

@@ -90,6 +90,10 @@ class Table:
     def fail(self, name: str, cause: str) -> NoReturn:
         raise InputError(f"{self.key(name)}: {cause}")
 
+    def peek(self, name: str) -> Any:
+        """A value as it was written, or None. It is neither checked nor recorded."""
+        return self._data.get(name)
+
     def raw(self, name: str, default: Any = REQUIRED) -> Any:
         """A default is recorded in `resolved`, and so in fingerprints. A key added after a release must use None."""
         value = self._data.get(name, default)

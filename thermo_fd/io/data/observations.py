@@ -1,11 +1,13 @@
 """An [[observations]] table and its file, turned into checked arrays."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from thermo_fd.errors import InputError
 from thermo_fd.io.case.casefile import experiment
+from thermo_fd.io.data.clock import described, on_one_clock
 from thermo_fd.io.data.sheet import Sheet, left_out
 from thermo_fd.model.case import Case
 from thermo_fd.model.settings import Observations, ObservationSource
@@ -54,7 +56,8 @@ def _rows(case: Case, source: ObservationSource, sheet: Sheet) -> dict[str, np.n
     times, measured, censored = sheet.evaluate("time"), sheet.evaluate("measured"), sheet.below
     until = times if source.until is None else sheet.evaluate("until")
     sheet.require(until >= times, f"{key}.until is {{}}, which is before {key}.time.", until)
-    sheet.require(until <= end * (1 + 1e-9), f"the time {{}} is past the end, time.end = {end:g}.", until)
+    clock = f" Here {described(sheet.origin)}." if sheet.origin else ""
+    sheet.require(until <= end * (1 + 1e-9), f"the time {{}} is past the end, time.end = {end:g}.{clock}", until)
     baseline = sheet.complete & (times < 0) & (until <= 0)
     if not (keep := sheet.complete & ~baseline).any():
         sheet.require(~baseline, "the time {} is before the start, which is 0, as are all the others.", times)
@@ -72,8 +75,7 @@ def _rows(case: Case, source: ObservationSource, sheet: Sheet) -> dict[str, np.n
     return {name: values[keep] for name, values in rows.items()}
 
 
-def read_observations(case: Case, source: ObservationSource) -> Observations:
-    sheets = [_sheet(case, source, replicate) for replicate in range(len(source.measured))]
+def _observations(case: Case, source: ObservationSource, sheets: Sequence[Sheet], notes: Sequence[str]) -> Observations:
     parts = [_rows(case, source, sheet) for sheet in sheets]
     rows = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     rows["replicates"] = np.repeat(range(len(parts)), [len(part["times"]) for part in parts])
@@ -89,9 +91,25 @@ def read_observations(case: Case, source: ObservationSource) -> Observations:
         log=source.log,
         ar1=source.ar1,
         missing_lines=tuple(missing),
-        remarks=tuple(dict.fromkeys(remarks)),
+        remarks=tuple(dict.fromkeys([*remarks, *notes])),
         **{name: values[order] for name, values in rows.items()},
     )
+
+
+def _read_experiment(case: Case, sources: Sequence[ObservationSource], said: Sequence[str]) -> list[Observations]:
+    """Its files go by the clock of its curves. The first carries the remarks on those curves, but for those `said`."""
+    sheets = [_sheet(case, source, replicate) for source in sources for replicate in range(len(source.measured))]
+    origins = [curve.origin for curve in case.vocabulary.curves.values() if curve.origin]
+    aligned = iter(on_one_clock(sheets, sorted(origins, key=lambda origin: not origin.certain), case.time.end))
+    notes = [f"in its experiment, {remark}" for remark in _curve_remarks(case) if remark not in said]
+    return [
+        _observations(case, source, [next(aligned) for _ in source.measured], notes * (source is sources[0]))
+        for source in sources
+    ]
+
+
+def _curve_remarks(case: Case) -> list[str]:
+    return [remark for curve in case.vocabulary.curves.values() for remark in curve.remarks]
 
 
 def read_experiments(case: Case) -> list[tuple[Case, list[Observations]]]:
@@ -112,5 +130,6 @@ def read_experiments(case: Case) -> list[tuple[Case, list[Observations]]]:
                     f"experiments.{name}: it sets '{shared}', which is estimated for all experiments together. "
                     "Give this experiment a parameter of its own."
                 )
-        found.append((own, [read_observations(own, s) for s in own.settings.observations if s.experiment == name]))
+        sources = [source for source in own.settings.observations if source.experiment == name]
+        found.append((own, _read_experiment(own, sources, _curve_remarks(case))))
     return found
