@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import FAULTS, changed, linear_case
+from support import FAULTS, changed, fault, linear_case
 from vtkmodules.vtkFiltersParallel import vtkIntegrateAttributes
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
@@ -52,3 +52,22 @@ def test_vtk_integrates_a_volume_of_one_over_the_unit_box(tmp_path, dimension):
     integrator.Update()
     measure = integrator.GetOutput().GetCellData().GetArray(("Length", "Area", "Volume")[dimension - 1])
     assert measure.GetValue(0) == pytest.approx(1, rel=1e-12)
+
+
+@pytest.mark.parametrize("name", ["v2_parametric", "v2_binary_ghosts", "v2_binary_parametric"])
+def test_format_2_with_parameters_or_ghost_cells_is_read(name, tmp_path):
+    mesh = on(name).mesh
+    assert mesh.volumes.sum() == pytest.approx(1) and mesh.regions["sand"].all()
+    for wall, x in (("left", 0), ("right", 1)):
+        ends = mesh.points[mesh.boundaries[wall]]
+        assert (ends[..., 0] == x).all() and np.ptp(ends[..., 1], axis=1).sum() == pytest.approx(1)
+    whole = (FAULTS / "meshes" / f"{name}.msh").read_bytes()
+    (tmp_path / "cut.msh").write_bytes(whole[:-60] + b"\n$EndElements\n")
+    with pytest.raises(InputError, match="damaged"):
+        on(name, mesh__file=tmp_path / "cut.msh")
+
+
+def test_a_name_wins_over_another_groups_tag():
+    mesh = fault("numeric_names").mesh
+    places = {name: set(mesh.points[facets][..., 0].ravel()) for name, facets in mesh.boundaries.items()}
+    assert places == {"1": {2}, "2": {0}, "3": {0, 2}, "both ends": {0, 2}}

@@ -37,11 +37,13 @@ def _content(path: Path) -> Content:
 
 
 def _groups(content: Content, blocks: Sequence[Block]) -> dict[str, list[int]]:
-    """The positions of the blocks in each physical group, under its tag and under its name."""
+    """The positions of the blocks in each physical group, under its name, and its tag unless that is another's name."""
     groups: dict[str, list[int]] = {}
+    named = [(block.dimension, tag) for block in blocks for tag in block.groups]
+    taken = {content.names.get(group) for group in named}
     for position, block in enumerate(blocks):
         for tag in block.groups:
-            for name in {content.names.get((block.dimension, tag), str(tag)), str(tag)}:
+            for name in ({str(tag)} - taken) | ({content.names.get((block.dimension, tag), "")} - {""}):
                 groups.setdefault(name, []).append(position)
     return dict(sorted(groups.items()))
 

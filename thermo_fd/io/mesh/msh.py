@@ -1,14 +1,16 @@
 """The content of a Gmsh file: nodes, elements, and the physical groups that each element is in.
 
-meshio reads format 2.2. Format 4.1 is read here, because meshio drops all but one of an entity's groups, and
-cannot read partitioned or parametric files.
+Formats 2.2 and 4.1 are read here, because meshio drops all but one of an entity's groups, and cannot read
+partitioned or parametric files. It is left the formats in between.
 """
 
 import contextlib
 import io
+import itertools
 import re
 import tempfile
 import warnings
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -60,6 +62,12 @@ class _Numbers:
             raise ValueError("a section ends early")
         return found if kind == "real" else found.astype(np.int64)
 
+    def rest(self) -> np.ndarray:
+        """All that is left, as whole numbers."""
+        if self._parsed is None:
+            return self.take("int", (len(self._body) - self._position) // 4)
+        return self.take("int", len(self._parsed) - self._position)
+
     def one(self, kind: str) -> int:
         return int(self.take(kind, 1)[0])
 
@@ -105,6 +113,18 @@ def _nodes(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(tags), np.concatenate(points)
 
 
+def _positions(tags: np.ndarray, named: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Where the named nodes are among the `tags`, which `order` sorts."""
+    nodes = order[np.minimum(np.searchsorted(tags, named, sorter=order), len(tags) - 1)]
+    if (tags[nodes] != named).any():
+        raise ValueError("a cell names a node that is missing")
+    return nodes
+
+
+def _of_high_order(code: int, dimension: int) -> list[Block]:
+    return [Block(kind=f"{code} (of high order)", dimension=dimension, nodes=np.zeros((1, 1), dtype=int), groups=())]
+
+
 def _read_version_4(raw: bytes, binary: bool, size_bytes: int) -> tuple[np.ndarray, list[Block], int]:
     sections = {
         name: _Numbers(body, binary, size_bytes)
@@ -119,14 +139,65 @@ def _read_version_4(raw: bytes, binary: bool, size_bytes: int) -> tuple[np.ndarr
     for _ in range(numbers.take("size", 4)[0]):
         (dimension, entity, code), count = numbers.take("int", 3).tolist(), numbers.one("size")
         if code not in _ELEMENTS:
-            return points, [Block(f"{code} (of high order)", dimension, np.zeros((1, 1), dtype=int), ())], dimension
+            return points, _of_high_order(code, dimension), dimension
         kind, _, corners = _ELEMENTS[code]
         named = numbers.take("size", count * (1 + corners)).reshape(count, 1 + corners)[:, 1:]
-        nodes = order[np.minimum(np.searchsorted(tags, named, sorter=order), len(tags) - 1)]
-        if (tags[nodes] != named).any():
-            raise ValueError("a cell names a node that is missing")
-        blocks.append(Block(kind, dimension, nodes, groups.get((dimension, entity), ())))
+        blocks.append(Block(kind, dimension, _positions(tags, named, order), groups.get((dimension, entity), ())))
     return points, blocks, max((dimension for dimension, _ in groups), default=0)
+
+
+def _counted_section(raw: bytes, name: str) -> tuple[int, bytes]:
+    """In format 2, a section starts with its count as a line of text, even in a binary file."""
+    if (section := _section(raw, name)) is None:
+        raise ValueError(f"it has no ${name}")
+    count, _, body = section.partition(b"\n")
+    return int(count), body
+
+
+def _nodes_of_version_2(raw: bytes, binary: bool) -> tuple[np.ndarray, np.ndarray]:
+    parametric = _section(raw, "ParametricNodes") is not None
+    count, body = _counted_section(raw, "ParametricNodes" if parametric else "Nodes")
+    if binary and not parametric:
+        records = np.frombuffer(body, [("tag", "i4"), ("point", "f8", 3)], count)
+        return records["tag"], records["point"]
+    numbers = _Numbers(body, binary, 8)
+    if not parametric:
+        table = numbers.take("real", 4 * count).reshape(count, 4)
+        return table[:, 0].astype(np.int64), table[:, 1:]
+    tags, points = [], []
+    for _ in range(count):
+        tags.append(numbers.one("int"))
+        points.append(numbers.take("real", 3))
+        numbers.take("real", numbers.take("int", 2)[0] % 3)  # its place on a curve or a surface
+    return np.array(tags), np.array(points)
+
+
+def _elements_of_version_2(numbers: Sequence[int], count: int, binary: bool) -> Iterator[tuple[int, int, int]]:
+    """Each one's kind, its physical group or 0, and where its nodes start. Partitions and ghosts only add tags."""
+    position, alike = 0, 0
+    for _ in range(count):
+        if not binary:
+            code, tags = numbers[position + 1 : position + 3]
+            position += 2
+        elif not alike:
+            code, alike, tags = numbers[position : position + 3]
+            position += 3
+        yield code, abs(numbers[position + 1]) if tags else 0, position + 1 + tags
+        position, alike = position + 1 + tags + _ELEMENTS[code][2], alike - 1
+
+
+def _read_version_2(raw: bytes, binary: bool) -> tuple[np.ndarray, list[Block], int]:
+    (tags, points), (count, body) = _nodes_of_version_2(raw, binary), _counted_section(raw, "Elements")
+    numbers, order, blocks = _Numbers(body, binary, 8).rest(), np.argsort(tags), []
+    elements = _elements_of_version_2(numbers.tolist(), count, binary)
+    for code, run in itertools.groupby(elements, key=lambda element: element[0]):
+        if code not in _ELEMENTS:
+            return points, _of_high_order(code, 3), 0
+        (kind, dimension, corners), (_, groups, starts) = _ELEMENTS[code], np.array(list(run)).T
+        nodes = _positions(tags, numbers[starts[:, None] + np.arange(corners)], order)
+        for group in dict.fromkeys(groups.tolist()):
+            blocks.append(Block(kind, dimension, nodes[groups == group], (group,) if group else ()))
+    return points, blocks, 0
 
 
 def _read_with_meshio(raw: bytes) -> tuple[np.ndarray, list[Block], int]:
@@ -152,7 +223,10 @@ def parse_msh(raw: bytes) -> Content:
     raw = raw[raw.index(b"$MeshFormat") :]
     version, mode, size_bytes = raw[:100].split()[1:4]
     with warnings.catch_warnings(action="ignore"):
-        found = _read_version_4(raw, mode == b"1", int(size_bytes)) if version == b"4.1" else _read_with_meshio(raw)
+        if version == b"4.1":
+            found = _read_version_4(raw, mode == b"1", int(size_bytes))
+        else:
+            found = _read_version_2(raw, mode == b"1") if version.startswith(b"2") else _read_with_meshio(raw)
     listed = re.findall(rb'(\d+)\s+-?(\d+)\s+"([^"\n]*)"', _section(raw, "PhysicalNames") or b"")
     names = {(int(dimension), int(tag)): name.decode(errors="replace") for dimension, tag, name in listed}
     return Content(found[0], [block for block in found[1] if len(block.nodes)], names, found[2])
