@@ -1,15 +1,20 @@
 import math
+import pickle
 import random
 
 import numpy as np
 import pytest
+from support import fault
 
+import thermo_fd
 from thermo_fd import InputError
 from thermo_fd.arrays.derivatives import tangents
 from thermo_fd.arrays.graph import SCALAR, Symbol, expand
 from thermo_fd.arrays.program import Program
 from thermo_fd.arrays.runner import Interpreter
 from thermo_fd.fem.formulas import to_ufl
+from thermo_fd.model.edges import with_pulse_time
+from thermo_fd.model.expressions import Expression, call
 from thermo_fd.model.parser import parse
 
 
@@ -150,3 +155,26 @@ def test_code_and_oversized_text_are_refused(text):
 def test_a_tower_of_powers_and_a_long_sum_are_quick():
     assert value("9^9^9^9^9") == np.inf
     assert value("+".join(["x"] * 20000)) == pytest.approx(6000)
+
+
+def test_a_shared_part_is_dealt_with_once():
+    def doubled(text):
+        """Written out, it would have 2^60 parts."""
+        tree = parse(text, {"t", "i"}, "key")
+        for _ in range(60):
+            tree = call("*", 0.5, call("+", tree, tree))
+        return tree
+
+    tree = doubled("t * i").substitute("i", Expression(3.0))
+    assert float(tree.evaluate({"t": 2.0})) == 6
+    facts = [tree == doubled("t * 3"), tree != doubled("t * 4"), hash(tree) == hash(doubled("t * 3"))]
+    facts += [tree.is_affine_in(frozenset("t")), pickle.loads(pickle.dumps(tree)) == tree, len(list(tree.walk())) < 200]
+    facts += ["t" not in with_pulse_time(doubled("pulse(t, 0, 1)"), ()).names]
+    assert all(facts)
+
+
+def test_doubling_definitions_are_checked_and_solved_as_what_they_equal():
+    assert thermo_fd.check(fault("doubling_definitions"))["size"]["species"] == 200
+    short = {"time__end": 0.1, "model__species": 20, "accuracy__check": False}
+    doubled, plain = (thermo_fd.run(fault("doubling_definitions", **short, source__u=name)) for name in ("d12", "d0"))
+    assert doubled["quantities"] == pytest.approx(plain["quantities"], rel=1e-12)

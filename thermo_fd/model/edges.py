@@ -46,11 +46,13 @@ def is_time_pulse(node: Expression, fields: Iterable[str] = ()) -> bool:
 
 def with_pulse_time(expression: Expression, fields: Sequence[str]) -> Expression:
     """Steps end on the edges of pulses, where the value is ambiguous. So pulses read a time within the step."""
-    if "t" not in expression.names or not expression.arguments:
-        return expression
-    if is_time_pulse(expression, fields):
-        return expression.substitute("t", PULSE_TIME)
-    return expression.with_arguments(with_pulse_time(argument, fields) for argument in expression.arguments)
+
+    def timed(node: Expression) -> Expression | None:
+        if "t" not in node.names or not node.arguments:
+            return node
+        return node.substitute("t", PULSE_TIME) if is_time_pulse(node, fields) else None
+
+    return expression.rewritten(timed)
 
 
 @_once_per_case

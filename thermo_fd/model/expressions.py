@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,6 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 COORDINATES = ("x", "y", "z")
+
+# A formula with more parts than this is walked through each shared definition just once. Stored fingerprints list
+# what a walk meets, so a smaller one is walked as it is written out.
+_WALKED_IN_FULL = 500
+# Up to this many parts, finding the shared ones costs more than evaluating them again.
+_EVALUATED_IN_FULL = 50
 
 Functions = Mapping[str, Callable[..., Any]]
 
@@ -104,17 +111,41 @@ class Curve:
         return self.values[np.searchsorted(self.knots[1:], argument, side="right")]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Expression:
     """A number, a name, or the function `head` of some arguments. `key` says where the user wrote it.
 
     If `head` is "curve", the function is `curve`. The repr is part of stored fingerprints, so it must not change.
+    The uses of a definition share its parts. Each method does a shared part once, as definitions may double in size
+    at every level.
     """
 
     head: float | str
     arguments: tuple[Expression, ...] = ()
-    key: str = field(default="", compare=False)
+    key: str = ""
     curve: Curve | None = field(default=None, repr=False)
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.head, self.arguments, self.curve))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        """Whatever the keys are."""
+        return isinstance(other, Expression) and self._equals(other, set())
+
+    def _equals(self, other: Expression, met: set[tuple[int, int]]) -> bool:
+        if self is other or (id(self), id(other)) in met:
+            return True
+        met.add((id(self), id(other)))
+        own, others = ((e._hash, e.head, e.curve, len(e.arguments)) for e in (self, other))
+        return own == others and all(a._equals(b, met) for a, b in zip(self.arguments, other.arguments, strict=True))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Without what is cached, as hashes and identities differ in another process."""
+        return Expression, (self.head, self.arguments, self.key, self.curve)
 
     @cached_property
     def names(self) -> frozenset[str]:
@@ -154,43 +185,73 @@ class Expression:
         return Expression(self.head, self.arguments, key, self.curve)
 
     def walk(self) -> Iterator[Expression]:
-        pending = [self]
+        pending, met = [self], set()
         while pending:
             node = pending.pop()
-            yield node
-            pending.extend(node.arguments)
+            if id(node) not in met or self.size <= _WALKED_IN_FULL:
+                met.add(id(node))
+                yield node
+                pending.extend(node.arguments)
+
+    @cached_property
+    def _shared(self) -> frozenset[int]:
+        """The identities of the parts that are used more than once."""
+        uses = Counter(id(argument) for node in self.walk() for argument in node.arguments if argument.arguments)
+        return frozenset(part for part, count in uses.items() if count > 1)
+
+    def rewritten(self, rule: Callable[[Expression], Expression | None]) -> Expression:
+        """Each part is what the rule makes of it. Where that is None, its arguments are rewritten."""
+        done: dict[int, Expression] = {}
+
+        def visit(node: Expression) -> Expression:
+            if id(node) not in done:
+                done[id(node)] = rule(node) or node.with_arguments([visit(argument) for argument in node.arguments])
+            return done[id(node)]
+
+        return visit(self)
 
     def substitute(self, name: str, replacement: Expression) -> Expression:
         return self.substitute_all({name: replacement})
 
     def substitute_all(self, replacements: Mapping[str, Expression]) -> Expression:
-        if self.names.isdisjoint(replacements):
-            return self
-        if not self.arguments:
-            return replacements[str(self.head)].written_at(self.key)
-        return self.with_arguments(argument.substitute_all(replacements) for argument in self.arguments)
+        def replaced(node: Expression) -> Expression | None:
+            if node.names.isdisjoint(replacements):
+                return node
+            return None if node.arguments else replacements[str(node.head)].written_at(node.key)
 
-    def _value(self, values: Mapping[str, Any]) -> Any:
+        return self.rewritten(replaced)
+
+    def _value(self, values: Mapping[str, Any], kept: dict[int, Any]) -> Any:
+        """`kept` has a place for each shared part. The others' values may be large, and are dropped once used."""
         if not self.arguments:
             return np.float64(values[self.head] if isinstance(self.head, str) else self.head)
-        return (self.curve or NUMPY[str(self.head)])(*(argument._value(values) for argument in self.arguments))
+        if (value := kept.get(id(self))) is None:
+            value = (self.curve or NUMPY[str(self.head)])(*[part._value(values, kept) for part in self.arguments])
+            if id(self) in kept:
+                kept[id(self)] = value
+        return value
 
     def evaluate(self, values: Mapping[str, Any]) -> Any:
         """The value as a NumPy number or array: NaN or infinite where it is undefined."""
         with np.errstate(all="ignore"):
-            return self._value(values)
+            return self._value(values, dict.fromkeys(self._shared) if self.size > _EVALUATED_IN_FULL else {})
+
+    @cached_property
+    def _affine_in(self) -> dict[frozenset[str], bool]:
+        return {}
 
     def is_affine_in(self, names: frozenset[str]) -> bool:
         """Whether the form of the expression shows it to be affine in these names."""
-        involved = [argument for argument in self.arguments if argument.names & names]
-        if not involved:
-            return True
-        linear = (
-            self.head in ("+", "negate")
-            or (self.head == "*" and len(involved) == 1)
-            or (self.head == "/" and not self.arguments[1].names & names)
-        )
-        return linear and all(argument.is_affine_in(names) for argument in involved)
+        if names not in self._affine_in:
+            involved = [argument for argument in self.arguments if argument.names & names]
+            linear = (
+                not involved
+                or self.head in ("+", "negate")
+                or (self.head == "*" and len(involved) == 1)
+                or (self.head == "/" and not self.arguments[1].names & names)
+            )
+            self._affine_in[names] = linear and all(argument.is_affine_in(names) for argument in involved)
+        return self._affine_in[names]
 
 
 def call(head: str, *arguments: Expression | float) -> Expression:
