@@ -115,3 +115,9 @@ class TimeGrid:
     def steps_containing(self, instants: ArrayLike) -> np.ndarray:
         """An instant on the grid belongs to the step that ends there."""
         return np.searchsorted(self.times[1:-1], np.asarray(instants) - 1e-13 * self.times[-1])
+
+
+def count_steps(case: Case) -> int:
+    """The steps of the case's own grid, without the memory for their times."""
+    intervals = _intervals(case.time, pulse_edges(case), case.parameters)
+    return sum(steps for interval in intervals for _, steps in _stretches(interval, case.time))

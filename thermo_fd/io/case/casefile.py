@@ -25,6 +25,7 @@ from thermo_fd.model.checks.values import check_quantities, check_regions, check
 from thermo_fd.model.geometry import meshing
 from thermo_fd.model.geometry.given import GivenMesh
 from thermo_fd.model.geometry.mesh import Mesh
+from thermo_fd.model.timegrid import count_steps
 
 CaseSource = str | os.PathLike[str] | Mapping[str, Any] | Case
 
@@ -262,6 +263,8 @@ def _check(case: Case) -> None:
         )
     if case.mollifier and not 1e-9 < case.mollifier.width / (extent := np.ptp(case.mesh.points, axis=0).max()) < 100:
         raise InputError(f"mollifier.radius: {case.mollifier.radius:g} is out of scale with a domain {extent:g} long.")
+    if case.time.grading:
+        limits.require_at_most(count_steps(case), limits.STEPS, "time.step and time.grading", "steps")
     check_regions(case)
     _check_labels(case)
     check_values(case, case.parameters)
