@@ -3,7 +3,8 @@
 from xml.etree import ElementTree
 
 import pytest
-from support import changed, column, linear_case
+from matplotlib.font_manager import FontProperties, findfont, get_font
+from support import changed, column, linear_case, said
 
 import thermo_fd
 from thermo_fd import InputError
@@ -71,3 +72,28 @@ def test_a_case_and_a_solution_show_as_tables():
     case = linear_case(quantities={"<b>": {"integral": "u1"}})
     for page in (case._repr_html_(), thermo_fd.Simulation(case).solve()._repr_html_()):
         assert "<table>" in page and "&lt;b&gt;" in page and "<b>" not in page
+
+
+def test_a_narrow_space_and_a_long_label_are_drawn_as_written(tmp_path):
+    long = "concentration of latex microspheres in the effluent of the second column, over that of the feed"
+    unit = "mg\N{NARROW NO-BREAK SPACE}L⁻¹"
+    result = thermo_fd.run(column(labels={"effluent": long}, units={"effluent": unit}), tmp_path)
+    figure = result.figures()["series"]
+    text = figure.axes[0].yaxis.label
+    assert text.get_text().replace("\n", " ") == f"{long} ({unit})" and not said(result, "labels")
+    figure.draw_without_rendering()
+    assert all(figure.bbox.contains(*corner) for corner in text.get_window_extent().corners())
+
+
+def test_what_cannot_be_drawn_as_written_is_said(tmp_path):
+    labels = {"effluent": "word " * 60, "retained": "\N{CUNEIFORM SIGN A}", "x": "深さ", "t": "\N{SCRIPT SMALL G}"}
+    result = thermo_fd.run(column(labels=labels, units={"effluent": "mg/L"}), tmp_path)
+    figures = result.figures()
+    assert figures["series"].axes[0].get_ylabel().endswith("(mg/L)") and said(result, "labels", "no room")
+    drawn = {"retained": figures["series"].axes[1].yaxis.label, "x": figures["fields"].axes[0].xaxis.label}
+    for name, text in (drawn | {"t": figures["series"].axes[0].xaxis.label}).items():
+        fonts = [get_font(findfont(FontProperties(family=[family]))) for family in text.get_fontfamily()]
+        has_glyph = any(font.get_char_index(ord(labels[name][0])) for font in fonts)
+        assert has_glyph != bool(said(result, "no font", labels[name][0]))
+    assert has_glyph  # matplotlib's own STIX has this one, and its usual font does not
+    assert thermo_fd.load_result(tmp_path).warnings == result.warnings

@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -30,16 +31,22 @@ STYLE = {
 # Each plot comes as its file name, its caption and its figure.
 Plots = Iterator[tuple[str, str, Any]]
 MOST_PANELS = 12
+# Stands for the middle of a label that is too long.
+CUT = "[…]"
 _MOST_TRIANGLES, _RASTER = 40_000, 100
 
 
-def label(name: str, width: int = 34) -> str:
-    """A user's name as literal text: matplotlib reads $...$ as a formula."""
-    lines = textwrap.wrap(printable(name), width, break_long_words=False)
-    cut = (
-        line if len(line) <= width + 3 else f"{line[:width]}..." for line in [*lines[:1], " ".join(lines[1:])] if line
-    )
-    return "\n".join(cut).replace("$", r"\$")
+def label(name: str, width: int = 34, most_lines: int = 4) -> str:
+    """A user's name as literal text, since matplotlib reads $...$ as a formula. Its end, the unit, always shows."""
+    text = "".join(c if unicodedata.category(c) == "Zs" else printable(c) for c in name)
+    wide = sum(unicodedata.east_asian_width(c) in "WF" for c in text)
+    width = width * len(text) // (len(text) + wide) if wide else width
+    lines = textwrap.wrap(text, width, break_long_words=False, break_on_hyphens=False)
+    if any(len(line) > width + 3 for line in lines):
+        lines = textwrap.wrap(text, width)
+    if len(lines) > most_lines:
+        lines[most_lines - 1 :] = [CUT + text[-width:]]
+    return "\n".join(lines).replace("$", r"\$")
 
 
 def panels(count: int, columns: int = 3, height: float = 2.7) -> tuple[Any, list[Any]]:
@@ -60,7 +67,8 @@ def panels(count: int, columns: int = 3, height: float = 2.7) -> tuple[Any, list
 
 def bars(axes: Any, names: Sequence[str], values: Sequence[float], offset: float = 0, **style: Any) -> None:
     axes.barh(np.arange(len(names)) + offset, values, **style)
-    axes.set_yticks(range(len(names)), [label(name, 11) for name in names], fontsize=8)
+    ticks = [label(name, min(28, max(11, 2 * len(name) // 3)), most_lines=2) for name in names]
+    axes.set_yticks(range(len(names)), ticks, fontsize=8)
     axes.set_ylim(len(names) - 0.4, -0.6)
 
 

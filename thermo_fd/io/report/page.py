@@ -10,6 +10,7 @@ from typing import Any
 
 from thermo_fd.io import files
 from thermo_fd.io.report.digest import digest
+from thermo_fd.io.report.lettering import illegible
 from thermo_fd.io.report.plots import house_style, plots
 from thermo_fd.io.result import Result
 from thermo_fd.markup import html_table
@@ -42,6 +43,7 @@ def _drawn(result: Result, formats: list[str]) -> tuple[dict[str, bytes], dict[s
     images, sections = dict[str, bytes](), dict[str, str]()
     with house_style():
         for name, caption, figure in plots(result):
+            result.doubt(illegible(figure))
             images |= {f"{name}.{kind}": _image(figure, kind) for kind in dict.fromkeys(["png", *formats])}
             source = f"data:image/png;base64,{base64.b64encode(images[f'{name}.png']).decode()}"
             sections[name] = f'<h2>{escape(caption)}</h2><img alt="{escape(caption)}" src="{source}">'

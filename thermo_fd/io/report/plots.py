@@ -9,6 +9,7 @@ import matplotlib
 from thermo_fd.io.report import fit_plots, run_plots, uq_plots
 from thermo_fd.io.report.drawing import STYLE, Plots
 from thermo_fd.io.report.labels import Labels
+from thermo_fd.io.report.lettering import make_legible
 from thermo_fd.io.result import Result
 
 # Each is drawn if the result got as far as its array.
@@ -26,15 +27,21 @@ _PLOTS: dict[str, Callable[[Result, Labels], Plots]] = {
 
 @contextmanager
 def house_style() -> Iterator[None]:
-    """A glyph that the font lacks, or a curve that overflows in a failed run, is no reason to alarm anyone."""
+    """A glyph that no font has gets a warning of ours. A curve that overflows in a failed run needs none."""
     with matplotlib.rc_context(STYLE), warnings.catch_warnings(action="ignore"):
         yield
 
 
-def plots(result: Result) -> Plots:
+def _plots(result: Result) -> Plots:
     labels = Labels(result)
     if "error_budget" in result.summary:
         yield from uq_plots.budget_plots(result, labels)
     for key, draw in _PLOTS.items():
         if key in result.arrays:
             yield from draw(result, labels)
+
+
+def plots(result: Result) -> Plots:
+    for name, caption, figure in _plots(result):
+        make_legible(figure)
+        yield name, caption, figure
