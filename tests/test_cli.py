@@ -1,5 +1,6 @@
 import os
 import pty
+import shutil
 import subprocess
 import termios
 
@@ -9,6 +10,7 @@ from support import ENVIRONMENT, REFERENCE, cli, command, python
 import thermo_fd
 from thermo_fd.cli import main
 from thermo_fd.io.case.examples import examples
+from thermo_fd.launcher import replace_unusable_caches
 
 
 @pytest.mark.parametrize("name", examples())
@@ -57,3 +59,36 @@ def test_progress_shows_on_a_terminal_and_nowhere_else(tmp_path):
     os.close(reader)
     os.close(terminal)
     assert "Solving" in shown and "<00:0" in shown
+
+
+def run_with(folder, **variables):
+    arguments = command("-m", "thermo_fd", "run", thermo_fd.example("column"), "--out", folder / "out")
+    return subprocess.run(arguments, env=ENVIRONMENT | variables, capture_output=True, text=True, timeout=600)
+
+
+def test_a_cache_that_cannot_be_written_gives_way_to_a_temporary_one(tmp_path):
+    (tmp_path / "file").touch()
+    (tmp_path / "scratch").mkdir()
+    blocked = dict.fromkeys(("XDG_CACHE_HOME", "PYOP2_CACHE_DIR"), str(tmp_path / "file" / "cache"))
+    done = run_with(tmp_path, TMPDIR=str(tmp_path / "scratch"), **blocked)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert not list((tmp_path / "scratch").glob("thermo_fd*"))
+
+
+def test_a_cache_is_moved_only_if_its_disk_is_full(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "environ", {**os.environ, "XDG_CACHE_HOME": str(tmp_path / "new")})
+    replace_unusable_caches()
+    assert os.environ["XDG_CACHE_HOME"] == str(tmp_path / "new") and not list(tmp_path.iterdir())
+    usage = shutil.disk_usage(tmp_path)
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: usage._replace(free=4096) if path == tmp_path else usage)
+    replace_unusable_caches()
+    assert "thermo_fd-cache-" in os.environ["XDG_CACHE_HOME"]
+
+
+def test_a_missing_compiler_is_named(tmp_path):
+    (tmp_path / "bin").mkdir()
+    for folder in filter(os.path.isdir, os.get_exec_path()):
+        for name in set(os.listdir(folder)) - {"mpicc", *os.listdir(tmp_path / "bin")}:
+            (tmp_path / "bin" / name).symlink_to(os.path.join(folder, name))
+    done = run_with(tmp_path, PATH=str(tmp_path / "bin"))
+    assert done.returncode == 1 and "needs the C compiler mpicc" in done.stderr and "Traceback" not in done.stderr

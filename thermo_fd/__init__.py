@@ -4,10 +4,13 @@ import importlib
 import os
 from typing import TYPE_CHECKING, Any
 
+from thermo_fd.launcher import replace_unusable_caches as _replace_unusable_caches
 from thermo_fd.version import VERSION as __version__
 
 # BLAS threads only slow these small products down. This must come before NumPy is imported.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# And this before Firedrake is.
+_replace_unusable_caches()
 
 if TYPE_CHECKING:
     from thermo_fd.commands import check, converge, estimate, run, sensitivity, uq

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from thermo_fd.errors import ComputationError, InputError, ResultWarning
-from thermo_fd.launcher import world_position
+from thermo_fd.launcher import NoCompilerError, world_position
 from thermo_fd.version import VERSION
 
 _COMMANDS = {
@@ -130,6 +130,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             text = _execute(arguments)
         except InputError as error:
             return _fail(error, 2)
+        except NoCompilerError as error:
+            return _fail(error, 1)
         except ComputationError as error:
             return _fail(f"{error}{kept}", 1)
         except KeyboardInterrupt:
@@ -137,7 +139,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         except MemoryError:
             return _fail("out of memory. Use a coarser mesh, more ranks, or a lower solver.memory_mib.", 1)
         except OSError as error:
-            return _fail(error, 1)
+            return _fail(re.sub(r"^\[Errno \w+\] ", "", str(error)), 1)
     try:
         if world_position()[0] == 0:
             print(text, flush=True)

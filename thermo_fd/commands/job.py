@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,7 +14,7 @@ from thermo_fd.errors import ComputationError, InputError, require_type, warn
 from thermo_fd.io import files, results
 from thermo_fd.io.case.casefile import with_resolution
 from thermo_fd.io.result import Result
-from thermo_fd.launcher import world_position
+from thermo_fd.launcher import require_compiler, world_position
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.meaning import meaning_warnings
 from thermo_fd.model.checks.resolution import resolution_warnings
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
     from thermo_fd.workbench import Values
 
 Folder = str | os.PathLike[str] | None
+
+_MOVE_THE_CACHE = "Set XDG_CACHE_HOME to a folder that can be written, on a disk with room."
 
 
 class Job:
@@ -73,9 +76,21 @@ class Job:
 
     def _finish(self) -> None:
         self.result.summary = files.plain(self.result.summary)
-        if self.folder and self.comm.rank == 0:
-            results.save(self.result, self.folder)
-        self.announce()
+        try:
+            if self.folder and self.comm.rank == 0:
+                results.save(self.result, self.folder)
+        finally:
+            self.announce()
+
+    def _keep(self, error: BaseException) -> None:
+        """Save what was done. If that fails too, the first cause is the one to tell."""
+        failed = isinstance(error, Exception)
+        cause = str(error) or (type(error).__name__ if failed else "Interrupted.")
+        self.result.summary |= {"status": "failed" if failed else "interrupted", "error": cause}
+        try:
+            self._finish()
+        except Exception as second:
+            warn([f"Not all that was done could be saved: {second}"])
 
     @contextmanager
     def working(self) -> Iterator[Result]:
@@ -83,17 +98,18 @@ class Job:
 
         self.announce()
         comm, threads = self.comm, os.environ.get("OPENBLAS_NUM_THREADS", os.environ.get("OMP_NUM_THREADS"))
+        require_compiler()
         try:
             # The variable came too late if the caller had already imported NumPy.
             with threadpool_limits(1 if threads == "1" else None):
                 yield self.result
-        except (ComputationError, KeyboardInterrupt) as error:
-            failed = isinstance(error, ComputationError)
-            self.result.summary |= {
-                "status": "failed" if failed else "interrupted",
-                "error": str(error) or "Interrupted.",
-            }
-            self._finish()
+        except InputError:
+            raise
+        except sqlite3.OperationalError as error:  # only loopy's cache is a database
+            self._keep(cause := ComputationError(f"The cache of kernels failed ({error}). {_MOVE_THE_CACHE}"))
+            raise cause from error
+        except (Exception, KeyboardInterrupt) as error:
+            self._keep(error)
             raise
         self._finish()
         comm.Barrier()
