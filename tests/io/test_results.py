@@ -1,5 +1,7 @@
 import csv
+import errno
 import json
+import sqlite3
 
 import meshio
 import numpy as np
@@ -7,7 +9,9 @@ import pytest
 from support import linear_case
 
 import thermo_fd
-from thermo_fd import InputError
+from thermo_fd import ComputationError, InputError
+from thermo_fd.commands.job import Job
+from thermo_fd.io import files
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
@@ -63,3 +67,34 @@ def test_names_stay_text(tmp_path, command):
     if command is thermo_fd.run:
         with (tmp_path / "out" / "series.csv").open(newline="") as stream:
             assert next(csv.reader(stream)) == ["time", names[0], "'=1+1", *names[2:]]
+
+
+@pytest.mark.parametrize("full_at", ["final.npz", "series.png", "report.html"])
+def test_a_result_that_the_disk_had_no_room_for_can_be_run_again(tmp_path, monkeypatch, full_at):
+    def filling(path):
+        if path.name == full_at:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return atomic(path)
+
+    atomic = files.atomic
+    thermo_fd.run(linear_case(cells=4), tmp_path)
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space left.*run the command again"):
+        patch.setattr(files, "atomic", filling)
+        thermo_fd.run(linear_case(), tmp_path, overwrite=True)
+    kept = thermo_fd.load_result(tmp_path)
+    assert kept["status"] == "failed" and not (tmp_path / "report.html").exists()
+    assert len(kept.arrays.get("points", ())) == (0 if full_at == "final.npz" else 17)
+    assert thermo_fd.run(linear_case(), tmp_path)["quantities"] == kept["quantities"]
+    assert thermo_fd.load_result(tmp_path)["status"] == "done" and (tmp_path / "report.html").exists()
+
+
+@pytest.mark.parametrize(
+    ("error", "raised", "words"),
+    [(MemoryError(), MemoryError, "MemoryError"), (sqlite3.OperationalError("disk is full"), ComputationError, "XDG")],
+)
+def test_what_was_done_is_kept_whatever_fails(tmp_path, error, raised, words):
+    with pytest.raises(raised), Job("run", linear_case(), tmp_path).working() as result:
+        result.arrays["found"] = np.ones(2)
+        raise error
+    kept = thermo_fd.load_result(tmp_path)
+    assert (kept["status"], kept.arrays["found"].tolist()) == ("failed", [1, 1]) and words in kept["error"]

@@ -68,9 +68,7 @@ def _spreadsheets(result: Result) -> dict[str, tuple[list[str], Any]]:
     return sheets
 
 
-def save(result: Result, folder: Path) -> None:
-    """The numbers first, so that they are safe whatever becomes of the plots."""
-    stale = [name for name in _earlier(folder).get("files", ()) if _OWN_FILE.fullmatch(str(name))]
+def _write_numbers(result: Result, folder: Path) -> list[str]:
     archives = {"arrays.npz": result.arrays}
     if "balance" in result.arrays:
         final = {name: result.arrays[name] for name in ("points", "cells", *(f.name for f in result.families))}
@@ -80,15 +78,36 @@ def save(result: Result, folder: Path) -> None:
         files.write_arrays(folder / name, arrays)
     for name, sheet in sheets.items():
         files.write_csv(folder / name, *sheet)
-    written = result.summary["files"] = [*archives, *sheets]
-    files.write_json(folder / "summary.json", result.summary)
+    return [*archives, *sheets]
 
-    from thermo_fd.io.report.page import write_report  # matplotlib is slow to import
 
-    written += write_report(result, folder)
-    files.write_json(folder / "summary.json", result.summary)
-    for name in set(stale) - set(written):
-        (folder / name).unlink(missing_ok=True)
+def _write_unfinished(result: Result, folder: Path, missing: str) -> None:
+    """What the folder says if the disk fills or the process is killed now, so that the command can be run again."""
+    unfinished = {"status": "failed", "error": f"The {missing} were not written."} if result["status"] == "done" else {}
+    files.write_json(folder / "summary.json", result.summary | unfinished)
+
+
+def save(result: Result, folder: Path) -> None:
+    """The numbers first, so that they are safe whatever becomes of the plots. The status is done only at the end."""
+    stale = [name for name in _earlier(folder).get("files", ()) if _OWN_FILE.fullmatch(str(name))]
+    written = result.summary["files"] = list[str]()
+    try:
+        _write_unfinished(result, folder, "arrays and the report")
+        for name in stale:
+            (folder / name).unlink(missing_ok=True)
+        written += _write_numbers(result, folder)
+        _write_unfinished(result, folder, "plots and the report")
+
+        from thermo_fd.io.report.page import write_report  # matplotlib is slow to import
+
+        written += write_report(result, folder)
+        files.write_json(folder / "summary.json", result.summary)
+    except OSError as error:
+        kept = " The numbers are kept there, but not the report." * bool(written)
+        cause = (
+            f"{error.strerror or error}, while writing to {folder}.{kept} Once that is mended, run the command again."
+        )
+        raise OSError(error.errno, cause) from error
 
 
 def load_result(folder: str | os.PathLike[str]) -> Result:
