@@ -43,6 +43,10 @@ _HEAD = """#include <math.h>
 #endif
 typedef struct { double *p; long rows, n; } Array;
 typedef struct { double **slots; long *sizes; int (**routines)(void **, Array *); void ***tables; } Frame;
+/* Each routine is followed by the one that stands in if it fails, or by nothing. */
+static int call(Frame *f, long k, Array *a) {
+    return f->routines[2 * k](f->tables[k], a) && (!f->routines[2 * k + 1] || f->routines[2 * k + 1](0, a));
+}
 #define PART(name) static __attribute__((noinline)) int name(double **s, const long *n, Frame *f)
 #define LOOP static __attribute__((noinline)) void
 static inline double square(double x) { return x * x; }
@@ -225,7 +229,7 @@ class Source:
         arrays = ", ".join(
             f"{{{self._pointer(s)}, {self._shapes[s].rows}, {self._size(self._shapes[s].columns)}}}" for s in slots
         )
-        code = f"if (f->routines[{k}](f->tables[{k}], (Array[]){{{arrays}, {{0}}}})) return 1;"
+        code = f"if (call(f, {k}, (Array[]){{{arrays}, {{0}}}})) return 1;"
         return Statement(code, frozenset(map(self._owner, call.sources)), call.target)
 
     def _statements(self, call: Call) -> list[Statement]:

@@ -24,16 +24,20 @@ def split_affine(expression: Expr, unknown: Symbol) -> tuple[Expr, Expr]:
 
 def tangents(outputs: Sequence[Expr], directions: Mapping[Symbol, Expr]) -> list[Expr]:
     known = dict(directions)
-    for symbol in ancestors(outputs):
-        if symbol.operation is not None:
+    for symbol in ancestors(outputs, directions):
+        if symbol.operation is not None and symbol not in directions:
             moves = [directional(operand, known) for operand in symbol.inputs]
             if not all(is_zero(move) for move in moves):
                 known[symbol] = symbol.operation.tangent(symbol, moves)
     return [directional(output, known) for output in outputs]
 
 
-def adjoints(outputs: Sequence[Expr], seeds: Sequence[Expr], inputs: Sequence[Symbol]) -> list[Expr]:
-    order, active = ancestors(outputs), set(inputs)
+def adjoints(
+    outputs: Sequence[Expr], seeds: Sequence[Expr], inputs: Sequence[Symbol], held: Sequence[Symbol] = ()
+) -> list[Expr]:
+    """The cotangents of the inputs. Those, and the symbols that are `held`, count as independent."""
+    leaves, active = {*inputs, *held}, set(inputs)
+    order = [symbol for symbol in ancestors(outputs, leaves) if symbol not in leaves]
 
     def is_active(expression: Expr) -> bool:
         return not active.isdisjoint(symbols_in(expression))

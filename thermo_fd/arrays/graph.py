@@ -10,7 +10,7 @@ a new `Symbol`. For example, the sum of the squares in each of three rows is
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
@@ -84,7 +84,7 @@ class Symbol(ufl.Coefficient):
     ) -> None:
         super().__init__(_SCALARS)
         self.layout, self.operation, self.inputs, self.value = shape, operation, tuple(inputs), value
-        self.memo: dict[Expr, Expr] = {}
+        self.memo: dict[Any, Any] = {}
 
 
 def constant(value: ArrayLike, columns: IndexSet = UNIFORM) -> Symbol:
@@ -106,20 +106,34 @@ def shape_of(*expressions: Expr) -> Shape:
     return Shape(max((shape.rows for shape in shapes), default=1), columns)
 
 
-def ancestors(expressions: Iterable[Expr]) -> list[Symbol]:
-    """Every symbol that the expressions need, each after its own inputs."""
+def ancestors(expressions: Iterable[Expr], leaves: Container[Symbol] = ()) -> list[Symbol]:
+    """Every symbol that the expressions need, each after its own inputs. The inputs of `leaves` are not followed."""
     found: dict[Symbol, None] = {}
 
     def visit(expression: Expr) -> None:
         for symbol in symbols_in(expression):
             if symbol not in found:
-                for operand in symbol.inputs:
+                for operand in () if symbol in leaves else symbol.inputs:
                     visit(operand)
                 found[symbol] = None
 
     for expression in expressions:
         visit(expression)
     return list(found)
+
+
+def substituted(expressions: Sequence[Expr], replacements: Mapping[Symbol, Expr]) -> list[Expr]:
+    """The expressions with some symbols replaced, also where they are the inputs of operations."""
+    known = dict(replacements)
+
+    def rebuilt(expression: Expr) -> Expr:
+        present = {symbol: known[symbol] for symbol in symbols_in(expression) if symbol in known}
+        return ufl.replace(expression, present) if present else expression
+
+    for symbol in ancestors(expressions, replacements):
+        if symbol not in known and any(s in known for operand in symbol.inputs for s in symbols_in(operand)):
+            known[symbol] = Symbol(symbol.layout, symbol.operation, list(map(rebuilt, symbol.inputs)))
+    return list(map(rebuilt, expressions))
 
 
 @dataclass(frozen=True, eq=False)

@@ -58,12 +58,13 @@ def concatenate(*blocks: np.ndarray) -> np.ndarray:
 class Routine:
     """A NumPy function with a twin in routines.c, which has this `name` and is given the arrays from `tables`.
 
-    Compiled code calls back into Python for any function that has no twin.
+    Compiled code calls back into Python for any function that has no twin, and where one that `may_decline` does so.
     """
 
     numpy: Callable[..., np.ndarray]
     name: str
     tables: Callable[[], Sequence[np.ndarray]] = tuple
+    may_decline: bool = False
 
     def __call__(self, *arrays: np.ndarray) -> np.ndarray:
         return self.numpy(*arrays)

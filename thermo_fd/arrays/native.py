@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import itertools
 import math
 import signal
 import threading
@@ -15,6 +16,7 @@ import numpy as np
 
 from thermo_fd.arrays.codegen import Source
 from thermo_fd.arrays.compiler import library
+from thermo_fd.arrays.graph import Symbol
 from thermo_fd.arrays.kernels import Routine
 from thermo_fd.arrays.program import Program
 from thermo_fd.arrays.runner import Settings
@@ -37,6 +39,10 @@ def _routines() -> ctypes.CDLL:
 
 def _address(array: np.ndarray) -> int:
     return array.ctypes.data
+
+
+def _code_address(function: Any) -> int:
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
 
 
 @contextmanager
@@ -84,7 +90,7 @@ class Compiled:
         self._library.sweep.restype = ctypes.c_long
         self._library.sweep.argtypes = ctypes.c_void_p, ctypes.c_long, ctypes.c_void_p
         self._library.prepare.argtypes = (ctypes.c_void_p,)
-        self._settings = [(self._memory[slot], symbol) for slot, symbol in program.settings.items()]
+        self._settings = {symbol: self._memory[slot] for slot, symbol in program.settings.items()}
         self._extents = [program.shapes[slot].extent for slot in (*range(program.argument_count), *program.outputs)]
         self._errors: list[BaseException] = []
         self._callbacks: list[Any] = []
@@ -94,7 +100,8 @@ class Compiled:
         slots = np.zeros(len(source.positions) + len(program.outputs), dtype=np.intp)
         for slot, array in self._memory.items():
             slots[source.positions[slot]] = _address(array)
-        sizes, routines = [columns.size for columns in source.index_sets], list(map(self._entry, source.routines))
+        sizes = [columns.size for columns in source.index_sets]
+        routines = [entry for function in source.routines for entry in self._entries(function)]
         self._parts = [
             slots,
             *(np.array(p, dtype=np.intp) for p in (sizes, routines, list(map(_address, self._addresses)))),
@@ -103,15 +110,25 @@ class Compiled:
         self._moving = np.zeros(2 * len(self._extents), dtype=np.intp)
         self._frame_address, self._moving_address = _address(self._frame), _address(self._moving)
 
-    def _entry(self, function: Callable[..., np.ndarray]) -> int:
-        """The address to call: the function's twin in C, or else a way back into Python."""
-        if isinstance(function, Routine):
-            return ctypes.cast(getattr(_routines(), function.name), ctypes.c_void_p).value or 0
+    def _entries(self, function: Callable[..., np.ndarray]) -> tuple[int, int]:
+        """The address to call, and the one to call if that fails: the twin in C, and a way back into Python."""
+        if not isinstance(function, Routine):
+            return self._back_into_python(function), 0
+        twin = _code_address(getattr(_routines(), function.name))
+        return twin, self._back_into_python(function) if function.may_decline else 0
+
+    def entry_points(self, settings: Sequence[Symbol]) -> list[np.ndarray]:
+        """What other C code needs to run this program: its functions and its frame, and where each setting goes."""
+        functions = [*map(_code_address, (self._library.prepare, self._library.sweep)), self._frame_address]
+        places = [_address(self._settings[symbol]) if symbol in self._settings else 0 for symbol in settings]
+        return [np.array(part, dtype=np.intp) for part in (functions, [*places, 0])]
+
+    def _back_into_python(self, function: Callable[..., np.ndarray]) -> int:
         errors = self._errors
 
         def callback(_: int, arrays: Any) -> int:
             try:
-                count = next(k for k in range(1, 99) if not arrays[k].p)
+                count = next(k for k in itertools.count(1) if not arrays[k].p)
                 arrays[0].view()[:] = function(*(arrays[k].view() for k in range(1, count)))
             except BaseException as error:
                 errors.append(error)
@@ -119,7 +136,7 @@ class Compiled:
             return 0
 
         self._callbacks.append(_Callback(callback))
-        return ctypes.cast(self._callbacks[-1], ctypes.c_void_p).value or 0
+        return _code_address(self._callbacks[-1])
 
     def _call(self, entry: Callable[..., int], *arguments: int) -> None:
         with _ctrl_c_deferred() if self._callbacks else nullcontext(), np.errstate(all="ignore"):
@@ -128,7 +145,7 @@ class Compiled:
             raise self._errors.pop()
 
     def bind(self, settings: Settings) -> None:
-        for memory, symbol in self._settings:
+        for symbol, memory in self._settings.items():
             memory[...] = settings[symbol]
         self._call(self._library.prepare)
 

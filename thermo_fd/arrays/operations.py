@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import ufl
 
-from thermo_fd.arrays.graph import UNIFORM, ZERO, Expr, IndexSet, Multilinear, Shape, Symbol, expand, shape_of
-from thermo_fd.arrays.kernels import PutRows, Reduce, Routine, TakeRows, concatenate, indices
+from thermo_fd.arrays.graph import UNIFORM, ZERO, Expr, IndexSet, Multilinear, Shape, Symbol, expand, is_zero, shape_of
+from thermo_fd.arrays.kernels import Broadcast, PutRows, Reduce, Routine, TakeRows, concatenate, indices
 
 # A scipy.sparse array.
 Sparse: TypeAlias = Any
@@ -44,6 +44,13 @@ def join(blocks: Sequence[Expr], shapes: Sequence[Shape] | None = None) -> Symbo
     return Symbol(shape, _Join(shapes), [expand(*pair) for pair in zip(blocks, shapes, strict=True)])
 
 
+def split(joined: Expr, shapes: Sequence[Shape]) -> list[Expr]:
+    """The blocks of a `join`."""
+    *firsts, rows = itertools.accumulate((shape.rows for shape in shapes), initial=0)
+    pairs = zip(firsts, shapes, strict=True)
+    return [rows_of(joined, Shape(rows, shape.columns), first, shape.rows) for first, shape in pairs]
+
+
 def stack(rows: Sequence[Expr]) -> Expr:
     """One row per expression. Equal rows stay one row, which broadcasts."""
     rows = [ufl.as_ufl(row) for row in rows]
@@ -62,6 +69,18 @@ class NoDerivative:
 
     def adjoint(self, result: Symbol, seed: Expr, index: int) -> Expr:
         return ZERO
+
+
+def frozen(expression: Expr) -> Expr:
+    """The same value, which derivatives take as constant."""
+    shape = shape_of(expression)
+    return Symbol(shape, NoDerivative(Broadcast(shape.extent)), [ufl.as_ufl(expression)])
+
+
+def as_symbol(expression: Expr, shape: Shape) -> Symbol:
+    """The same value as a symbol of its own, so that a derivative can be taken by it."""
+    copy = Broadcast(shape.extent)
+    return Multilinear((shape, shape), (copy, copy))(expression) if not is_zero(expression) else expand(ZERO, shape)
 
 
 def maximum(expression: Expr, rows: int = 1) -> Symbol:

@@ -65,10 +65,12 @@ class Program:
 
     Equal subexpressions are computed once. All that does not depend on an argument is in `once`, which runs when
     the `settings` are given, and the rest is in `each_call`. That is how a constant matrix is assembled once per
-    run, with no special case for it.
+    run, with no special case for it. Symbols that are `given` are settings, although operations lead to them.
     """
 
-    def __init__(self, outputs: Sequence[Expr], arguments: Sequence[Symbol], adds: bool = False) -> None:
+    def __init__(
+        self, outputs: Sequence[Expr], arguments: Sequence[Symbol], adds: bool = False, given: Sequence[Symbol] = ()
+    ) -> None:
         self.argument_count, self.adds = len(arguments), adds
         self.shapes = [symbol.layout for symbol in arguments]
         self.varying = set(range(len(arguments)))
@@ -77,6 +79,7 @@ class Program:
         self.once: list[Call] = []
         self.each_call: list[Call] = []
         self._slot_of: dict[Expr, int] = {symbol: slot for slot, symbol in enumerate(arguments)}
+        self._given = set(given)
         self._results: dict[tuple[Any, ...], int] = {}
         self._scaled: dict[int, tuple[int, int]] = {}
         self._one = self._constant(1.0, SCALAR)
@@ -132,7 +135,7 @@ class Program:
                 if operands
                 else self._constant(float(expression), SCALAR)
             )
-        elif expression.operation is not None:
+        elif expression.operation is not None and expression not in self._given:
             slot = self._call(
                 expression.operation.function, list(map(self._lower, expression.inputs)), expression.layout
             )

@@ -1,7 +1,8 @@
 /* The C twins of the array functions that do not act entry by entry. None of them knows any physics.
  *
- * Each fills a[0] from the arrays after it, and returns 0. `table` has the fixed arrays that its Routine lists.
+ * Each fills a[0] from the arrays after it, and returns 0, or 1 if it declines. `table` has the fixed arrays that its Routine lists.
  */
+#include <math.h>
 #include <string.h>
 
 typedef struct { double *p; long rows, n; } Array;
@@ -30,6 +31,27 @@ int look_up(void **table, Array *a) {
         }
         a[0].p[i] = values[low];
     }
+    return 0;
+}
+
+/* Runs another program on its own result until that settles. a[1] is the guess, and the rest are its settings.
+ *
+ * table: its functions and its frame; the place of each setting; (settled, noise, most iterations); room for a result.
+ */
+int repeat(void **table, Array *a) {
+    struct { int (*prepare)(void *); long (*sweep)(void *, long, const long *); void *frame; } *body = table[0];
+    double **places = table[1], *limits = table[2], *next = table[3], change, last = INFINITY;
+    long count = a[0].rows * a[0].n, moving[6] = {(long)a[0].p, (long)next, (long)&change};
+    for (Array *setting = a + 2; setting->p; setting++, places++)
+        if (*places) memcpy(*places, setting->p, setting->rows * setting->n * sizeof(double));
+    memcpy(a[0].p, a[1].p, count * sizeof(double));
+    if (body->prepare(body->frame)) return 1;
+    for (int k = 0; k < limits[2]; k++, last = change) {
+        if (!body->sweep(body->frame, 1, moving)) return 1;
+        memcpy(a[0].p, next, count * sizeof(double));
+        if (!(change > limits[0]) || (last <= change && change < limits[1])) return 0;
+    }
+    for (long i = 0; i < count; i++) a[0].p[i] = NAN;
     return 0;
 }
 
@@ -175,7 +197,19 @@ int matrix_outer(void **table, Array *a) {
     return 0;
 }
 
-/* ---- Linear solves, by elimination with no pivoting ---- */
+/* ---- Linear solves, by elimination with no pivoting. They decline a matrix that needs it ---- */
+
+/* A pivot this many times under an entry that it eliminates loses too many digits. */
+#define MOST_GROWTH 1e5
+
+static int is_sound(long n, const double *m, const double *p) {
+    int sound = 1;
+    for (long i = 0; i < n; i++) {
+        double beside = i < n / 2 ? m[3 * i + 2] : i > n / 2 ? m[3 * i - 2] : 0;
+        sound &= fabs(beside * p[i]) < MOST_GROWTH;
+    }
+    return sound;
+}
 
 /* Rows are eliminated from both ends towards the middle. Each division waits for the one before, so the two
  * independent chains take half as long as one. `p` gets the inverse pivots, which serve the transpose too. */
@@ -215,7 +249,8 @@ static inline void solve_tridiagonal(long n, const double *restrict m, const dou
 }
 
 /* In `lu`, entry (i, j) is at i × 2 band + band + j. The diagonal ends up inverted. */
-static void factor_banded(long n, long band, double *lu) {
+static int factor_banded(long n, long band, double *lu) {
+    int sound = 1;
     for (long k = 0; k < n; k++) {
         long reach = k + band < n ? band : n - 1 - k;
         double *pivot = lu + k * (2 * band + 1) + band;
@@ -223,8 +258,10 @@ static void factor_banded(long n, long band, double *lu) {
         for (long d = 1; d <= reach; d++) {
             double *below = pivot + d * 2 * band;
             if (*below != 0) add_scaled(reach, below + 1, -(*below *= *pivot), pivot + 1);
+            sound &= fabs(*below) < MOST_GROWTH;
         }
     }
+    return sound;
 }
 
 static void solve_banded(long n, long band, const double *lu, double *x, int transpose) {
@@ -261,6 +298,7 @@ int banded_solve(void **table, Array *a) {
             long first = fixed[0], inner = n - first - fixed[n - 1];
             x[0] = x[n - 1] = 0;
             if (inner && changed) factor_tridiagonal(inner, m + 3 * first, lu);
+            if (inner && changed && !is_sound(inner, m + 3 * first, lu)) return last[0] = NAN, 1;
             if (inner && transpose) solve_tridiagonal(inner, m + 3 * first, lu, b + first, x + first, 2);
             else if (inner) solve_tridiagonal(inner, m + 3 * first, lu, b + first, x + first, 1);
             continue;
@@ -270,7 +308,7 @@ int banded_solve(void **table, Array *a) {
             for (long e = 0; e < count; e++)
                 if (rows[e] == columns[e] || !(fixed[rows[e]] || fixed[columns[e]]))
                     lu[position[rows[e]] * 2L * band + band + position[columns[e]]] = fixed[rows[e]] ? 1 : m[e];
-            factor_banded(n, band, lu);
+            if (!factor_banded(n, band, lu)) return last[0] = NAN, 1;
         }
         double *work = table[7];
         for (long i = 0; i < n; i++) work[position[i]] = fixed[i] ? 0 : b[i];

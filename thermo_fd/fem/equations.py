@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -36,8 +36,11 @@ class SolverBank:
         return self._solvers[key]
 
     @cached_property
-    def banded_tables(self) -> list[list[np.ndarray]]:
+    def _banded_tables(self) -> list[list[np.ndarray]]:
         return self._band.tables(self.fixed)
+
+    def banded_tables(self, transpose: bool) -> list[np.ndarray]:
+        return self._banded_tables[transpose]
 
     def reset(self) -> None:
         for solver in self._solvers.values():
@@ -61,7 +64,8 @@ class _Solve:
 
     @cached_property
     def function(self) -> Routine:
-        return Routine(self._with_petsc, "banded_solve", lambda: self.bank.banded_tables[self.transpose])
+        tables = partial(self.bank.banded_tables, self.transpose)
+        return Routine(self._with_petsc, "banded_solve", tables, may_decline=True)
 
     def _with_petsc(self, entries: np.ndarray, rhs: np.ndarray) -> np.ndarray:
         result = np.empty(rhs.shape)
@@ -122,6 +126,12 @@ class Equation:
         """`boundary_values` has the Dirichlet values, and zero at every free vertex."""
         rhs = self.rhs - self._bank.assembler.product(self.entries, boundary_values)
         return boundary_values + _Solve(self._bank, self._constant)(self.entries, rhs)
+
+    def response(self, load: Expr, scale: Expr) -> Expr:
+        """The solution for this right-hand side, over `scale`. It is zero at the Dirichlet vertices."""
+        assembler = self._bank.assembler
+        columns = assembler.at_columns(expand(scale, Shape(len(self._bank.names), assembler.space.vertices.columns)))
+        return _Solve(self._bank, False)(self.entries * columns, load)
 
     def residual(self, solution: Expr) -> Expr:
         """Zero at the free vertices. At a Dirichlet vertex, the flux that enters there."""

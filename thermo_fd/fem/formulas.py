@@ -85,6 +85,9 @@ class Formulas:
         self._times = {"t": ufl.as_ufl(time), PULSE_TIME.head: ufl.as_ufl(time if pulse_time is None else pulse_time)}
         self._sampled: dict[tuple[str, Points], Expr] = {}
 
+    def with_fields(self, fields: Mapping[str, Callable[[], Expr]]) -> "Formulas":
+        return Formulas(self._space, self._parameters, fields, *self._times.values())
+
     def _sample(self, name: str, at: Points) -> Expr:
         if (region := region_of(name)) is not None:
             return self._space.region(region, at)

@@ -10,13 +10,15 @@ from firedrake.petsc import PETSc
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.fem.assembly import Assembler
 from thermo_fd.fem.parallel import total
-from thermo_fd.fem.petsc_options import Options, configured_ksp, refusal
+from thermo_fd.fem.petsc_options import DIRECT, Options, configured_ksp, refusal
 
 # Relative to the right-hand side. Tight, so that mass balances close and differences give derivatives.
 _TOLERANCE = 1e-11
+# A direct solve that leaves more than this share has met a tiny pivot.
+_SOUND = 1e-10
 _EXTRAPOLATED_FROM = 6
 _FACTORISE_UP_TO = {1: np.inf, 2: 40_000, 3: 0}
-_RESCUE_UP_TO = {1: 0, 2: 300_000, 3: 30_000}
+_RESCUE_UP_TO = {1: np.inf, 2: 300_000, 3: 30_000}
 # Stiffness is diagonal over row sum, about 1 + 4 D τ / h². ILU's iteration count grows as its square root.
 _DEEP_ILU_ABOVE = 60.0
 _MULTIGRID_ABOVE = {2: 1000.0, 3: 150.0}
@@ -80,6 +82,7 @@ class LinearSolver:
         if not self._method:
             self._choose(entries, constant)
         self._matrix.setValuesCOO(entries * self._scale, PETSc.InsertMode.INSERT)
+        self._unproven = True
 
     def __call__(
         self, entries: np.ndarray, row: int, rhs: np.ndarray, constant: bool, sequence: Hashable
@@ -97,8 +100,12 @@ class LinearSolver:
         else:
             np.multiply(rhs, self._scale, out=self._rhs.array)
         self._rhs.array[self._fixed] = 0
-        if self._method == "direct" and not self._options:
+        if self._method in DIRECT and not self._options:
             self._solve()
+            if self._unproven and self._method == "direct" and not self._left() <= _SOUND * self._rhs.norm():
+                self._method = "pivoting"
+                self._solve()
+            self._unproven &= not self._rhs.norm()
         else:
             self._iterate(self._histories.setdefault(sequence, deque(maxlen=_EXTRAPOLATED_FROM)))
         return self._space.ghosts.fetch(self._solution) if self._parallel else self._solution.array_r.copy()
@@ -128,12 +135,15 @@ class LinearSolver:
         history.appendleft((guess + self._solution.array_r) * size)
         self._solution.array = history[0]
 
-    def _require_solved(self, whole: float, allowed: float) -> None:
-        """PETSc reports success for options that solve another system, such as Cholesky on an unsymmetric one."""
+    def _left(self) -> float:
+        """The size of the true residual, beyond what rounding explains."""
         self._matrix.mult(self._solution, self._residual)
         self._residual.aypx(-1, self._rhs)
-        rounding = 1e-14 * self._matrix.norm(PETSc.NormType.INFINITY) * self._solution.norm()
-        if (left := self._residual.norm()) > allowed * whole + rounding:
+        return self._residual.norm() - 1e-14 * self._matrix.norm(PETSc.NormType.INFINITY) * self._solution.norm()
+
+    def _require_solved(self, whole: float, allowed: float) -> None:
+        """PETSc reports success for options that solve another system, such as Cholesky on an unsymmetric one."""
+        if (left := self._left()) > allowed * whole:
             raise InputError(
                 f"solver.petsc: these options do not solve the system for {self._name}: "
                 f"they leave {left / whole:.1g} of "
@@ -143,8 +153,8 @@ class LinearSolver:
 
     def _solve(self) -> None:
         ksp, whole = self._ksp(), self._space.whole
-        reusing = self._method != "direct" and self._stale_after > 0 and not self._options
-        if self._method != "direct":
+        reusing = self._method not in DIRECT and self._stale_after > 0 and not self._options
+        if self._method not in DIRECT:
             ksp.getPC().setReusePreconditioner(reusing)
         try:
             ksp.solve(self._rhs, self._solution)
@@ -164,8 +174,8 @@ class LinearSolver:
             self._solution.set(np.nan)  # the time loop reports this as a value that is not finite
         elif reusing:
             self._solve()
-        elif self._method != "direct" and not self._options and len(whole.points) <= _RESCUE_UP_TO[whole.dimension]:
-            self._method = "direct"
+        elif self._method != "pivoting" and not self._options and len(whole.points) <= _RESCUE_UP_TO[whole.dimension]:
+            self._method = "pivoting"
             self._solve()
         else:
             names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}

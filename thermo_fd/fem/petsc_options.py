@@ -12,6 +12,8 @@ from thermo_fd.errors import InputError
 # The value of one of these names a viewer, so they are switched on by having no value, and off by being absent.
 _REPORTING = re.compile("monitor|view|converged_(reason|rate)")
 _DEEP_FILL = 5
+# PETSc's own LU is the faster, but it does not pivot and has no parallel form.
+DIRECT = ("direct", "pivoting")
 _prefixes = (f"thermo_fd_{number}_" for number in itertools.count())
 
 # PETSc takes a script's own --flags for its options, and would list them as unused at exit.
@@ -22,8 +24,8 @@ for _argument in sys.argv[1:]:
 Options = Mapping[str, str | float | bool]
 
 
-def _direct(parallel: bool) -> Options:
-    return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps" if parallel else "petsc"}
+def _direct(pivoting: bool) -> Options:
+    return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps" if pivoting else "petsc"}
 
 
 def _incomplete(parallel: bool, dimension: int, deep: bool = False) -> Options:
@@ -40,8 +42,8 @@ def _prefixed(prefix: str, options: Options) -> Options:
 
 
 def _default_options(method: str, parallel: bool, dimension: int) -> Options:
-    if method == "direct":
-        return _direct(parallel)
+    if method in DIRECT:
+        return _direct(parallel or method == "pivoting")
     # The flexible variant keeps its preconditioned vectors, which saves one of about four applications.
     krylov: Options = {"ksp_type": "fgmres", "ksp_max_it": 600}
     if method != "multigrid":
@@ -58,7 +60,7 @@ def refusal(error: PETSc.Error) -> InputError:
 
 
 def configured_ksp(matrix: PETSc.Mat, method: str, dimension: int, options: Options) -> PETSc.KSP:
-    """`method` is direct, ilu, deep ilu or multigrid. It gives way where the user's `options` ask for another kind."""
+    """`method` is direct, pivoting, ilu, deep ilu or multigrid. It gives way to the user's `options`."""
     if options.get("ksp_type") == "preonly" or options.get("pc_type") in ("lu", "cholesky"):
         method = "direct"
     elif "pc_type" in options or (method == "direct" and options.keys() & {"ksp_type", "ksp_pc_side"}):

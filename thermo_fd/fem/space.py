@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import FIAT
@@ -14,8 +14,8 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy import sparse
 
-from thermo_fd.arrays.graph import Expr, IndexSet, constant
-from thermo_fd.arrays.operations import Sparse, sparse_map
+from thermo_fd.arrays.graph import Expr, IndexSet, Symbol, constant, shape_of
+from thermo_fd.arrays.operations import NoDerivative, Sparse, sparse_map
 from thermo_fd.errors import InputError
 from thermo_fd.fem.parallel import Comm, Exchange, Vec, total
 from thermo_fd.model.geometry.given import is_on_cells
@@ -126,6 +126,12 @@ class Space:
             return self.local
         cells = self.local.cells
         return Mesh(self.local.points, np.take_along_axis(cells, np.argsort(self.numbers[cells]), axis=1))
+
+    def largest(self, values: Expr) -> Expr:
+        """Entry by entry, over the ranks."""
+        if self.comm.size == 1:
+            return values
+        return Symbol(shape_of(values), NoDerivative(partial(total, self.comm, operation=MPI.MAX)), [values])
 
     def new_vector(self) -> Vec:
         return PETSc.Vec().createMPI((self.owned, None), comm=self.comm)
