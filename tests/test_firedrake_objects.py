@@ -207,3 +207,22 @@ def test_a_function_in_the_case_can_be_replaced_by_name_and_is_read_again():
         assert simulation.solve({"A1": same}).quantities["deposit"] == pytest.approx(expected)
     rate.assign(2)
     assert simulation.solve().quantities["deposit"] == pytest.approx(expected)
+
+
+def test_a_derivative_by_the_meshs_coordinates_is_refused():
+    mesh = fd.UnitSquareMesh(4, 4)
+    model = {"species": 1, "D": 0.2, "A": 0.5}
+    simulation = thermo_fd.Simulation(
+        {"mesh": mesh, "time": {"end": 1, "step": 0.5}, "model": model, "initial": {"u": 1}}
+    )
+    with pyadjoint.set_working_tape():
+        pyadjoint.continue_annotation()
+        shift = fd.Function(mesh.coordinates.function_space())
+        mesh.coordinates.assign(mesh.coordinates + shift)
+        rate = pyadjoint.AdjFloat(0.5)
+        value = simulation.taped(lambda fields: fields.v[0] * fd.dx, {"A1": rate})
+        by_shape, by_rate = (pyadjoint.ReducedFunctional(value, pyadjoint.Control(c)) for c in (shift, rate))
+        pyadjoint.pause_annotation()
+    assert by_rate.derivative() > 0
+    with pytest.raises(thermo_fd.InputError, match="no derivative by its shape"):
+        by_shape.derivative()

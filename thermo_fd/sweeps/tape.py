@@ -10,7 +10,9 @@ import pyadjoint
 
 from thermo_fd.arrays.operations import Sparse
 from thermo_fd.arrays.runner import Arrays
+from thermo_fd.errors import InputError
 from thermo_fd.fem.exchange.bridge import Function
+from thermo_fd.fem.space import FiredrakeMesh
 from thermo_fd.sweeps.runs import Requests, Run, Solver, Values
 
 Tape: TypeAlias = Any
@@ -35,6 +37,7 @@ class SolveBlock(pyadjoint.Block):
 
     A control is an AdjFloat, or a Function that a `Bridge` can read. The block is taped only while annotation is on.
     `after_solve` is shown each run, also those that the tape makes when it is replayed.
+    A `mesh` is taped only so that a derivative by its shape is refused, where it would be silently incomplete.
     """
 
     def __init__(
@@ -44,6 +47,7 @@ class SolveBlock(pyadjoint.Block):
         controls: Mapping[str, Function],
         requests: Requests,
         after_solve: Callable[[Run], None] | None = None,
+        mesh: FiredrakeMesh | None = None,
     ) -> None:
         super().__init__()
         self._after_solve = after_solve
@@ -53,7 +57,7 @@ class SolveBlock(pyadjoint.Block):
         with pyadjoint.stop_annotating():
             self.results = self._solve(list(controls.values()))
         if pyadjoint.annotate_tape():
-            for control in controls.values():
+            for control in [*controls.values(), *([] if mesh is None else [mesh])]:
                 self.add_dependency(control)
             pyadjoint.get_working_tape().add_block(self)
             for result in self.results:
@@ -70,8 +74,17 @@ class SolveBlock(pyadjoint.Block):
         assert self._run is not None, "the last evaluation failed"
         return self._run
 
+    def _require_fixed_mesh(self) -> None:
+        for mesh in self.get_dependencies()[len(self._names) :]:
+            if mesh.is_control_dependent or mesh.tlm_value is not None:
+                raise InputError(
+                    "mesh: a control moves its coordinates, and the solve has no derivative by its shape. "
+                    "Make a Simulation for each shape, and take differences."
+                )
+
     def _local(self, inputs: Iterable[Any]) -> Values:
-        pairs = zip(self._names, inputs, strict=True)
+        self._require_fixed_mesh()
+        pairs = zip(self._names, inputs, strict=False)
         return {name: self._space.local_part(name, self._bridges.array(x)) for name, x in pairs if x is not None}
 
     def _solve(self, inputs: Sequence[Any]) -> list[Any]:
@@ -86,7 +99,8 @@ class SolveBlock(pyadjoint.Block):
 
     def _cofunctions(self, gradient: Mapping[str, Any]) -> list[Any]:
         whole = (self._space.whole_sum(name, part[0]) if np.ndim(part) else part for name, part in gradient.items())
-        return list(map(self._bridges.cotangent, whole, (variable.output for variable in self.get_dependencies())))
+        self._require_fixed_mesh()
+        return [*map(self._bridges.cotangent, whole, (variable.output for variable in self.get_dependencies())), None]
 
     def prepare_recompute_component(self, inputs: Any, relevant_outputs: Any) -> list[Any]:
         return self._solve(inputs)
