@@ -202,6 +202,12 @@ class Workbench:
         return self._space.numbers
 
     @property
+    def rows_at_vertices(self) -> dict[str, int]:
+        """The parts of a march's state that are arrays over the vertices, each with its number of rows."""
+        discretisation = self.solver.discretisation
+        return {name: shape.rows for name, shape in (discretisation.shapes | discretisation.memories).items()}
+
+    @property
     def local_cells(self) -> np.ndarray:
         return self._space.local.cells
 

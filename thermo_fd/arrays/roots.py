@@ -26,6 +26,9 @@ _SETTLED = 1e-11
 _NOISE = 1e-7
 # A sharp front may advance by only one cell in each iteration.
 _MOST_ITERATIONS = 2000
+# Newton's method may cycle. After this many iterations, a step that is no smaller than the last is cut to this share.
+_PATIENCE = 15
+_SHORT_STEP = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,14 +92,15 @@ class _Root:
         return Compiled(self._program)
 
     def _tables(self) -> list[np.ndarray]:
-        limits = np.array([_SETTLED, _NOISE, _MOST_ITERATIONS])
+        limits = np.array([_SETTLED, _NOISE, _MOST_ITERATIONS, _PATIENCE, _SHORT_STEP])
         return [*self._compiled.entry_points(self.given), limits, np.empty(self._system.unknown.layout.extent)]
 
     def _in_numpy(self, value: np.ndarray, *given: np.ndarray) -> np.ndarray:
         self._interpreter.bind(dict(zip(self.given, given, strict=True)))
         last = np.inf
-        for _ in range(_MOST_ITERATIONS):
-            value, ((change,),) = self._interpreter(value)
+        for iteration in range(_MOST_ITERATIONS):
+            improved, ((change,),) = self._interpreter(value)
+            value = value + _SHORT_STEP * (improved - value) if iteration >= _PATIENCE and change >= last else improved
             if not change > _SETTLED or last <= change < _NOISE:
                 return value
             last = change

@@ -36,7 +36,7 @@ int look_up(void **table, Array *a) {
 
 /* Runs another program on its own result until that settles. a[1] is the guess, and the rest are its settings.
  *
- * table: its functions and its frame; the place of each setting; (settled, noise, most iterations); room for a result.
+ * table: its functions and its frame; the place of each setting; the limits in roots.py; room for a result.
  */
 int repeat(void **table, Array *a) {
     struct { int (*prepare)(void *); long (*sweep)(void *, long, const long *); void *frame; } *body = table[0];
@@ -48,6 +48,8 @@ int repeat(void **table, Array *a) {
     if (body->prepare(body->frame)) return 1;
     for (int k = 0; k < limits[2]; k++, last = change) {
         if (!body->sweep(body->frame, 1, moving)) return 1;
+        if (k >= limits[3] && change >= last)
+            for (long i = 0; i < count; i++) next[i] = a[0].p[i] + limits[4] * (next[i] - a[0].p[i]);
         memcpy(a[0].p, next, count * sizeof(double));
         if (!(change > limits[0]) || (last <= change && change < limits[1])) return 0;
     }

@@ -21,11 +21,13 @@ from thermo_fd.io import files
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.health import Gauge, Peaks
 from thermo_fd.model.edges import all_edges, pulse_edges
-from thermo_fd.model.expressions import region_of
+from thermo_fd.model.expressions import ZERO, region_of
 from thermo_fd.model.settings import Observations
 from thermo_fd.workbench import TALLIES, Comm, Stretch, Workbench
 
 FORMAT = 1
+# Format 1 had no memories, and kept what the steps had stored in place of the total medium_change.
+_CHECKPOINT_FORMAT = 2
 _PROBLEM = ("parameters", "time", "model", "mollifier", "aggregation", "initial", "source", "boundary")
 _LATER_TABLES = ("definitions", "medium", "sites", "solutes")
 _MOST_TIME_ON_CHECKPOINTS = 0.05
@@ -53,6 +55,7 @@ def _later_features(case: Case) -> dict[str, Any]:
     found["averaged jumps"] = case.averaged_jumps
     found["given"] = {name: repr(field) for name, field in case.given.items()}
     found["subdivisions"] = case.time.subdivisions != 1 and case.time.subdivisions
+    found["retardation inside"] = [f.name for f in case.families if any(e != ZERO for e in case.stored(f).inside)]
     found["edges left out"] = len(all_edges(case)) - len(pulse_edges(case))
     return {name: value for name, value in found.items() if value}
 
@@ -110,6 +113,15 @@ class SampleStore:
         files.write_arrays(self._path(task), {"format": FORMAT, **inputs, **sample})
 
 
+def _migrate_medium_change(case: Case, rows: np.ndarray) -> None:
+    first = len(case.quantities)
+    for substance in case.substances:
+        amounts = rows[:, first : first + len(substance.amounts)].sum(axis=1)
+        first += len(substance.amounts) + len(substance.totals)
+        if "medium_change" in substance.totals:
+            rows[:, first - 1] = amounts - rows[:, first - 1]
+
+
 class RunKeeper:
     """Each rank writes its own vertices with their numbers in the mesh, so any number of ranks can resume."""
 
@@ -126,7 +138,8 @@ class RunKeeper:
 
     def _peaks(self, parts: list[dict[str, np.ndarray]]) -> Peaks:
         if "peaks" in parts[0]:
-            return Peaks(parts[0]["peaks"])
+            kept = parts[0]["peaks"]
+            return Peaks(np.hstack([kept, Peaks.empty(len(self._bench.gauges) - kept.shape[1]).table]))
         # Earlier releases kept the least concentration with its row and step, and the greatest.
         gauges, times, fields = self._bench.gauges, self._bench.time_grid().times, self._bench.case.families.fields
         least, row, step, _ = min((part["extremes"] for part in parts), key=lambda found: found[0])
@@ -137,16 +150,19 @@ class RunKeeper:
 
     def _read(self, manifest: dict[str, Any]) -> History:
         """In the files, "fields" has the rows of the latest time level, and then those of the one before."""
-        families, mine = self._bench.case.families, self._bench.local_vertices
+        mine = self._bench.local_vertices
         position = np.full(len(self._bench.case.mesh.points), -1)
         position[mine] = np.arange(len(mine))
-        fields, parts = np.full((2 * len(families.fields), len(mine)), np.nan), []
+        counts = self._bench.rows_at_vertices
+        fields, parts = np.full((2 * sum(counts.values()), len(mine)), np.nan), []
         for rank in range(manifest["ranks"]):
             parts.append(part := files.read_arrays(self._folder / f"{manifest['name']}_{rank}.npz"))
             wanted = position[part.pop("vertices")]
             fields[:, wanted[wanted >= 0]] = part.pop("fields")[:, wanted >= 0]
         levels, rows = fields.reshape(2, -1, len(mine))[::-1], parts[0]["rows"]
-        state = {name: levels[:, own] for name, own in families.rows.items()}
+        state = dict(zip(counts, np.split(levels, np.cumsum(list(counts.values()))[:-1], axis=1), strict=True))
+        if manifest["format"] == 1:
+            _migrate_medium_change(self._bench.case, rows)
         if TALLIES in parts[0]:  # each rank holds a share, so one rank takes them all
             state[TALLIES] = sum(part[TALLIES] for part in parts) * (self._comm.rank == 0)
         last_rows = rows[[max(0, len(rows) - 2), -1]]
@@ -158,7 +174,7 @@ class RunKeeper:
             return History()
         with contextlib.suppress(*files.DAMAGE):
             manifest = json.loads(path.read_bytes())
-            history = self._read(manifest) if manifest["format"] == FORMAT else None
+            history = self._read(manifest) if manifest["format"] in (1, _CHECKPOINT_FORMAT) else None
         if not all(self._comm.allgather(history is not None)) or history is None:
             self._warn(Kind.FILES, "--out", f"The checkpoint in {self._folder} is damaged, so the run started afresh.")
             return History()
@@ -177,9 +193,7 @@ class RunKeeper:
         assert history.latest is not None
         began, latest, rank = time.monotonic(), history.latest, self._comm.rank
         name = f"step{latest.step}_of{self._comm.size}"
-        fields = np.vstack(
-            [latest.state[family.name][level] for level in (-1, -2) for family in self._bench.case.families]
-        )
+        fields = np.vstack([latest.state[name][level] for level in (-1, -2) for name in self._bench.rows_at_vertices])
         part: dict[str, Any] = {"vertices": self._bench.local_vertices, "fields": fields, "peaks": latest.peaks.table}
         part["rows"] = history.rows if rank == 0 else []
         if TALLIES in latest.state:
@@ -188,7 +202,7 @@ class RunKeeper:
         self._comm.Barrier()
         if rank == 0:
             files.write_json(
-                self._folder / "checkpoint.json", {"format": FORMAT, "name": name, "ranks": self._comm.size}
+                self._folder / "checkpoint.json", {"format": _CHECKPOINT_FORMAT, "name": name, "ranks": self._comm.size}
             )
             for old in set(self._folder.glob("step*.npz")) - set(self._folder.glob(f"{name}_*.npz")):
                 old.unlink()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -12,7 +12,7 @@ import numpy as np
 
 from thermo_fd.errors import InputError, nearest
 from thermo_fd.markup import Table, flattened, html_table
-from thermo_fd.model.expressions import ZERO, Expression
+from thermo_fd.model.expressions import ONE, ZERO, Expression
 from thermo_fd.model.fields import COLLOID, Families, Family
 from thermo_fd.model.geometry.given import GivenField
 from thermo_fd.model.geometry.mesh import Mesh, find_rows
@@ -93,6 +93,24 @@ class Quantity:
     through: str | None = field(default=None, repr=False)
     time: float | None = field(default=None, repr=False)
     cumulative: bool = field(default=False, repr=False)
+
+
+class Stored(NamedTuple):
+    """A carried family has `outside` × ∂t c + ∂t (`inside` × c + `sorbed`). Its retardation is one of the first two."""
+
+    outside: PerSpecies
+    inside: PerSpecies
+    sorbed: PerSpecies
+
+    @property
+    def names(self) -> frozenset[str]:
+        """Those that are read inside the derivative."""
+        return frozenset().union(*(entry.names for entry in (*self.inside, *self.sorbed)))
+
+    @property
+    def is_kept(self) -> bool:
+        """Whether there is anything inside the derivative, whose past values the steps must keep."""
+        return any(entry != ZERO for entry in (*self.inside, *self.sorbed))
 
 
 class Substance(NamedTuple):
@@ -197,16 +215,31 @@ class Case:
 
     @cached_property
     def substances(self) -> list[Substance]:
-        """Where the porosity or a retardation changes, mass appears with no flux, as the total "medium_change"."""
+        """Where the porosity or a retardation changes, mass may appear with no flux, as the total "medium_change"."""
         found = []
         for families in (self.families.of_kind(*COLLOID), *([solute] for solute in self.families.of_kind("solute"))):
             names = "porosity", families[0].coefficients.get("retardation", "")
             storage = [entry for name in names for entry in self.coefficients.get(name, ())]
-            changing = self.families.used_by(storage) or any("t" in entry.names for entry in storage)
             totals = _SOLUTE_TOTALS if families[0].kind == "solute" else _COLLOID_TOTALS
             amounts = tuple(dict.fromkeys(AMOUNTS[family.kind] for family in families))
-            found.append(Substance(families, amounts, totals + ("medium_change",) * changing))
+            found.append(Substance(families, amounts, totals + ("medium_change",) * self.changes(storage)))
         return found
+
+    def stored(self, family: Family) -> Stored:
+        """A retardation stays outside the derivative if it is steady, or if it uses its own field."""
+        retardations, sorbed = (
+            self.coefficients.get(family.coefficients.get(role, ""), (absent,) * len(family.fields))
+            for role, absent in (("retardation", ONE), ("sorbed", ZERO))
+        )
+        parts = [
+            (ZERO, entry) if own not in entry.names and self.changes([entry]) else (entry, ZERO)
+            for entry, own in zip(retardations, family.fields, strict=True)
+        ]
+        return Stored(tuple(part for part, _ in parts), tuple(part for _, part in parts), sorbed)
+
+    def changes(self, expressions: Sequence[Expression]) -> bool:
+        """Whether any of them uses the time or the fields."""
+        return self.families.used_by(expressions) or any("t" in entry.names for entry in expressions)
 
     def diffusivities(self, family: Family) -> PerSpecies:
         """Zero for a family that has none."""

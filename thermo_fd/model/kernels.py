@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,14 +20,18 @@ KERNELS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
 
 @dataclass(frozen=True, eq=False)
 class Aggregation:
-    """β_ij = rate × kernel[i-1, j-1]. The kernel is zero for the collisions that the truncation forbids.
+    """β_ij = rate × kernel[i-1, j-1]. The kernel is `uncut`, but zero for the collisions that the truncation forbids.
 
     If it depends on parameters, `formula` gives it in terms of i and j, and `kernel` is its value in the case.
     """
 
-    kernel: np.ndarray
+    uncut: np.ndarray
     closed: bool
     formula: Expression | None = None
+
+    @cached_property
+    def kernel(self) -> np.ndarray:
+        return truncated(self.uncut, len(self.uncut), self.closed)
 
 
 def size_pairs(species: int) -> np.ndarray:

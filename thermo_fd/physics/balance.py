@@ -11,7 +11,7 @@ from thermo_fd.model.case import AMOUNTS, Substance
 from thermo_fd.model.fields import Family
 from thermo_fd.physics import forms
 from thermo_fd.physics.coefficients import Coefficients
-from thermo_fd.physics.discretisation import State
+from thermo_fd.physics.discretisation import State, stored_name
 from thermo_fd.physics.step import Step
 
 # The sum of a term is a loss from the system. Its account, and the sign that turns it into the entry that users read.
@@ -20,7 +20,6 @@ _ENTRIES = {
     "lost_past_n": ("lost_past_n", 1),
     "coupling": ("coupling", -1),
     "source": ("source", -1),
-    "medium_change": ("stored", 1),
 }
 
 
@@ -67,20 +66,39 @@ def outflows(step: Step, family: Family) -> list[Expr]:
     return found
 
 
+def _per_vertex(family: Family, state: State, stored: Expr, coefficients: Coefficients) -> Expr:
+    return coefficients.pore_volumes * (coefficients.outside_retardation(family) * state[family.name] + stored)
+
+
 def amounts(step: Step, substance: Substance, state: State, coefficients: Coefficients) -> list[Expr]:
-    """This rank's share of each of `substance.amounts`, with the coefficients at that state."""
+    """This rank's share of each of `substance.amounts`. It is found from the fields, not from what the steps stored."""
     found = dict.fromkeys(substance.amounts, ZERO)
     for family in substance.families:
-        weights = coefficients.pore_volumes * coefficients.of(family, "retardation", absent=1.0)
-        found[AMOUNTS[family.kind]] += in_monomers(family, _per_field(step, family, weights * state[family.name]))
+        stored = coefficients.storage(family).amount if stored_name(family) in state else ZERO
+        amount = _per_field(step, family, _per_vertex(family, state, stored, coefficients))
+        found[AMOUNTS[family.kind]] += in_monomers(family, amount)
     return list(found.values())
 
 
+def _medium_change(step: Step, substance: Substance) -> Expr:
+    """The rate c ∂t (n ρ), by the scheme's own product rule: each level's factors less those that the step took."""
+    clock, gaps = step.clock, []
+    times = (clock.time, clock.pulse_time), clock.earlier(1), clock.earlier(2)
+    for state, time in zip((step.new, step.now, step.before), times, strict=True):
+        there, gap = step.coefficients_at(state, *time), ZERO
+        for family in substance.families:
+            stored = state.get(stored_name(family), ZERO)
+            own, taken = (_per_vertex(family, state, stored, c) for c in (there, step.coefficients))
+            gap += in_monomers(family, _per_field(step, family, own - taken))
+        gaps.append(gap)
+    return (gaps[0] - clock.history(*gaps[1:])) / clock.span
+
+
 def rates(step: Step, substance: Substance) -> dict[str, Expr]:
-    """This rank's share of the rate of each total but "in" and "out". For "medium_change", the rate of storage."""
+    """This rank's share of the rate of each total but "in" and "out"."""
     losses = [(term.account, in_monomers(f, loss)) for f in substance.families for term, loss in _losses(step, f)]
     leaks = step.case.aggregation is not None and not step.case.aggregation.closed
-    found = {}
+    found = {"medium_change": _medium_change(step, substance)} if "medium_change" in substance.totals else {}
     for entry in (entry for entry in substance.totals if entry in _ENTRIES):
         wanted, sign = _ENTRIES[entry]
         found[entry] = sign * sum(

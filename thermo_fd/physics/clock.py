@@ -13,6 +13,8 @@ from thermo_fd.model.timegrid import Phase
 
 # Pulses are constant within an interval, and are read at this share of it. No round number falls there.
 _INSIDE = 0.4813579
+# This share of an interval before its start lies within the interval before it.
+_NUDGE = 1e-7
 
 
 class Clock:
@@ -34,6 +36,7 @@ class Clock:
         self.length = (stop - start) * self._stride
         self.time = start + (stop - start) * self._offset + (self.count + 1) * self.length
         self.pulse_time = start + _INSIDE * (stop - start)
+        self._start, self._just_before = start, start - _NUDGE * (stop - start)
         self._lead = ratio = self._ratio if scheme == "bdf2" else 0.0
         self._lag = ratio * ratio / (1 + 2 * ratio)
         self.span = self.length * ((1 + ratio) / (1 + 2 * ratio))
@@ -48,6 +51,13 @@ class Clock:
     def integrated(self, now: Expr, before: Expr, rate: Expr) -> Expr:
         """One step of dw/dt = rate."""
         return self.history(now, before) + self.span * rate
+
+    def earlier(self, steps: int) -> tuple[Expr, Expr]:
+        """The time one or two steps back, and the time at which pulses were read there."""
+        last = self.length / ufl.conditional(ufl.gt(self._ratio, 0), self._ratio, np.inf)
+        time = self.time - self.length - (steps - 1) * last
+        at_the_edge = ufl.lt(time - self._start, 0.1 * self.length)
+        return time, ufl.conditional(at_the_edge, ufl.max_value(self._just_before, 0), self.pulse_time)
 
     def at_instant(self, now: Expr, before: Expr) -> Expr:
         return now + (self.instant - self.time) / self.length * (now - before)

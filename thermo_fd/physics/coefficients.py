@@ -17,6 +17,7 @@ from thermo_fd.model.expressions import ZERO as NO_DATA
 from thermo_fd.model.fields import Family
 from thermo_fd.physics import forms
 from thermo_fd.physics.discretisation import Discretisation, State
+from thermo_fd.physics.storage import Storage
 
 
 class Coefficients:
@@ -172,5 +173,12 @@ class Coefficients:
         return carried
 
     def carried(self, family: Family, unknown: Expr) -> forms.Carried:
-        D, retardation = self.of(family, "D"), self.of(family, "retardation", absent=1.0)
-        return forms.Carried(D, retardation, self.source(family), self._through_open_walls(family, unknown))
+        return forms.Carried(self.of(family, "D"), self.source(family), self._through_open_walls(family, unknown))
+
+    def outside_retardation(self, family: Family) -> Expr:
+        """The factor of ∂t c."""
+        return self._formulas.rows(self._case.stored(family).outside, self._space.vertices)
+
+    def storage(self, family: Family, state: State | None = None) -> Storage:
+        """What is inside the time derivative, with the fields at another `state` if that is given."""
+        return Storage(self._case, self._discretisation, family, state or self._state, self._formulas.with_fields)

@@ -15,15 +15,20 @@ from thermo_fd.fem.mollifier.gradient import MollifiedGradient
 from thermo_fd.fem.parallel import Comm
 from thermo_fd.fem.space import Points, Space
 from thermo_fd.model.case import Case
-from thermo_fd.model.fields import Family
+from thermo_fd.model.fields import CARRIED, Family
 
 # An expression for each family, by its name, with one row per field.
 State = Mapping[str, Expr]
 
 
+def stored_name(family: Family) -> str:
+    return f"stored {family.name}"
+
+
 class Discretisation:
     """For each family that has walls, `dirichlet` gives the wall that sets each field at each vertex, or -1.
 
+    `shapes` has each family's shape. `memories` has those of the further arrays that the steps keep at the vertices.
     Nothing here depends on the time grid, so cases that differ only in that can share it.
     """
 
@@ -33,6 +38,8 @@ class Discretisation:
         self.assembler, self.bridges = Assembler(self.space), Bridges(self.space)
         self.band = Band(self.assembler)
         self.shapes = {family.name: Shape(len(family.fields), self.space.vertices.columns) for family in case.families}
+        stored = [family for family in case.families.of_kind(*CARRIED) if case.stored(family).is_kept]
+        self.memories = {stored_name(family): self.shapes[family.name] for family in stored}
         self._wall_vertices = [case.mesh.vertices_of(wall.facets) for wall in case.walls]
         walled, options = [family for family in case.families if family.has_walls], case.settings.solver.petsc
         self.dirichlet = {family.name: self._setting_walls(family) for family in walled}

@@ -1,9 +1,9 @@
 """The physics, in UFL. Every derivative in the package follows from this file.
 
-With porosity n, Darcy flux q = n w, retardation ρ, and a deposit s on each site:
+With porosity n, Darcy flux q = n w, retardation ρ, a sorbed amount σ, and a deposit s on each site:
 
     ∂t θ − ∇·(K ∇θ) − Σ_i T_i ∇δu_i · ∇θ + w·∇θ = source
-    n ρ ∂t u + ∇·(q u − n 𝔻 ∇u) = n [F ∇δθ·∇u + R + G − λ u − Σ_sites (ψ A u − B s) + source]
+    n ∂t (ρ u + σ) + ∇·(q u − n 𝔻 ∇u) = n [F ∇δθ·∇u + R + G − decay − Σ_sites (ψ A u − B s) + source]
     ∂t s = ψ A u − B s − μ s + source
 
 A solute follows the second with only its source on the right. Each equation is a list of terms that sum to zero.
@@ -64,7 +64,6 @@ class Carried:
     """The coefficients of a family that the water carries. `at_walls` is what the flow takes through each open wall."""
 
     D: Expr
-    retardation: Expr
     source: Expr
     at_walls: Mapping[int, Expr]
 
@@ -166,10 +165,10 @@ def heat_equation(
     ]
 
 
-def transport_equation(c: Expr, change: Expr, carried: Carried, medium: Medium) -> list[Term]:
-    """n ρ ∂t c + ∇·(q c − n 𝔻 ∇c) = n source. This is the whole equation of a solute."""
+def transport_equation(c: Expr, gain: Expr, carried: Carried, medium: Medium) -> list[Term]:
+    """n `gain` + ∇·(q c − n 𝔻 ∇c) = n source, where the gain is ∂t (ρ c + σ). This is all of a solute's equation."""
     return [
-        Term(mass, carried.retardation * change, medium.porosity, account="stored"),
+        Term(mass, gain, medium.porosity),
         Term(mass, -carried.source, medium.porosity, account="source"),
         *dispersion(c, carried.D, medium),
         Term(advection, c, medium.flux),
@@ -177,11 +176,16 @@ def transport_equation(c: Expr, change: Expr, carried: Carried, medium: Medium) 
     ]
 
 
-def colloid_terms(u: Expr, deposited: Expr, reaction: Expr, decay: Expr, soret: Coupling, n: Expr) -> list[Term]:
+def decay(u: Expr, rate: Expr, held: Expr, sorbed_rate: Expr) -> Expr:
+    """λ u + λ_sorbed (ρ u + σ − u), where ρ u + σ is `held`."""
+    return rate * u + sorbed_rate * (held - u)
+
+
+def colloid_terms(u: Expr, deposited: Expr, reaction: Expr, decayed: Expr, soret: Coupling, n: Expr) -> list[Term]:
     """What the mobile colloids add to the transport equation. The slope of `soret` is n ∇δθ."""
     return [
         Term(mass, deposited, n),
-        Term(mass, decay * u, n, account="decayed"),
+        Term(mass, decayed, n, account="decayed"),
         Term(mass, -reaction, n, account="lost_past_n"),
         Term(soret.form, u, soret.slope, scale=-soret.strength, account="coupling" if soret.form is drift else None),
     ]
@@ -190,7 +194,7 @@ def colloid_terms(u: Expr, deposited: Expr, reaction: Expr, decay: Expr, soret: 
 def deposit_equation(u: Expr, s: Expr, change: Expr, site: Site) -> list[Term]:
     """Only mass terms, so it holds at every vertex and s can be eliminated exactly."""
     return [
-        Term(mass, change, account="stored"),
+        Term(mass, change),
         Term(mass, -deposition(u, s, site)),
         Term(mass, site.decay * s, account="decayed"),
         Term(mass, -site.source, account="source"),

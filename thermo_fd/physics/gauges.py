@@ -4,9 +4,11 @@ from collections.abc import Iterator
 
 import ufl
 
-from thermo_fd.arrays.graph import Expr, Symbol
-from thermo_fd.arrays.operations import join, maximum
-from thermo_fd.model.checks.health import BLOCKING, Gauge
+from thermo_fd.arrays.graph import SCALAR, UNIFORM, Expr, IndexSet, Shape, Symbol, constant, sum_to
+from thermo_fd.arrays.operations import join, maximum, mix_rows
+from thermo_fd.model.case import role_of
+from thermo_fd.model.checks.health import BLOCKING, LEAST_SPECIES_TO_WARN_OF_THE_CUT, Gauge
+from thermo_fd.model.kernels import size_pairs
 from thermo_fd.physics.step import Step
 
 _Readings = Iterator[tuple[list[Gauge], Expr]]
@@ -49,12 +51,36 @@ def _stiffness(step: Step, live: frozenset[str]) -> _Readings:
 def _coefficients(step: Step, live: frozenset[str]) -> _Readings:
     """Only those that use the fields. The others are checked before the run."""
     case = step.case
-    for name in (
-        name for name, entries in case.coefficients.items() if name in live and case.families.used_by(entries)
-    ):
+    for name, entries in case.coefficients.items():
+        if name not in live or not case.families.used_by(entries) or role_of(name) == "sorbed":
+            continue
         values = step.coefficients.named(name)
         yield [Gauge("most", name)], maximum(values)
         yield [Gauge("least", name)], maximum(ufl.conditional(ufl.eq(values, values), -values, float("inf")))
+
+
+def _isotherms(step: Step) -> _Readings:
+    c = step.coefficients
+    for family in (family for family in step.case.families if "sorbed" in family.coefficients):
+        key = step.case.stored(family).sorbed[0].key.split(" (")[0]
+        yield [Gauge("falling", key)], maximum(-c.outside_retardation(family) - c.storage(family, step.new).slope)
+
+
+def _cut_collisions(step: Step, live: frozenset[str]) -> _Readings:
+    """From each size's greatest concentration. While few clusters have yet met, the share is of all the mass."""
+    aggregation, species = step.case.aggregation, step.case.species
+    if aggregation is None or "rate" not in live or species < LEAST_SPECIES_TO_WARN_OF_THE_CUT:
+        return
+    u, (i, j) = ufl.max_value(maximum(step.new["u"], species), 0), size_pairs(species)
+    column, square = Shape(species, UNIFORM), Shape(species, IndexSet("partners", species))
+    sizes = constant(i[:, :1])
+    cut, every = (
+        sum_to(sizes * u * mix_rows(constant(kernel, square.columns), square, u, column), SCALAR)
+        for kernel in (aggregation.uncut * (i + j > species), aggregation.uncut)
+    )
+    exposure = maximum(step.coefficients.named("rate")) * step.clock.time
+    whole = ufl.max_value(exposure * every, sum_to(sizes * u, SCALAR))
+    yield [Gauge("cut", "model.species")], maximum(exposure * cut / (whole + 1e-290))
 
 
 def gauges_of(step: Step, live: frozenset[str]) -> tuple[list[Gauge], Symbol]:
@@ -63,4 +89,6 @@ def gauges_of(step: Step, live: frozenset[str]) -> tuple[list[Gauge], Symbol]:
     plain_coupling = case.mollifier is None and {"T", "F"} <= live
     watch_swings = plain_coupling or case.families.used_by(case.driving_expressions())
     found = [*_extremes(step, watch_swings), *_stiffness(step, live), *_coefficients(step, live)]
+    # Checkpoints hold the readings in this order, so a new kind of gauge goes last.
+    found += [*_isotherms(step), *_cut_collisions(step, live)]
     return [gauge for gauges, _ in found for gauge in gauges], join([readings for _, readings in found])

@@ -12,7 +12,7 @@ from thermo_fd.model.edges import pulse_edges
 from thermo_fd.model.geometry.given import is_on_cells
 from thermo_fd.physics import quantities
 from thermo_fd.physics.clock import Clock
-from thermo_fd.physics.discretisation import Discretisation, State
+from thermo_fd.physics.discretisation import Discretisation, State, stored_name
 from thermo_fd.physics.gauges import gauges_of
 from thermo_fd.physics.step import Step, heat_is_steady
 
@@ -23,7 +23,7 @@ TALLIES = "tallies"
 
 
 class Scheme:
-    """The state has an array for each name in `shapes`: the families, and then perhaps the tallies.
+    """The state has an array for each name in `shapes`: the families, their memories, and perhaps the tallies.
 
     Only the `live` coefficients get their terms. The parameters named in `fields` vary in space.
     """
@@ -41,7 +41,7 @@ class Scheme:
         self.clock = Clock(case.time.scheme, pulse_edges(case), self.parameters)
         steady_heat = PERTURBATION not in fields and heat_is_steady(case, live, fields)
         self.equations = step = Step(case, discretisation, self.clock, self.parameters, live, steady_heat)
-        self.shapes, self.new = dict(discretisation.shapes), dict(step.new)
+        self.shapes, self.new = discretisation.shapes | discretisation.memories, dict(step.new)
         self.now, self.before = dict(step.now), dict(step.before)
         self._tallied = [name for name, quantity in case.quantities.items() if quantities.is_tallied(quantity)]
         if self._tallied:
@@ -86,6 +86,9 @@ class Scheme:
         if (shift := self.parameters.get(PERTURBATION)) is not None:
             for name, rows in self.case.families.rows.items():
                 state[name] += rows_of(shift, shift.layout, rows.start, rows.stop - rows.start)
+        at_start = self.equations.coefficients_at(dict(state), 0.0)
+        for family in (family for family in self.case.families if stored_name(family) in self.shapes):
+            state[stored_name(family)] = at_start.storage(family).amount
         return {name: state.get(name, ZERO) for name in self.shapes}
 
     @cached_property

@@ -7,26 +7,28 @@ import numpy as np
 import ufl
 
 from thermo_fd.arrays.derivatives import split_affine
-from thermo_fd.arrays.graph import ZERO, Expr, Symbol, constant, is_zero
+from thermo_fd.arrays.graph import ZERO, Expr, Shape, Symbol, constant, is_zero
+from thermo_fd.arrays.operations import join, split
+from thermo_fd.arrays.roots import System
 from thermo_fd.arrays.stage import Parameter
 from thermo_fd.fem.equations import Equation
 from thermo_fd.fem.formulas import Formulas
 from thermo_fd.fem.terms import Term
 from thermo_fd.model.case import Case
 from thermo_fd.model.expressions import ZERO as NO_DATA
-from thermo_fd.model.fields import Family
+from thermo_fd.model.fields import CARRIED, Family
 from thermo_fd.physics import forms
 from thermo_fd.physics.clock import Clock
 from thermo_fd.physics.coefficients import Coefficients
 from thermo_fd.physics.collisions import Collisions
-from thermo_fd.physics.discretisation import Discretisation
+from thermo_fd.physics.discretisation import Discretisation, State, stored_name
 
 
 class Step:
     """From the time levels `now` and `before` to `new`, each with an expression per family.
 
-    Whatever is nonlinear reads the `known` state, so each family needs one linear solve. With
-    `steady_heat` the temperature cannot change, and is not solved for.
+    Whatever is nonlinear reads the `known` state, so each family needs one linear solve, unless its storage is
+    nonlinear. With `steady_heat` the temperature cannot change, and is not solved for.
     """
 
     def __init__(
@@ -40,37 +42,43 @@ class Step:
     ) -> None:
         self.case, self.discretisation, self.clock = case, discretisation, clock
         self._parameters, self._live, shapes = parameters, live, discretisation.shapes
-        self.now, self.before, self._unknown = ({name: Symbol(s) for name, s in shapes.items()} for _ in range(3))
+        self.now, self.before = ({n: Symbol(s) for n, s in (shapes | discretisation.memories).items()} for _ in "ab")
+        self._unknown = {name: Symbol(shape) for name, shape in shapes.items()}
         self.known = {name: clock.known(self.now[name], self.before[name]) for name in shapes}
-        formulas = Formulas(
-            discretisation.space, parameters, discretisation.fields_of(self.known), clock.time, clock.pulse_time
-        )
-        self.coefficients = Coefficients(case, discretisation, formulas, self.known, live)
+        self.coefficients = self.coefficients_at(self.known, clock.time, clock.pulse_time)
         self.equations: dict[str, Equation] = {}
         self.deposit_terms: dict[str, list[Term]] = {}
         self.new: dict[str, Expr] = dict(self.now)
         if not steady_heat:
             self._solve(case.families["theta"], self._heat_terms(case.families["theta"]))
-        self._solve_colloids(case.families["u"], case.families.of_kind("deposit"))
-        for solute in case.families.of_kind("solute"):
-            self._solve(solute, self._transport_terms(solute))
+        self._deposits = self._deposits_in_terms_of_u()
+        self._solve_what_is_carried()
+
+    def coefficients_at(self, state: State, time: Expr, pulse_time: Expr | None = None) -> Coefficients:
+        fields = self.discretisation.fields_of(state)
+        formulas = Formulas(self.discretisation.space, self._parameters, fields, time, pulse_time)
+        return Coefficients(self.case, self.discretisation, formulas, state, self._live)
 
     def solved(self, expression: Expr) -> Expr:
         """An expression in the unknowns, such as a term's operand, with the solution put in."""
         return ufl.replace(
-            ufl.as_ufl(expression), {self._unknown[name]: ufl.as_ufl(new) for name, new in self.new.items()}
+            ufl.as_ufl(expression), {symbol: ufl.as_ufl(self.new[name]) for name, symbol in self._unknown.items()}
         )
 
-    def _change(self, family: Family) -> Expr:
-        """The time derivative, in terms of the unknown."""
-        name = family.name
-        return (self._unknown[name] - self.clock.history(self.now[name], self.before[name])) * (1 / self.clock.span)
+    def _rate(self, name: str, new: Expr) -> Expr:
+        """The time derivative of a part of the state."""
+        return (new - self.clock.history(self.now[name], self.before[name])) * (1 / self.clock.span)
 
-    def _solve(self, family: Family, terms: Sequence[Term]) -> None:
+    def _change(self, family: Family) -> Expr:
+        return self._rate(family.name, self._unknown[family.name])
+
+    def _equation(self, family: Family, terms: Sequence[Term]) -> Equation:
         varying = [self.clock.count, *self.now.values(), *self.before.values()]
         terms = [*terms, *self.coefficients.upwinding(family, terms, self._unknown[family.name])]
-        equation = Equation(terms, self._unknown[family.name], self.discretisation.solvers[family.name], varying)
-        self.equations[family.name] = equation
+        return Equation(terms, self._unknown[family.name], self.discretisation.solvers[family.name], varying)
+
+    def _solve(self, family: Family, terms: Sequence[Term]) -> None:
+        equation = self.equations[family.name] = self._equation(family, terms)
         self.new[family.name] = equation.solution(self.coefficients.dirichlet_values(family))
 
     def _heat_terms(self, heat: Family) -> list[Term]:
@@ -79,10 +87,6 @@ class Step:
         return forms.heat_equation(
             theta, self._change(heat), c.source(heat), c.named("K"), c.heat_velocity, c.dufour(), fluxes
         )
-
-    def _transport_terms(self, family: Family) -> list[Term]:
-        c, unknown = self.coefficients, self._unknown[family.name]
-        return forms.transport_equation(unknown, self._change(family), c.carried(family, unknown), c.medium)
 
     @cached_property
     def collisions(self) -> Collisions:
@@ -94,6 +98,7 @@ class Step:
         """A monomer cannot break."""
         return self.coefficients.named("breakup") * constant(np.arange(self.case.species)[:, None] > 0)
 
+    @cached_property
     def _reaction(self) -> Expr:
         u, reaction = self.known["u"], ZERO
         if "rate" in self._live:
@@ -104,21 +109,98 @@ class Step:
             reaction += forms.breakup(u, self.breakup_rate, self.collisions.fragments)
         return reaction
 
-    def _solve_colloids(self, mobile: Family, deposits: Sequence[Family]) -> None:
-        """Each deposit is found in terms of the new u, vertex by vertex. That leaves one equation for u."""
-        c, u = self.coefficients, self._unknown[mobile.name]
-        in_terms_of_u, deposited = {}, ZERO
-        for family in deposits:
-            site, s = c.site(family), self._unknown[family.name]
-            if all(map(is_zero, (site.A, site.B, site.decay, site.source))):
-                continue
-            terms = self.deposit_terms[family.name] = forms.deposit_equation(u, s, self._change(family), site)
-            slope, offset = split_affine(sum(term.operand for term in terms), s)
-            in_terms_of_u[family.name] = offset * (-1 / slope)
-            deposited += forms.deposition(u, in_terms_of_u[family.name], site)
-        local = forms.colloid_terms(u, deposited, self._reaction(), c.of(mobile, "decay"), c.soret(), c.medium.porosity)
-        self._solve(mobile, [*self._transport_terms(mobile), *local])
-        self.new |= {name: self.solved(value) for name, value in in_terms_of_u.items()}
+    def _deposits_in_terms_of_u(self) -> dict[str, tuple[forms.Site, Expr]]:
+        """Each deposit is found vertex by vertex. That leaves one equation for u."""
+        u, found = self._unknown["u"], {}
+        for family in self.case.families.of_kind("deposit"):
+            site, s = self.coefficients.site(family), self._unknown[family.name]
+            if not all(map(is_zero, (site.A, site.B, site.decay, site.source))):
+                terms = self.deposit_terms[family.name] = forms.deposit_equation(u, s, self._change(family), site)
+                slope, offset = split_affine(sum(term.operand for term in terms), s)
+                found[family.name] = site, offset * (-1 / slope)
+        return found
+
+    def _carried_terms(self, family: Family, stored: Expr) -> list[Term]:
+        """`stored` is the new value of what is inside the time derivative."""
+        c, unknown = self.coefficients, self._unknown[family.name]
+        outside = c.outside_retardation(family)
+        gain = outside * self._change(family)
+        if stored_name(family) in self.now:
+            gain += self._rate(stored_name(family), stored)
+        terms = forms.transport_equation(unknown, gain, c.carried(family, unknown), c.medium)
+        if family.kind == "mobile":
+            deposited = sum(forms.deposition(unknown, s, site) for site, s in self._deposits.values())
+            held = outside * unknown + stored
+            decayed = forms.decay(unknown, c.of(family, "decay"), held, c.of(family, "sorbed_decay"))
+            terms += forms.colloid_terms(unknown, deposited, self._reaction, decayed, c.soret(), c.medium.porosity)
+        return terms
+
+    def _state_with(self, values: State) -> dict[str, Expr]:
+        """The new state as far as it is solved, with these values of carried families, and the deposits that follow."""
+        state = self.new | dict(values)
+        if "u" in values:
+            u = {self._unknown["u"]: ufl.as_ufl(values["u"])}
+            state |= {name: ufl.replace(ufl.as_ufl(s), u) for name, (_, s) in self._deposits.items()}
+        return state
+
+    def _stored(self, family: Family, state: State) -> Expr:
+        return self.coefficients.storage(family, state).amount if stored_name(family) in self.now else ZERO
+
+    def _solve_what_is_carried(self) -> None:
+        """Storage reads the new state. So a family waits for those that it reads, and the rest are nonlinear."""
+        families = self.case.families
+        pending = families.of_kind(*CARRIED)
+
+        def is_ready(family: Family) -> bool:
+            unsolved = pending + families.of_kind("deposit") * (families["u"] in pending)
+            return self.case.stored(family).names.isdisjoint(name for other in unsolved for name in other.fields)
+
+        while family := next(filter(is_ready, pending), None):
+            stored = self._stored(family, self.new | {family.name: self._unknown[family.name]})
+            self._solve(family, self._carried_terms(family, stored))
+            self.new = self._state_with({family.name: self.new[family.name]})
+            pending.remove(family)
+        if pending:
+            self.new = self._state_with(self._solved_together(pending))
+        for family in families.of_kind(*CARRIED):
+            if stored_name(family) in self.now:
+                self.new[stored_name(family)] = self._stored(family, self.new)
+            if family in pending:
+                self.equations[family.name] = self._equation_at(family, self.new)
+
+    def _equation_at(self, family: Family, state: State) -> Equation:
+        return self._equation(family, self._carried_terms(family, self._stored(family, state)))
+
+    def _solved_together(self, families: Sequence[Family]) -> State:
+        """By Newton's method in the stored amounts, with each row's own slope alone in its matrix."""
+        c, space = self.coefficients, self.discretisation.space
+        shapes = [self.discretisation.shapes[family.name] for family in families]
+        unknown, load = (Symbol(Shape(sum(shape.rows for shape in shapes), space.vertices.columns)) for _ in "ab")
+        free = [constant(self.discretisation.dirichlet[f.name] < 0, space.vertices.columns) for f in families]
+
+        def with_walls(values: Expr) -> State:
+            parts = zip(families, free, split(values, shapes), strict=True)
+            return {family.name: mask * part + c.dirichlet_values(family) for family, mask, part in parts}
+
+        state = self._state_with(with_walls(unknown))
+        stores = [(c.storage(family, state), c.outside_retardation(family)) for family in families]
+        scales, residuals, responses = [1 / (outside + store.slope) for store, outside in stores], [], []
+        for family, (store, _), scale, part in zip(families, stores, scales, split(load, shapes), strict=True):
+            residuals.append(self._equation_at(family, state).residual(state[family.name]))
+            linearised = self._carried_terms(family, store.slope * self._unknown[family.name])
+            responses.append(self._equation(family, linearised).response(part, scale))
+        system = System(
+            unknown=unknown,
+            residual=join(residuals, shapes),
+            load=load,
+            response=join(responses, shapes),
+            largest=space.largest,
+            scale=join(scales, shapes),
+        )
+        gains = zip(stores, split(system.correction, shapes), strict=True)
+        improved = join([store.after(gain, outside) for (store, outside), gain in gains], shapes)
+        guess = join([self.known[family.name] for family in families], shapes)
+        return with_walls(system.root(guess, improved, join([store.held(out) for store, out in stores], shapes)))
 
 
 def heat_is_steady(case: Case, live: frozenset[str], fields: frozenset[str]) -> bool:

@@ -16,7 +16,6 @@ from thermo_fd.fem.parallel import total
 from thermo_fd.model.case import Substance
 from thermo_fd.model.checks.health import Peaks
 from thermo_fd.physics import balance
-from thermo_fd.physics.coefficients import Coefficients
 from thermo_fd.physics.discretisation import State
 from thermo_fd.physics.scheme import Scheme
 from thermo_fd.sweeps.stepper import Stepper
@@ -62,19 +61,14 @@ class Monitor:
         return [ZERO if is_zero(share) else next(parts) for share in shares]
 
     def _amounts(self, substance: Substance, state: State, time: Expr, pulse_time: Expr | None = None) -> list[Expr]:
-        scheme = self._scheme
-        at_state = Coefficients(
-            self._case, scheme.discretisation, scheme.formulas(state, time, pulse_time), state, scheme.live
-        )
-        return balance.amounts(self._step, substance, state, at_state)
+        return balance.amounts(self._step, substance, state, self._step.coefficients_at(state, time, pulse_time))
 
     @cached_property
     def _start(self) -> Stage:
         scheme, state = self._scheme, self._scheme.initial
         row = scheme.quantities(list(self._case.quantities), state, 0.0)
         for substance in self._case.substances:
-            amounts = self._amounts(substance, state, 0.0)
-            row += [*amounts, *(sum(amounts) if entry == "medium_change" else ZERO for entry in substance.totals)]
+            row += [*self._amounts(substance, state, 0.0), *[ZERO] * len(substance.totals)]
         outputs = [*state.values(), join(self._across_ranks(row), [SCALAR] * len(row))]
         return Stage([scheme.clock.count], [], [], outputs, self._shapes)
 

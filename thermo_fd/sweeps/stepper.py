@@ -159,7 +159,10 @@ class Stepper:
             sums = total(comm, np.concatenate([array.sum(axis=2) for array in fields], axis=1))
             position = max(1, int(np.argmin(np.isfinite(sums.sum(axis=1)))))
         name = families.fields[int(np.argmax(np.nan_to_num(np.abs(sums[position]), nan=np.inf)))]
+        sorbing = "sorbed" in families.owners[name][0].coefficients
         return position, (
             f"{name} is not finite at t = {self.grid.times[first_level + position]:.6g}. "
             "Try a smaller time.step, and check that every expression is defined at that time."
+            + " What is sorbed must rise with the concentration, and have no jump."
+            * sorbing
         )

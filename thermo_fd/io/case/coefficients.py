@@ -16,6 +16,7 @@ Written = tuple[Any, str]
 # The default of each coefficient. With None it is left out of the equations.
 _MODEL = {"T": 0, "F": 0, "A": 0, "B": 0, "decay": None, "deposit_decay": None, "capacity": None}
 _SITE = {"A": 0, "B": 0, "capacity": None, "decay": None}
+_STORAGE = ("retardation", "sorbed", "sorbed_decay")
 # A family's values are stored under its name, beside these.
 _TAKEN = ("u", "v", "points", "cells", "times", "series", "balance", "sizes", "file", "allow_pickle", "tallies")
 
@@ -55,7 +56,7 @@ class Declarations:
         self._root = root
         keys = ("species", "K", "D", *_MODEL, "velocity", "advect_heat", "coupling", "stabilisation")
         self.model = root.table("model", keys, required=True)
-        self.medium = root.table("medium", ("porosity", "darcy_flux", "dispersivity", "retardation"))
+        self.medium = root.table("medium", ("porosity", "darcy_flux", "dispersivity", *_STORAGE))
         self.aggregation = root.table("aggregation", ("kernel", "rate", "truncation", "breakup"))
         self.species: int = self.model.integer("species", REQUIRED, 1, limits.SPECIES)
         self.parameters = dict(root.scope.values)
@@ -116,7 +117,8 @@ class Declarations:
     def _read_medium(self) -> None:
         medium = self.medium
         self._declare("porosity", medium, "porosity", 1 if "medium" in self._root else None)
-        self._declare("retardation", medium, "retardation", None, sized=True)
+        for name in _STORAGE:
+            self._declare(name, medium, name, None, sized=True)
         lengths = medium.raw("dispersivity", None)
         lengths = [] if lengths is None else lengths if isinstance(lengths, list) else [lengths]
         if "dispersivity" in medium and len(lengths) not in (1, 2):
@@ -139,7 +141,7 @@ class Declarations:
         tables = [self._root.table(name, ("theta", "u", "v")) for name in ("initial", "source")]
         families: list[tuple[str, Kind, dict[str, str]]] = [
             ("theta", "heat", {"D": "K"}),
-            ("u", "mobile", {role: role for role in ("D", "F", "decay", "retardation")}),
+            ("u", "mobile", {role: role for role in ("D", "F", "decay", *_STORAGE)}),
             ("v", "deposit", {"A": "A", "B": "B", "capacity": "capacity", "decay": "deposit_decay"}),
         ]
         found = []
@@ -160,7 +162,8 @@ class Declarations:
         return self._in_own_table(sites, name, "deposit", _SITE)
 
     def _solute(self, solutes: Table, name: str) -> Declared:
-        return self._in_own_table(solutes, name, "solute", {"D": self._usual_diffusivity, "retardation": None})
+        defaults = {"D": self._usual_diffusivity, "retardation": None, "sorbed": None}
+        return self._in_own_table(solutes, name, "solute", defaults)
 
     def _add_family(self, parent: Table, family: Declared) -> None:
         taken = {*_TAKEN, *self.parameters, *(name for other in self.families for name in (other.name, *other.fields))}

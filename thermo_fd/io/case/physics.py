@@ -111,7 +111,7 @@ class ModelReader:
             if not usable or not np.allclose(kernel, kernel.T, rtol=1e-12, atol=0):
                 table.fail("kernel", "it must be finite and symmetric in i and j, with no negative entry.")
         closed = table.text("truncation", "closed", ("closed", "open")) == "closed"
-        return Aggregation(truncated(kernel, self.species, closed), closed, moving)
+        return Aggregation(truncated(kernel, self.species, closed=False), closed, moving)
 
     def _conditions(self, table: Table, family: Family, scope: Vocabulary) -> tuple[Condition, ...]:
         sized, default = family.kind in COLLOID, DEFAULT_CONDITIONS[family.kind]

@@ -26,6 +26,10 @@ _STABLE_UP_TO = {1: 2.0, 2: 4 / 3}
 # The τ r that a remedy aims for. It is well under the limit, as the solution should be accurate too.
 _AIM = 0.25
 BLOCKING = "the blocking by"
+# With fewer species, the cut is taken to be part of the model that was meant.
+LEAST_SPECIES_TO_WARN_OF_THE_CUT = 10
+# With a constant kernel, this share of cut collisions lowers the mean cluster size by about as much.
+_CLEARLY_CUT = 0.03
 
 
 class Gauge(NamedTuple):
@@ -34,10 +38,11 @@ class Gauge(NamedTuple):
     high, low: a field, and minus a field. late low: that, once the start-up is over.
     fill: the used share of a site's capacity.
     stiffness: τ times the rate of an explicit term. zigzag: how far a family has swung to and fro for three steps.
-    most, least: a coefficient that uses the fields, and minus that.
+    most, least: a coefficient that uses the fields, and minus that. falling: minus the slope of what is stored.
+    cut: the share of the colliding mass that would form clusters past the largest size.
     """
 
-    kind: Literal["high", "low", "late low", "fill", "stiffness", "zigzag", "most", "least"]
+    kind: Literal["high", "low", "late low", "fill", "stiffness", "zigzag", "most", "least", "falling", "cut"]
     subject: str
 
 
@@ -191,6 +196,19 @@ class Health:
                     cause=f"what {name} depends on",
                 )
 
+    def _of_the_model(self) -> Iterator[Ailment]:
+        for key, (fall, when, *_) in self._of("falling"):
+            if 0 <= fall < np.inf:
+                text = f"{key}: what is stored must rise with the concentration, but it falls at t = {when:.6g}."
+                yield Ailment(text, unstable=True, key=key)
+        for key, (share, when, *_) in self._of("cut"):
+            if _CLEARLY_CUT < share < np.inf:
+                text = (
+                    f"The cut at {key} = {self._case.species} shapes the answer: at t = {when:.3g}, {share:.0%} of the "
+                    f"colliding mass would form larger clusters, so this is not Smoluchowski's solution. Raise {key}."
+                )
+                yield Ailment(text, key=key, kind=Kind.MEANING)
+
     def ailments(self) -> list[Ailment]:
         symptoms = [*self._negative(), *self._overfilled()]
         unstable = list(self._instability([symptom.text for symptom in symptoms if symptom.when > 0]))
@@ -202,4 +220,4 @@ class Health:
             Ailment(f"{text} {remedy if when else 'Check [initial].'}", False, slight)
             for text, when, slight in symptoms
         ]
-        return [*self._coefficients(), *(unstable[:1] or mild)]
+        return [*self._coefficients(), *(unstable[:1] or mild), *self._of_the_model()]

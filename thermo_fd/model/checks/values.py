@@ -8,7 +8,8 @@ import numpy as np
 from thermo_fd.errors import InputError, nearest
 from thermo_fd.model.case import Case, role_of
 from thermo_fd.model.evaluation import Values, evaluate_at, over_the_run, points_of
-from thermo_fd.model.expressions import COORDINATES, Expression, region_of
+from thermo_fd.model.expressions import COORDINATES, ZERO, Expression, region_of
+from thermo_fd.model.fields import CARRIED
 from thermo_fd.model.kernels import tabulated
 
 _UNDEFINED = "the expression is undefined or infinite"
@@ -39,7 +40,9 @@ _RULES = {
     "porosity": Rule("a porosity", True, most=1.0),
     "retardation": Rule("a retardation", True),
     **dict.fromkeys(("dispersivity", "dispersivity_across"), Rule("a dispersivity", False)),
-    **dict.fromkeys(("A", "B", "rate", "decay", "deposit_decay", "breakup"), Rule("a rate", False, fatal=False)),
+    **dict.fromkeys(
+        ("A", "B", "rate", "decay", "deposit_decay", "sorbed_decay", "breakup"), Rule("a rate", False, fatal=False)
+    ),
 }
 
 
@@ -100,6 +103,12 @@ def flaws(case: Case, values: Values, changed: Iterable[str] | None = None) -> I
             elif rule and not (good := rule.allows(found)).all():
                 cause = rule.complaint(found[~good][0])
                 yield Flaw(f"{expression.key}: {cause}{_where(expression, points, times, good)}", rule.fatal)
+    for family in case.families.of_kind(*CARRIED):
+        for own, isotherm in zip(family.fields, case.stored(family).sorbed, strict=True):
+            if own in isotherm.names and is_due(isotherm):
+                at_zero = over_the_run(case, isotherm.substitute(own, ZERO), case.mesh.points, values)[1]
+                if not np.isfinite(at_zero).all():
+                    yield Flaw(f"{isotherm.key}: {_UNDEFINED} at {own} = 0, where every isotherm must have a value.")
     if case.aggregation and (formula := case.aggregation.formula) and is_due(formula):
         kernel = tabulated(formula, case.species, values)
         if not (np.isfinite(kernel) & (kernel >= 0)).all():
