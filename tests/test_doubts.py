@@ -1,12 +1,12 @@
 """Warnings as typed values."""
 
-from support import ROOT, column, fault
+from support import ROOT, column
 
 import thermo_fd
 
 
 def test_each_warning_has_a_kind_and_a_key_that_are_stored(tmp_path):
-    case = fault("peclet", parameters={"spare": 1}, accuracy={"check": False})
+    case = column(parameters__spare=1, mesh__cells=[4], accuracy={"check": False})
     for result in (thermo_fd.run(case, tmp_path), thermo_fd.load_result(tmp_path)):
         assert all(type(warning) is str for warning in result.warnings)
         assert [doubt.text for doubt in result.doubts] == result.warnings

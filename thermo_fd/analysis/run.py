@@ -6,11 +6,13 @@ from typing import Protocol
 
 import numpy as np
 
+from thermo_fd.doubts import Doubt
 from thermo_fd.errors import ComputationError
 from thermo_fd.model.case import Case, Substance
+from thermo_fd.model.checks.conservation import balance_warnings, may_lose_mass
 from thermo_fd.model.checks.health import Ailment
 from thermo_fd.progress import counting
-from thermo_fd.workbench import Stretch, Workbench
+from thermo_fd.workbench import Stretch, Values, Workbench
 
 
 @dataclass
@@ -73,6 +75,9 @@ class Course:
     ailments: list[Ailment]
     resumed_from: float | None
 
+    def mass_doubts(self, case: Case) -> list[Doubt]:
+        return [doubt for b in self.balances for doubt in balance_warnings(case, b.substance, b.entries, b.closure)]
+
     def quantities(self, case: Case) -> dict[str, float]:
         """Each at its own time. One whose time was not reached is not a number."""
         last = self.times[-1] * (1 + 1e-9)
@@ -83,10 +88,7 @@ class Course:
 
 def _balances(case: Case, columns: Iterator[np.ndarray]) -> Iterator[Balance]:
     for substance in case.substances:
-        entries = {name: next(columns) for name in (*substance.amounts, *substance.totals)}
-        if "medium_change" in entries:  # the run kept what the steps stored, and the rest is the medium's doing
-            entries["medium_change"] = sum(entries[name] for name in substance.amounts) - entries["medium_change"]
-        yield Balance(substance, entries)
+        yield Balance(substance, {name: next(columns) for name in (*substance.amounts, *substance.totals)})
 
 
 def _course(bench: Workbench, history: History, times: np.ndarray, resumed_from: float | None) -> Course:
@@ -103,13 +105,13 @@ def _course(bench: Workbench, history: History, times: np.ndarray, resumed_from:
     )
 
 
-def run(bench: Workbench, keeper: Keeper | None = None) -> Iterator[Course]:
+def run(bench: Workbench, keeper: Keeper | None = None, values: Values | None = None) -> Iterator[Course]:
     """Yields the course once: at the end, or just before a failure or Ctrl-C is passed on."""
-    history, times = keeper.resume() if keeper else History(), bench.time_grid().times
+    history, times = keeper.resume() if keeper else History(), bench.time_grid(values).times
     resumed_from = float(times[history.latest.step]) if history.latest else None
     try:
         with counting("Solving", len(times) - 1, history.latest.step if history.latest else 0) as reached:
-            for stretch in bench.march(resume=history.latest):
+            for stretch in bench.march(history.latest, values):
                 history.add(stretch)
                 reached(stretch.step)
                 if keeper:
@@ -123,3 +125,11 @@ def run(bench: Workbench, keeper: Keeper | None = None) -> Iterator[Course]:
             yield _course(bench, history, times, resumed_from)
         raise
     yield _course(bench, history, times, resumed_from)
+
+
+def mass_doubts(bench: Workbench, values: Values | None = None) -> list[Doubt]:
+    """For the commands that keep no balance. It costs a run, but only for a case that can lose mass."""
+    try:
+        return next(run(bench, values=values)).mass_doubts(bench.case) if may_lose_mass(bench.case) else []
+    except ComputationError:  # the command's own solves say why
+        return []

@@ -13,6 +13,7 @@ import pyadjoint
 import ufl
 from numpy.typing import ArrayLike
 
+from thermo_fd.analysis.run import mass_doubts
 from thermo_fd.doubts import Doubt
 from thermo_fd.errors import InputError, require_type, warn
 from thermo_fd.fem.exchange.bridge import Function, is_number, mesh_of
@@ -21,6 +22,7 @@ from thermo_fd.fem.space import FiredrakeMesh
 from thermo_fd.fem.terms import Measure
 from thermo_fd.io.case.casefile import CaseSource, load_case, with_resolution
 from thermo_fd.model.case import Case
+from thermo_fd.model.checks.conservation import water_warnings
 from thermo_fd.model.checks.smoothness import derivative_warnings
 from thermo_fd.model.geometry.given import on_cells
 from thermo_fd.model.geometry.mesh import Original
@@ -58,6 +60,7 @@ class Simulation:
         self.case = case if case.settings.accuracy.tolerance is None else self._resolved(case)
         self._workbench = Workbench(self.case, self.comm)
         self._solver, self._bridges = self._workbench.solver, self._workbench.solver.discretisation.bridges
+        self._warn([*water_warnings(self.case, self.case.parameters), *mass_doubts(self._workbench)])
 
     def _resolved(self, case: Case) -> Case:
         from thermo_fd.analysis.accuracy.search import choose_resolution
@@ -208,10 +211,10 @@ class Simulation:
                 raise InputError("times: a quantity is read at one time. Pass a function to combine several.")
             self._warn(derivative_warnings(case, whole, controls, [case.quantities[functional].expression]))
             requests, picks = picking([functional], instants or [case.time_of(functional)])
-            return NumbersBlock(picks, *arguments, checked(requests), self._warn_of_health).results[0]
+            return NumbersBlock(picks, *arguments, checked(requests), self._warn_of_health, self.mesh).results[0]
         self._warn(derivative_warnings(case, whole, controls, []))
         instants, count = instants or [case.time.end], len(case.families.fields)
-        results = FieldsBlock(*arguments, checked([(AllFields(), instants)]), self._warn_of_health).results
+        results = FieldsBlock(*arguments, checked([(AllFields(), instants)]), self._warn_of_health, self.mesh).results
         fields = [as_fields(case.families, t, results[k * count :][:count], controls) for k, t in enumerate(instants)]
         return self._evaluated(functional, fields)
 

@@ -49,4 +49,6 @@ def record(result: Result, case: Case, course: Course) -> None:
         "sizes": np.array([amounts[family.name] for family in case.families.of_kind(*COLLOID)]),
         **case.families.as_users_see(course.state),
     }
-    result.doubt([*_undefined(case, course), *(ailment.doubt for ailment in course.ailments)])
+    result.doubt(
+        [*_undefined(case, course), *(ailment.doubt for ailment in course.ailments), *course.mass_doubts(case)]
+    )

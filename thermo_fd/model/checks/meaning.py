@@ -9,6 +9,7 @@ import numpy as np
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.errors import nearest
 from thermo_fd.model.case import ELSEWHERE, Case, Wall
+from thermo_fd.model.checks.conservation import water_warnings
 from thermo_fd.model.checks.scales import sampled_times
 from thermo_fd.model.evaluation import Values, evaluate_at, over_the_run
 from thermo_fd.model.expressions import ZERO
@@ -201,11 +202,39 @@ def _idle_medium(case: Case) -> Iterator[Doubt]:
         )
 
 
+def _idle_storage(case: Case) -> Iterator[Doubt]:
+    for family in case.families.of_kind(*CARRIED):
+        isotherms = case.coefficients.get(family.coefficients.get("sorbed", ""), ())
+        if isotherms and not case.changes(isotherms):
+            key = isotherms[0].key.split(" (")[0]
+            text = f'it is the amount that is sorbed, so a constant does nothing. Write, say, "1.5 * {family.name}".'
+            yield Doubt(Kind.UNUSED, key, f"{key}: {text}")
+    live, deposit = case.live_terms(case.parameters, case.settings.estimate.unknowns), case.families["v"]
+    sorbs = not live.isdisjoint({"retardation", "sorbed"})
+    no_deposit = "A" not in live and all(data == ZERO for data in (*deposit.initial, *deposit.source))
+    if "deposit_decay" in live and sorbs and no_deposit:
+        yield Doubt(
+            Kind.MEANING,
+            "model.deposit_decay",
+            "model.deposit_decay: it acts on the deposit v, and there is none. It does nothing to the mass that "
+            "medium.retardation or medium.sorbed holds. For decay on the solid, set medium.sorbed_decay.",
+        )
+    if "sorbed_decay" in live and not sorbs:
+        text = "it does nothing without medium.retardation or medium.sorbed. For a deposit, set model.deposit_decay."
+        yield Doubt(Kind.UNUSED, "medium.sorbed_decay", f"medium.sorbed_decay: {text}")
+
+
 def physics_warnings(case: Case, values: Values) -> list[Doubt]:
-    return [*_empty_pulses(case, values), *_wall_warnings(case, values), *_closed_soret_cell(case, values)]
+    checks = _empty_pulses, _wall_warnings, _closed_soret_cell, water_warnings
+    return [doubt for check in checks for doubt in check(case, values)]
 
 
 def meaning_warnings(case: Case) -> list[Doubt]:
-    idle = [*unused_names(case.written, case.parameters), *_idle_experiments(case), *_idle_medium(case)]
+    idle = [
+        *unused_names(case.written, case.parameters),
+        *_idle_experiments(case),
+        *_idle_medium(case),
+        *_idle_storage(case),
+    ]
     notes = [Doubt(Kind.DATA, "mesh", note) for note in case.mesh.notes]
     return [*notes, *idle, *physics_warnings(case, case.parameters)]

@@ -1,0 +1,102 @@
+"""Warnings of mass or water that appears or vanishes with no flux."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from thermo_fd.doubts import Doubt, Kind
+from thermo_fd.model.case import Case, Substance
+from thermo_fd.model.checks.scales import sampled_times
+from thermo_fd.model.evaluation import Values, evaluate_at, is_uniform
+from thermo_fd.model.expressions import ONE, Expression, call
+
+# Under this share of the mass or of the flow, a loss is no larger than the errors that users accept.
+_NOTABLE = 2e-3
+# The linear solves leave about 1e-11 in each step.
+_WORST_CLOSURE = 1e-6
+# Along each axis, the water is balanced in this many boxes. Within a box, the errors of its cells cancel.
+_BOXES = {1: 1024, 2: 4, 3: 4}
+_MOST_CELLS_OVER_TIMES = 2_000_000
+
+
+def _causes(case: Case, substance: Substance) -> Iterator[tuple[str, str]]:
+    """Each key that changes the medium, and what to write instead."""
+    moving = substance.families[0]
+    table = "medium" if moving.kind == "mobile" else f"solutes.{moving.name}"
+    if case.changes(case.stored(moving).outside):
+        remedy = f'Write the isotherm itself as {table}.sorbed, such as "1.5 * {moving.name}^0.5", which keeps the mass'
+        yield f"{table}.retardation", f"uses its own field. {remedy}"
+    if case.changes(case.coefficients.get("porosity", ())):
+        yield "medium.porosity", "changes while the flow does not. Keep it fixed"
+
+
+def may_lose_mass(case: Case) -> bool:
+    return any(any(_causes(case, substance)) for substance in case.substances)
+
+
+def balance_warnings(
+    case: Case, substance: Substance, entries: Mapping[str, np.ndarray], closure: float
+) -> Iterator[Doubt]:
+    """`entries` has the substance's amounts and totals at every time level."""
+    what = "the colloids' mass" if substance.families[0].kind == "mobile" else substance.families[0].name
+    if closure > _WORST_CLOSURE:
+        text = f"The balance of {what} does not close: {closure:.2g} of it is not accounted for, so a solve went wrong."
+        yield Doubt(Kind.MASS, "solver", f"{text} Try another time.step.")
+    supplied = sum(entries[name][0] for name in substance.amounts) + entries["in"][-1] + max(entries["source"].max(), 0)
+    made = entries.get("medium_change", np.zeros(1))
+    worst = made[-1] if abs(made[-1]) > 0.5 * np.abs(made).max() else made[np.abs(made).argmax()]
+    if abs(worst) > _NOTABLE * supplied > 0:
+        for key, cause in _causes(case, substance):
+            yield Doubt(
+                Kind.MASS,
+                key,
+                f"{abs(worst) / supplied:.1%} of {what} is {'made' if worst > 0 else 'lost'} with no flux "
+                f"(medium_change in the balance), because {key} {cause}.",
+            )
+
+
+def _water_made(case: Case, flux: list[Expression], values: Values, time: float) -> np.ndarray:
+    """What the boxes make of the flow, as a share of it, by two rules. Where those differ, it is their own error."""
+    mesh, count = case.mesh, _BOXES[case.mesh.dimension]
+    extent = np.ptp(mesh.points, axis=0)
+    places = ((mesh.centres - mesh.points.min(axis=0)) / extent * count).astype(int)
+    boxes = np.ravel_multi_index(tuple(places.T), (count,) * mesh.dimension, mode="clip")
+
+    def at(points: np.ndarray) -> np.ndarray:
+        return np.column_stack([evaluate_at(case, component, points, values, time) for component in flux])
+
+    at_vertices, by_vertices, by_facets = at(mesh.points), 0.0, 0.0
+    for corner, slope in zip(mesh.cells.T, mesh.slopes.transpose(1, 0, 2), strict=True):
+        by_vertices += (slope * at_vertices[corner]).sum(axis=1)
+        if mesh.is_simplicial and mesh.dimension > 1:
+            opposite = mesh.centres + (mesh.centres - mesh.points[corner]) / mesh.dimension
+            by_facets -= mesh.dimension * (slope * at(opposite)).sum(axis=1)
+    rules = by_vertices, by_facets if np.ndim(by_facets) else by_vertices
+    flow = (
+        np.abs(at_vertices).max() if mesh.dimension == 1 else (mesh.volumes @ np.abs(at(mesh.centres)) / extent).sum()
+    )
+    return np.array([np.abs(np.bincount(boxes, rule * mesh.volumes)).sum() for rule in rules]) / (flow or np.inf)
+
+
+def water_warnings(case: Case, values: Values) -> Iterator[Doubt]:
+    flux, porosity = list(case.coefficients[case.flow]), case.coefficients.get("porosity", (ONE,))[0]
+    if case.flow == "velocity":
+        flux = [call("*", porosity, component) for component in flux]
+    if case.flow not in case.live_terms(values) or all(is_uniform(case, component, values) for component in flux):
+        return
+    times = sampled_times(case, values, flux)
+    times = times[:: 1 + len(times) * len(case.mesh.cells) // _MOST_CELLS_OVER_TIMES]
+    least, most = sorted(max((_water_made(case, flux, values, time) for time in times), key=min))
+    if least > max(5 * _NOTABLE, 0.7 * most):
+        key, remedy = "medium.darcy_flux", "Give a medium.darcy_flux with no divergence"
+        if case.flow == "velocity":
+            key, remedy = "model.velocity", "Where the porosity varies, give medium.darcy_flux in its place"
+            remedy = (
+                remedy if porosity.varies_in_space else "Give a velocity, or a medium.darcy_flux, with no divergence"
+            )
+        yield Doubt(
+            Kind.MASS,
+            key,
+            f"{key}: this flow makes water or loses it, about {least:.0%} of what it carries, so even a uniform tracer "
+            f"does not stay uniform. {remedy}.",
+        )
