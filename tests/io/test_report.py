@@ -97,3 +97,10 @@ def test_what_cannot_be_drawn_as_written_is_said(tmp_path):
         assert has_glyph != bool(said(result, "no font", labels[name][0]))
     assert has_glyph  # matplotlib's own STIX has this one, and its usual font does not
     assert thermo_fd.load_result(tmp_path).warnings == result.warnings
+
+
+def test_a_map_with_a_colour_bar_makes_room_for_a_long_title(tmp_path):
+    result = thermo_fd.run(linear_case(2, 4, 0.1, labels={"u1": "mobile colloids " * 7}), tmp_path)
+    figure = result.figures()["fields"]
+    figure.draw_without_rendering()
+    assert all(figure.bbox.contains(*corner) for corner in figure.axes[1].title.get_window_extent().corners())

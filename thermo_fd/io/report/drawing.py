@@ -56,9 +56,8 @@ def panels(count: int, columns: int = 3, height: float = 2.7) -> tuple[Any, list
     width, tall = 3.5 * columns if columns > 2 else 4.6 * columns + 1, rows * height + 0.2
     figure = Figure((width, tall), dpi=100)
     margins = {"left": 1.1 / width, "right": 1 - 0.4 / width, "bottom": 0.55 / tall, "top": 1 - 0.45 / tall}
-    grid = figure.add_gridspec(
-        rows, columns, wspace=0.55 if columns > 2 else 0.28, hspace=0.95 / (height - 0.95), **margins
-    )
+    figure.subplots_adjust(wspace=0.55 if columns > 2 else 0.28, hspace=0.95 / (height - 0.95), **margins)
+    grid = figure.add_gridspec(rows, columns)
     axes = [figure.add_subplot(grid[k]) for k in range(count)]
     for panel in axes:
         panel.locator_params(nbins=5)

@@ -55,7 +55,7 @@ def make_legible(figure: Any) -> None:
         _add_fonts(text)
     tall = any(text.get_text().count("\n") >= _LINES for text in texts)
     if tall or any(len(line) > _TICK_CHARACTERS for tick in ticks for line in tick.split("\n")):
-        figure.set_layout_engine("constrained")
+        figure.set_layout_engine("tight")  # the constrained one cannot take on colour bars that are already there
 
 
 def illegible(figure: Any) -> Iterator[Doubt]:
