@@ -13,6 +13,8 @@ from thermo_fd.io.report.drawing import CUT
 # What the fixed margins of a figure have room for.
 _LINES = 2
 _TICK_CHARACTERS = 14
+# A map keeps its shape, so its margins settle only over a few passes.
+_LAYOUT_PASSES = 3
 
 
 def _ticks(axes: Any) -> list[Any]:
@@ -41,7 +43,7 @@ def _missing(text: Any) -> set[str]:
 
 def _add_fonts(text: Any) -> None:
     # Last Resort has a box for every character, and the cm and STIX fonts keep other shapes in the letters' places.
-    usable = (font.name for font in font_manager.fontManager.ttflist)
+    usable = (font.name for font in font_manager.fontManager.ttflist if (font.weight, font.style) == (400, "normal"))
     for family in sorted({name for name in usable if not name.startswith(("Last Resort", "cm", "STIXNon"))}):
         if not (missing := _missing(text)):
             return
@@ -56,6 +58,8 @@ def make_legible(figure: Any) -> None:
     tall = any(text.get_text().count("\n") >= _LINES for text in texts)
     if tall or any(len(line) > _TICK_CHARACTERS for tick in ticks for line in tick.split("\n")):
         figure.set_layout_engine("tight")  # the constrained one cannot take on colour bars that are already there
+        for _ in range(_LAYOUT_PASSES):
+            figure.draw_without_rendering()
 
 
 def illegible(figure: Any) -> Iterator[Doubt]:

@@ -34,7 +34,8 @@ def _box(kind: str, sentences: list[str]) -> str:
 def _image(figure: Any, kind: str) -> bytes:
     image = io.BytesIO()
     options = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {"dpi": 300}
-    figure.savefig(image, format=kind, **options)
+    crowded = figure.get_layout_engine() is not None
+    figure.savefig(image, format=kind, bbox_inches="tight" if crowded else None, **options)
     return image.getvalue()
 
 
