@@ -124,3 +124,9 @@ def test_the_germ_can_be_sampled_and_integrated_over():
     assert surrogate.polynomial(*surrogate.germ.sample(4096, rule="sobol")).mean() == pytest.approx(mean, rel=2e-3)
     nodes, weights = chaospy.generate_quadrature(12, surrogate.germ, rule="gaussian")
     assert weights @ surrogate.polynomial(*nodes) == pytest.approx(mean, rel=1e-6)
+
+
+def test_a_distribution_of_lambdas_reaches_other_processes():
+    given = chaospy.UserDistribution(cdf=lambda x: x**2, ppf=lambda q: q**0.5, lower=lambda: 0, upper=lambda: 1)
+    case = linear_case(uncertain={"A1": given}, uq={"error_bound": False, "samples": 6})
+    assert thermo_fd.uq(case, jobs=2)["statistics"] == thermo_fd.uq(case)["statistics"]

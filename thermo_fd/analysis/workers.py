@@ -14,6 +14,8 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import cloudpickle
+
 from thermo_fd import progress
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.launcher import environment_of_a_lone_process
@@ -25,15 +27,22 @@ def require_jobs_or_ranks(jobs: int, ranks: int) -> None:
 
 
 class WorkerPool:
-    """Applies a picklable function to tasks. A worker ends when its input closes, so none outlives its parent long."""
+    """Applies a function to tasks. A worker ends when its input closes, so none outlives its parent long.
+
+    The function may hold lambdas, and what the user's own script defines.
+    """
 
     def __init__(self, function: Callable[[Any], Any], jobs: int) -> None:
         self._function, self._jobs = function, jobs
         self._workers: list[Any] = []
 
     def _send(self, worker: Any, message: Any) -> None:
+        try:
+            packed = cloudpickle.dumps(message)
+        except (pickle.PicklingError, TypeError) as error:
+            raise InputError(f"--jobs: the case holds what no other process can take ({error}). Use one job.") from None
         with contextlib.suppress(BrokenPipeError):  # reading from the worker reports its death
-            pickle.dump(message, worker.stdin)
+            worker.stdin.write(packed)
             worker.stdin.flush()
 
     def _start(self, count: int) -> None:
