@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -34,19 +35,46 @@ class Design:
         """Over the samples, and over the columns if there are several."""
         return math.sqrt(np.mean(self.mean(values**2)))
 
+    def std(self, values: np.ndarray) -> np.ndarray:
+        return np.sqrt(self.mean((values - self.mean(values)) ** 2))
+
 
 @dataclass(frozen=True, eq=False)
-class Expansion:
-    """`coefficients` has one row per term, the constant first, and may have a column per output.
-
-    `unseen_error` is the RMS error on samples that the fit did not use. `sampled_std` and `sampled_range` are
-    the samples' own, so that a fit which swings where there are no samples cannot vouch for itself.
-    """
+class Polynomial:
+    """`coefficients` has one row per term, the constant first, and may have a column per output."""
 
     basis: Basis
     terms: np.ndarray
     coefficients: np.ndarray
+
+    def _matrices(self, points: np.ndarray) -> Iterator[np.ndarray]:
+        for chunk in np.array_split(self.basis.variables_at(points), 1 + len(points) * len(self.terms) // 500_000):
+            yield self.basis.in_variables(self.terms, chunk)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return np.concatenate([matrix @ self.coefficients for matrix in self._matrices(points)])
+
+    def reach(self, points: np.ndarray) -> np.ndarray:
+        """The most that a polynomial with these terms and an RMS of one can be, at each point."""
+        return np.concatenate([np.linalg.norm(matrix, axis=1) for matrix in self._matrices(points)])
+
+    def in_plain_basis(self) -> Polynomial:
+        """The same function, in a basis that the germs alone define."""
+        terms, combination = self.basis.in_inner_terms(self.terms)
+        return Polynomial(self.basis.inner, terms, combination @ self.coefficients)
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion(Polynomial):
+    """A polynomial that was fitted to samples.
+
+    `misses` has each sample's value less that of a fit which did not use it, and `unseen_error` is their RMS.
+    `sampled_std` and `sampled_range` are the samples' own, so that a fit which swings where there are no samples
+    cannot vouch for itself.
+    """
+
     method: str
+    misses: np.ndarray
     unseen_error: float
     sampled_std: float
     sampled_range: float
@@ -61,10 +89,18 @@ class Expansion:
         terms: np.ndarray,
         coefficients: np.ndarray,
         method: str,
-        unseen_error: float,
+        misses: np.ndarray,
     ) -> Expansion:
-        spread, extent = design.rms(values - design.mean(values)), math.sqrt(np.mean(np.ptp(values, axis=0) ** 2))
-        return cls(basis, terms, coefficients, method, unseen_error, spread, extent)
+        return cls(
+            basis=basis,
+            terms=terms,
+            coefficients=coefficients,
+            method=method,
+            misses=misses,
+            unseen_error=design.rms(misses),
+            sampled_std=design.rms(values - design.mean(values)),
+            sampled_range=math.sqrt(np.mean(np.ptp(values, axis=0) ** 2)),
+        )
 
     @property
     def mean(self) -> np.ndarray:
@@ -96,10 +132,6 @@ class Expansion:
         """The RMS error as a share of the standard deviation: the fit's or the samples', whichever is less."""
         return 0.0 if self.is_constant else self.error / max(min(self._overall_std, self.sampled_std), self.error)
 
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        chunks = np.array_split(self.basis.variables_at(points), 1 + len(points) * len(self.terms) // 500_000)
-        return np.concatenate([self.basis.in_variables(self.terms, chunk) @ self.coefficients for chunk in chunks])
-
     def sobol(self, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """First-order and total indices, as sums of squared coefficients.
 
@@ -110,17 +142,19 @@ class Expansion:
 
 
 def project(basis: Basis, order: int, design: Design, nodes: int, values: np.ndarray) -> Expansion:
-    """Gauss quadrature on the design's first `nodes` samples. The others validate the result."""
+    """Gauss quadrature on the design's first `nodes` samples. The others validate it, and stand for its misses."""
     terms, rule, others = total_degree_terms(basis.dimension, order), design[:nodes], design[nodes:]
     coefficients = (basis.matrix(terms, rule.points).T * rule.weights) @ (values[:nodes] - values[0])
     coefficients[0] += values[0]
-    error = others.rms(basis.matrix(terms, others.points) @ coefficients - values[nodes:])
-    return Expansion.fitted_to(
+    misses = values[nodes:] - basis.matrix(terms, others.points) @ coefficients
+    typical = np.broadcast_to(np.sqrt(others.mean(misses**2)), values[:nodes].shape)
+    fit = Expansion.fitted_to(
         rule,
         values[:nodes],
         basis=basis,
         terms=terms,
         coefficients=coefficients,
         method="quadrature",
-        unseen_error=error,
+        misses=typical,
     )
+    return replace(fit, misses=np.concatenate([typical, misses]))

@@ -122,6 +122,11 @@ class Basis:
         own = cls(germs)
         return [own] if all(own._uniform) else [own, *(cls(germs, shape) for shape in _STAND_IN_SHAPES)]
 
+    @property
+    def inner(self) -> Basis:
+        """The basis of the plain products."""
+        return self
+
     def in_inner_terms(self, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The plain products of polynomials that these terms are made of, and the matrix from the one to the other."""
         return terms, np.eye(len(terms))
@@ -164,6 +169,11 @@ class EmpiricalBasis(Basis):
         r: Any = np.linalg.qr(inner.matrix(self._all, population) / math.sqrt(len(population)), mode="r")
         self.to_inner = np.linalg.inv(r * np.sign(r.diagonal())[:, None])
         self._positions = {term.tobytes(): position for position, term in enumerate(self._all)}
+        self._inner = inner
+
+    @property
+    def inner(self) -> Basis:
+        return self._inner
 
     def in_inner_terms(self, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         positions = [self._positions[term.tobytes()] for term in terms]

@@ -62,8 +62,9 @@ class Regression:
         return ((data if slopes is None else np.concatenate([data, slopes], axis=1)).T * self._roots).T
 
     def _expansion(
-        self, terms: np.ndarray, solution: np.ndarray, values: np.ndarray, error: float, method: str
+        self, terms: np.ndarray, solution: np.ndarray, values: np.ndarray, misses: np.ndarray, method: str
     ) -> Expansion:
+        """`misses` come weighted, as the data do."""
         solution[0] += self._design.mean(values)
         return Expansion.fitted_to(
             self._design,
@@ -72,7 +73,7 @@ class Regression:
             terms=terms,
             coefficients=solution,
             method=method + self._suffix,
-            unseen_error=error,
+            misses=(misses.T / self._roots).T,
         )
 
     @cached_property
@@ -93,20 +94,34 @@ class Regression:
                 factors.append(_Factors(terms[:size], q[:, :size], r_inverse[:size, :size], left_out))
         return factors
 
+    @staticmethod
+    def _misses(factors: _Factors, data: np.ndarray) -> np.ndarray:
+        flat = data.reshape(-1, *data.shape[2:])
+        residuals = (flat - factors.q @ (factors.q.T @ flat)).reshape(data.shape)
+        return np.einsum("se,se...->s...", factors.left_out, residuals) * math.sqrt(1 + np.sum(factors.r_inverse**2))
+
     def dense(self, values: np.ndarray, slopes: np.ndarray | None = None) -> Expansion | None:
         """The order with the least leave-one-out error, or None if the samples cannot carry any."""
-        data = self._data(values, slopes)
-        flat = data.reshape(-1, *data.shape[2:])
-
-        def error(factors: _Factors) -> float:
-            residuals = (flat - factors.q @ (factors.q.T @ flat)).reshape(data.shape)
-            squares = np.mean(np.einsum("se,se...->s...", factors.left_out, residuals) ** 2)
-            return math.sqrt(squares * (1 + np.sum(factors.r_inverse**2)))
-
         if not self._factors:
             return None
-        best = min(self._factors, key=error)
-        return self._expansion(best.terms, best.r_inverse @ (best.q.T @ flat), values, error(best), "regression")
+        data = self._data(values, slopes)
+        best = min(self._factors, key=lambda factors: np.mean(self._misses(factors, data) ** 2))
+        solution = best.r_inverse @ (best.q.T @ data.reshape(-1, *data.shape[2:]))
+        return self._expansion(best.terms, solution, values, self._misses(best, data), "regression")
+
+    def by_column(self, values: np.ndarray) -> Expansion | None:
+        """As `dense`, but each column takes the order that suits it."""
+        if not self._factors:
+            return None
+        data = self._data(values, None)
+        choices = np.argmin([np.mean(self._misses(factors, data) ** 2, axis=0) for factors in self._factors], axis=0)
+        terms = self._factors[choices.max()].terms
+        solution, misses = np.zeros((len(terms), values.shape[1])), np.empty_like(values)
+        for choice in np.unique(choices):
+            factors, columns = self._factors[choice], choices == choice
+            solution[: len(factors.terms), columns] = factors.r_inverse @ (factors.q.T @ data[:, 0, columns])
+            misses[:, columns] = self._misses(factors, data[..., columns])
+        return self._expansion(terms, solution, values, misses, "regression")
 
     @cached_property
     def _candidates(self) -> tuple[np.ndarray, np.ndarray]:
@@ -117,18 +132,19 @@ class Regression:
     def sparse(self, values: np.ndarray, slopes: np.ndarray | None = None) -> Expansion:
         """Orthogonal matching pursuit. Cross-validation repeats the choice of terms, and sets their number."""
         (terms, matrix), data = self._candidates, self._data(values, slopes)
-        length, squares = max(1, min(int(0.6 * data.size), len(terms), _MOST_SPARSE_TERMS)), np.zeros(1)
+        length = max(1, min(int(0.6 * data.size), len(terms), _MOST_SPARSE_TERMS))
+        misses = np.empty((len(data), length))
         # Among terms that explain the samples about equally well, the smoother is the likelier.
         preference = np.prod(1.0 + terms, axis=1) ** -1
         for fold in range(_FOLDS):
             held = np.arange(len(data)) % _FOLDS == fold
             chosen, path, _ = _pursuit(matrix[~held].reshape(-1, len(terms)), data[~held].ravel(), preference, length)
-            squares = squares + ((matrix[held, 0][:, chosen] @ path - data[held, :1]) ** 2).sum(axis=0)
+            misses[held] = data[held, :1] - matrix[held, 0][:, chosen] @ path
         chosen, path, amplification = _pursuit(matrix.reshape(-1, len(terms)), data.ravel(), preference, length)
-        errors = np.sqrt(squares / len(data) * (1 + amplification))
-        last = int(errors.argmin())
+        misses *= np.sqrt(1 + amplification)
+        last = int(np.mean(misses**2, axis=0).argmin())
         return self._expansion(
-            terms[chosen[: last + 1]], path[: last + 1, last], values, errors[last], "sparse regression"
+            terms[chosen[: last + 1]], path[: last + 1, last], values, misses[:, last], "sparse regression"
         )
 
     def ridge(self, values: np.ndarray, slopes: np.ndarray | None = None) -> Expansion:
@@ -143,11 +159,11 @@ class Regression:
         solver = (matrix * variances).T @ inverse
         own_blocks = np.einsum("sesf->sef", inverse.reshape(*data.shape, *data.shape))
         left_out = np.linalg.solve(own_blocks, (inverse @ flat).reshape(*data.shape, 1))[:, 0]
-        error = math.sqrt(np.mean(left_out**2) * (1 + np.sum(solver**2)))
+        misses = left_out[:, 0] * math.sqrt(1 + np.sum(solver**2))
         solution = solver @ flat
-        kept = np.abs(solution) > _NEGLIGIBLE * error
+        kept = np.abs(solution) > _NEGLIGIBLE * math.sqrt(np.mean(misses**2))
         kept[0] = True
-        return self._expansion(terms[kept], solution[kept], values, error, "ridge regression")
+        return self._expansion(terms[kept], solution[kept], values, misses, "ridge regression")
 
 
 def _likeliest_prior(matrix: np.ndarray, data: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, float]:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import chaospy
 import numpy as np
 from scipy.stats import qmc
 
 from thermo_fd.analysis.chaos.expansion import Design
-from thermo_fd.analysis.chaos.polynomials import gauss_rule
+from thermo_fd.analysis.chaos.polynomials import Germ, gauss_rule
 from thermo_fd.analysis.uncertainty.marginals import Marginal
 from thermo_fd.analysis.uncertainty.random_fields import RandomFields
 from thermo_fd.doubts import Doubt, Kind
@@ -33,6 +33,30 @@ def _from_population(population: np.ndarray, count: int, seed: int) -> Design:
     return Design(points[chosen], 1 / favour[chosen])
 
 
+def sobol_points(dimension: int, count: int, seed: Sequence[int]) -> np.ndarray:
+    """The first points of a scrambled Sobol sequence, as columns. So a longer design keeps a shorter one's samples."""
+    with warnings.catch_warnings(action="ignore"):  # about counts that are not powers of two
+        uniform = qmc.Sobol(dimension, rng=np.random.default_rng(seed)).random(count)
+    return np.clip(uniform, 1e-10, 1 - 1e-10).T
+
+
+def crowded_design(germs: Sequence[Germ], count: int, seed: int) -> Design:
+    """Samples that crowd towards the tails, where a polynomial would otherwise swing freely.
+
+    Each input's cumulative probability follows Beta(a, a), with a under 1, and the weights undo that.
+    With many inputs the weights would become uneven, so a rises towards 1.
+    """
+    columns, weights = [], np.ones(count)
+    for germ, uniform in zip(germs, sobol_points(len(germs), count, [seed, 0]), strict=True):
+        shape = max(1 - 0.7 * min(1, 2.5 / len(germs)), 0.5 * isinstance(germ, chaospy.Uniform))
+        crowding = chaospy.Beta(shape, shape)
+        margin = crowding.fwd(_FARTHEST)
+        probabilities = crowding.inv(margin + (1 - 2 * margin) * uniform)
+        columns.append(germ.inv(probabilities))
+        weights /= crowding.pdf(probabilities)
+    return Design(np.column_stack(columns), weights)
+
+
 class Inputs:
     """`names` are the uncertain parameters. Each of the `columns` has a germ, and a random field has several.
 
@@ -41,7 +65,7 @@ class Inputs:
 
     def __init__(self, case: Case) -> None:
         settings, self.fields = case.settings.uq, RandomFields(case)
-        self.names, self._seed = list(settings.uncertain), settings.seed
+        self.names, self.seed = list(settings.uncertain), settings.seed
         weight = Distribution("normal", {"mean": 0.0, "std": 1.0})
         self._pointwise = {name: Marginal.of(f"uncertain.{name}", d) for name, d in settings.uncertain.items()}
         self.columns = [column for name in self.names for column in self.fields.columns(name)]
@@ -63,12 +87,6 @@ class Inputs:
             mixed = [marginal.germ_of(column) for marginal, column in zip(self.marginals, self._fitted.T, strict=False)]
             self.population[:, :count] = np.linalg.solve(self.mixing[:count, :count], mixed).T
 
-    def _uniform(self, count: int, stream: int) -> np.ndarray:
-        """The first points of a scrambled Sobol sequence, so a longer design keeps a shorter one's samples."""
-        with warnings.catch_warnings(action="ignore"):  # about counts that are not powers of two
-            uniform = qmc.Sobol(len(self.germs), rng=np.random.default_rng([self._seed, stream])).random(count)
-        return np.clip(uniform, 1e-10, 1 - 1e-10).T
-
     def draws(self, count: int, stream: int = 0) -> np.ndarray:
         """Values of the germs with their own distribution, one row per draw."""
         if self.population is not None:
@@ -76,25 +94,18 @@ class Inputs:
         return self._independent(count, stream)
 
     def _independent(self, count: int, stream: int) -> np.ndarray:
-        return np.column_stack([germ.inv(q) for germ, q in zip(self.germs, self._uniform(count, stream), strict=True)])
+        uniform = sobol_points(len(self.germs), count, [self.seed, stream])
+        return np.column_stack([germ.inv(q) for germ, q in zip(self.germs, uniform, strict=True)])
 
     def design(self, count: int) -> Design:
-        """Samples that crowd towards the tails, where a polynomial would otherwise swing freely.
-
-        Each input's cumulative probability follows Beta(a, a), with a under 1, and the weights undo that.
-        With many inputs the weights would become uneven, so a rises towards 1.
-        """
         if self.population is not None:
-            return _from_population(self.population, count, self._seed)
-        columns, weights = [], np.ones(count)
-        for germ, uniform in zip(self.germs, self._uniform(count, 0), strict=True):
-            shape = max(1 - 0.7 * min(1, 2.5 / len(self.germs)), 0.5 * isinstance(germ, chaospy.Uniform))
-            crowding = chaospy.Beta(shape, shape)
-            margin = crowding.fwd(_FARTHEST)
-            probabilities = crowding.inv(margin + (1 - 2 * margin) * uniform)
-            columns.append(germ.inv(probabilities))
-            weights /= crowding.pdf(probabilities)
-        return Design(np.column_stack(columns), weights)
+            return _from_population(self.population, count, self.seed)
+        return crowded_design(self.germs, count, self.seed)
+
+    @property
+    def groups(self) -> np.ndarray:
+        """Marks each input's germs, over (germ, input)."""
+        return np.array([[column in self.fields.columns(name) for name in self.names] for column in self.columns])
 
     def gauss_design(self, order: int, extra: int) -> Design:
         """The tensor Gauss rule, followed by `extra` plain draws to validate it."""
