@@ -14,6 +14,7 @@ from thermo_fd.analysis.bounds.refinement import Gaps, Refinements
 from thermo_fd.analysis.sensitivity import require_defined
 from thermo_fd.analysis.uncertainty.random_fields import RandomFields
 from thermo_fd.analysis.workers import WorkerPool, require_jobs_or_ranks
+from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.meaning import physics_warnings
@@ -27,6 +28,19 @@ _FINE_DIVISIONS = 48
 
 # Arrays by name. A failed sample has only "failure", the message. "warnings" has what casts doubt on another.
 Sample = dict[str, np.ndarray]
+
+
+def as_arrays(doubts: Sequence[Doubt]) -> Sample:
+    kinds, keys, texts = np.array(doubts, dtype=str).reshape(-1, 3).T
+    return {"warning_kinds": kinds, "warning_keys": keys, "warnings": texts}
+
+
+def doubts_of(sample: Sample) -> list[Doubt]:
+    """Earlier releases stored only the texts."""
+    if "warning_kinds" not in sample:
+        return [Doubt(Kind.UNKNOWN, "", str(text)) for text in sample.get("warnings", ())]
+    rows = zip(*(sample[name].tolist() for name in ("warning_kinds", "warning_keys", "warnings")), strict=True)
+    return [Doubt(Kind(kind), key, text) for kind, key, text in rows]
 
 
 @dataclass(frozen=True)
@@ -97,10 +111,10 @@ class Evaluator:
         tau = self.refinements.base.time_grid(values).longest_step
         return {"space": space, "time": time, "noise": gaps.noise, "tau": np.array(tau)}
 
-    def _warnings(self, values: Values) -> list[str]:
+    def _doubts(self, values: Values) -> list[Doubt]:
         case, whole = self._case, on_vertices(self._case, values)
         coarse = coarse_mesh_warnings(case, whole, case.live_terms(whole))
-        return [doubt.text for doubt in (*coarse, *missed_data(case, whole, values), *physics_warnings(case, whole))]
+        return [*coarse, *missed_data(case, whole, values), *physics_warnings(case, whole)]
 
     def _by_columns(self, gradient: Values, values: Values) -> np.ndarray:
         """The gradient by a random field becomes that by each of its weights."""
@@ -118,9 +132,8 @@ class Evaluator:
         ((state,), series, numbers), ailments = bench.observe(values, requests)
         for ailment in (ailment for ailment in ailments if ailment.unstable):
             raise ComputationError(ailment.message)
-        warnings = [*(ailment.message for ailment in ailments), *self._warnings(values)]
         sample = {"state": state, "series": series[..., 0], "quantities": numbers.ravel()[picks]}
-        sample["warnings"] = np.array(warnings, dtype=str)
+        sample |= as_arrays([*(ailment.doubt for ailment in ailments), *self._doubts(values)])
         require_defined(names, sample["quantities"])
         if case.settings.uq.gradients:
             recording = bench.record_quantities(values, list(values))
