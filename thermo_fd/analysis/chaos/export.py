@@ -1,15 +1,22 @@
 """An expansion as chaospy's own objects. Those are in powers of the variables, where rounding needs some care."""
 
+from collections.abc import Sequence
+
 import chaospy
 import numpy as np
 
-from thermo_fd.analysis.chaos.polynomials import Basis, Germ, checked_recurrence
+from thermo_fd.analysis.chaos.expansion import Design, Polynomial
+from thermo_fd.analysis.chaos.polynomials import Basis, Germ, checked_recurrence, term_count
+from thermo_fd.analysis.chaos.regression import Regression
 
 # The coefficients of an orthonormal polynomial's powers grow by about this factor with each degree.
 _GROWTH = 1 + 2**0.5
 # Rounding may spoil this share of the variance.
 _ROUNDING = 1e-5
 _GAUSS_ORDER = 60
+# chaospy multiplies each term by each to find a variance, and powers lose their digits at a higher order.
+_MOST_TERMS = 300
+_HIGHEST_ORDER = 20
 
 
 def with_exact_moments(variable: Germ) -> Germ:
@@ -34,6 +41,21 @@ def safe_terms(terms: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     degrees, variance = terms.sum(axis=1), np.sum(coefficients[1:] ** 2)
     sizes = np.cumsum(np.bincount(degrees, np.abs(coefficients) * _GROWTH**degrees * (degrees > 0)))
     return np.finfo(float).eps * sizes[degrees] ** 2 <= _ROUNDING * variance
+
+
+def projected(germs: Sequence[Germ], design: Design, values: np.ndarray) -> Polynomial:
+    """The polynomial nearest to a function, from its values on a large design."""
+    order = max(p for p in range(1, _HIGHEST_ORDER + 1) if p == 1 or term_count(len(germs), p) <= _MOST_TERMS)
+    fits = (Regression(basis, design, order, exact=False).dense(values) for basis in Basis.rivals(germs))
+    return min(filter(None, fits), key=lambda fit: fit.error)
+
+
+def with_moments(polynomial: Polynomial, mean: float, std: float) -> Polynomial:
+    """Its safe terms, shifted and stretched to this mean and deviation."""
+    kept = safe_terms(polynomial.terms, polynomial.coefficients)
+    varying = polynomial.coefficients[kept][1:]
+    stretched = varying * std / (np.linalg.norm(varying) or 1)
+    return Polynomial(polynomial.basis, polynomial.terms[kept], np.append(mean, stretched))
 
 
 def _in_powers(recurrence: np.ndarray, order: int) -> np.ndarray:
