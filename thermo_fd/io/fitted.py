@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -56,15 +56,47 @@ def _normal_draws(fit: Result, bounds: np.ndarray, logarithmic: np.ndarray) -> n
     return draws[inside][:_DRAWS]
 
 
-def _doubts(fit: Result) -> Iterator[Doubt]:
-    if "posterior_draws" in fit.arrays:
-        yield from (d._replace(text=f"uq.fit: {d.text}") for d in fit.doubts if d.kind == Kind.POSTERIOR)
-        return
-    if skewed := [name for name, found in fit["estimates"].items() if found.get("far_from_normal")]:
+def _is_limited_by_data(estimate: dict[str, Any]) -> bool:
+    (low, high), (lower, upper) = estimate["interval"], estimate["bounds"]
+    if None in (low, high) or estimate.get("no_limit") or not estimate["std"]:
+        return False
+    return (lower is None or lower < low) and (upper is None or high < upper)
+
+
+def _bears_on_a_prediction(doubt: Doubt, fit: Result) -> bool:
+    """Every doubt does, of whatever kind, but for the few that are known not to."""
+    table, _, rest = doubt.key.partition(".")
+    if doubt.kind == Kind.UNUSED:
+        return table not in ("parameters", "definitions")
+    if doubt.kind == Kind.UNDETERMINED and (estimate := fit["estimates"].get(rest.removeprefix("parameters."))):
+        return not _is_limited_by_data(estimate)  # else the draws hold all that is in doubt
+    return doubt.kind not in (Kind.BOUND, Kind.FILES)
+
+
+def doubts_to_carry(fit: Result, drawn: Result, said: Collection[str]) -> Iterator[Doubt]:
+    """Those of the stored `fit`, and of the one that is `drawn` from if that was made anew. `said` are left out."""
+    stored = [doubt for doubt in fit.doubts if drawn is fit or doubt.kind != Kind.UNUSED]  # a prior is in use now
+    known = {(doubt.kind, doubt.key) for doubt in stored}
+    later = [doubt for doubt in drawn.doubts if (doubt.kind, doubt.key) not in known]
+    for source, doubts in ((fit, stored), (drawn, later)):
+        for doubt in doubts:
+            if _bears_on_a_prediction(doubt, source) and doubt.text not in said:
+                yield Doubt(doubt.kind, "uq.fit", f"uq.fit: {doubt.text}")
+    if fit["status"] != "done":
+        yield Doubt(
+            Kind.SEARCH, "uq.fit", "uq.fit: the fit is not complete, so not all its checks were made. Repeat it."
+        )
+    skewed = [name for name, found in drawn["estimates"].items() if found.get("far_from_normal")]
+    if skewed and "posterior_draws" not in drawn.arrays:
         text = f"uq.fit: the misfit is far from quadratic in {', '.join(skewed)}, so this spread may be off."
         yield Doubt(Kind.POSTERIOR, "uq.fit", f"{text} {_USE_THE_POSTERIOR}")
-    if not fit["converged"]:
-        yield Doubt(Kind.SEARCH, "uq.fit", "uq.fit: the fit did not converge.")
+
+
+def effective_draws_of(case: Case, fit: Result) -> float:
+    """How many independent draws those are worth that the case has from this fit."""
+    assert case.settings.uq.fit_draws is not None
+    count, effective = len(case.settings.uq.fit_draws), fit.summary.get("posterior", {}).get("effective_sample_size")
+    return 1 / (1 / count + 1 / effective) if effective else count
 
 
 def load_fit(case: Case) -> Result | None:
@@ -103,8 +135,8 @@ def case_to_sample(fit: Result, folder: Path) -> Case | None:
     return case if same and case.mesh.dimension == 1 and work <= _MOST_WORK_TO_SAMPLE else None
 
 
-def with_fit(case: Case, fit: Result) -> tuple[Case, list[Doubt]]:
-    """The case with the fit's parameters put before its own uncertain inputs, and the doubts about them."""
+def with_fit(case: Case, fit: Result) -> Case:
+    """The case with the fit's parameters put before its own uncertain inputs."""
     settings, names = case.settings.uq, list(fit["estimates"])
     bounds = np.array([_bounds(fit, name) for name in names])
     logarithmic = bounds[:, 0] > 0
@@ -129,4 +161,4 @@ def with_fit(case: Case, fit: Result) -> tuple[Case, list[Doubt]]:
         correlations=(*pairs, *settings.correlations),
         fit_draws=draws,
     )
-    return replace(case, settings=replace(case.settings, uq=settings)), list(_doubts(fit))
+    return replace(case, settings=replace(case.settings, uq=settings))

@@ -79,8 +79,9 @@ class Fitter:
         self._settings, self._method, self._bases, self.design, self._nodes = settings, method, bases, design, nodes
         self._exact = settings.order is not None and whole
 
-    def on_first(self, count: int) -> Fitter:
-        return Fitter(self._settings, self._method, self._bases, self.design[:count])
+    def on(self, rows: slice | np.ndarray) -> Fitter:
+        """For some of the samples, which may not carry a given order."""
+        return Fitter(self._settings, self._method, self._bases, self.design[rows], whole=False)
 
     def _regressions(self, exact: bool, gradients: bool) -> list[Regression]:
         return [Regression(basis, self.design, self._settings.order, exact, gradients) for basis in self._bases]
@@ -103,6 +104,11 @@ class Fitter:
         if fit is None:
             raise ComputationError("The samples that succeeded cannot carry any expansion. Raise uq.samples.")
         return fit
+
+    def by_column(self, values: np.ndarray) -> list[Expansion]:
+        """An expansion in each basis, for columns that are too unlike to share an order."""
+        fits = [] if self._nodes else [regression.by_column(values) for regression in self._plain]
+        return list(filter(None, fits)) or [self.many(values)]
 
     def one(self, values: np.ndarray, slopes: np.ndarray | None, is_good: Callable[[Expansion], bool]) -> Expansion:
         """The cheap methods come first, and the dearer ones only while the best so far is not good."""

@@ -16,6 +16,10 @@ def points_to_resolve(inputs: Inputs) -> list[Values]:
     return [inputs.medians(), *inputs.one_at_a_time(_EXTREME)[:_MOST_POINTS]]
 
 
+def values_at(inputs: Inputs, point: np.ndarray) -> Values:
+    return inputs.fields.realised(inputs.values(point))
+
+
 def _inputs_of(found: Statistics, sample: int) -> Values:
     return found.uncertain.fields.realised(
         dict(zip(found.uncertain.columns, found.inputs[sample].tolist(), strict=True))

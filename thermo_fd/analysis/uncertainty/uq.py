@@ -15,8 +15,9 @@ from thermo_fd.analysis.chaos.expansion import Design, Expansion
 from thermo_fd.analysis.chaos.polynomials import Basis, EmpiricalBasis
 from thermo_fd.analysis.chaos.surrogates import Fitter, method_of, sample_counts
 from thermo_fd.analysis.uncertainty.inputs import Inputs
+from thermo_fd.analysis.uncertainty.profiles import Profiles
 from thermo_fd.analysis.uncertainty.sampling import Sample, Sampler, Task
-from thermo_fd.analysis.uncertainty.statistics import Profiles, Spread
+from thermo_fd.analysis.uncertainty.statistics import Spread, fit_spread
 from thermo_fd.analysis.uncertainty.two_level import Correction, TwoLevels
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model.case import Case
@@ -25,15 +26,17 @@ BOUND_OUTPUTS = ("error_bound", "C4", "C5", "C6", "C_h", "C_tau", "data_part")
 # Bands and fields are rough above this validation error. They ask for more samples up to the number after it.
 ROUGH_PROFILE, _MOST_SAMPLES_FOR_PROFILES = 0.1, 96
 _VALIDATION_SAMPLES = 8
-_SURROGATE_DRAWS, _PROFILE_DRAWS = 2**15, 2**12
+_SURROGATE_DRAWS = 2**15
 # The bound has a safety factor of a quarter, so its surrogate need only be this close, as a share of its mean.
 _BOUND_ACCURACY, _NEGLIGIBLE_PART = 0.02, 0.1
 # A kink keeps the validation error up long after the statistics have settled. From this many samples on, settled
 # statistics are enough, unless the case states a tolerance or the error is over this many times the default one.
 _LEAST_SAMPLES_TO_SETTLE, _SETTLING_ERROR = 180, 6
 # The best of many fits to a few samples may validate by luck, so it must be confirmed before sampling stops.
-# The two errors are multiples of the tolerance.
-_TOO_MANY_FOR_LUCK, _BEYOND_DOUBT, _CONFIRMING_ERROR = 96, 0.1, 1.5
+_TOO_MANY_FOR_LUCK = 96
+# As multiples of the tolerance: an error that needs no confirming, and the error that confirms a fit.
+_BEYOND_DOUBT = 0.1
+_CONFIRMING_ERROR = 1.5
 _CONFIRMING_ORDER = 0.25
 
 
@@ -99,9 +102,14 @@ class _Round:
         factor = self._calibration.h**2 if name == "C_h" else self._calibration.tau**self._case.time.order
         return max(abs(float(fit.mean)), _NEGLIGIBLE_PART * float(self.spread("error_bound").fit.mean) / factor)
 
-    def _validates(self, name: str, fit: Expansion) -> bool:
-        close_enough = name not in self._case.quantities and fit.error <= _BOUND_ACCURACY * self._size(name, fit)
-        return bool(close_enough or fit.validation_error <= self._settings.tolerance)
+    def _is_close(self, name: str, fit: Expansion) -> bool:
+        """For one of the bound's outputs."""
+        return fit.error <= _BOUND_ACCURACY * self._size(name, fit) or fit.validation_error <= self._settings.tolerance
+
+    def _validates(self, name: str) -> bool:
+        if name in self._case.quantities:
+            return self.spread(name).is_within(self._settings.tolerance)
+        return self._is_close(name, self.spread(name).fit)
 
     def _fitted(self, name: str, fitter: Fitter) -> Spread:
         column, count = self._sweep.names.index(name), len(fitter.design)
@@ -109,7 +117,18 @@ class _Round:
         if self._settings.gradients and name in self._case.quantities:
             pairs = zip(fitter.design.points, self._samples, strict=False)
             slopes = np.array([sample["gradient"][column] @ self._sweep.inputs.jacobian(p) for p, sample in pairs])
-        return Spread(fitter.one(values, slopes, lambda fit: self._validates(name, fit)), values, self._sweep.germs)
+        if name not in self._case.quantities:
+            fit = fitter.one(values, slopes, lambda fit: self._is_close(name, fit))
+            return Spread(fit=fit, design=fitter.design, samples=values, germs=self._sweep.germs)
+        return fit_spread(
+            fitter,
+            values,
+            slopes,
+            inputs=self._sweep.inputs,
+            germs=self._sweep.germs,
+            tolerance=self._settings.tolerance,
+            threshold=(self._settings.thresholds or {}).get(name),
+        )
 
     def spread(self, name: str) -> Spread:
         if name not in self._spreads:
@@ -118,34 +137,36 @@ class _Round:
 
     def _has_settled(self, name: str) -> bool:
         count, stated = len(self._samples), {"tolerance", "order"} & set(self._case.written.get("uq", ()))
-        nearly = self.spread(name).fit.validation_error <= _SETTLING_ERROR * self._settings.tolerance
-        if stated or count < _LEAST_SAMPLES_TO_SETTLE or not nearly:
+        if stated or count < _LEAST_SAMPLES_TO_SETTLE:
             return False
-        return self.spread(name).agrees_with(self._earlier(name))
+        spread = self.spread(name)
+        return spread.is_within(_SETTLING_ERROR * self._settings.tolerance) and spread.agrees_with(self._earlier(name))
 
     def _earlier(self, name: str) -> Spread:
-        return self._fitted(name, self._fitter.on_first(2 * len(self._samples) // 3))
+        return self._fitted(name, self._fitter.on(slice(2 * len(self._samples) // 3)))
 
     def _is_confirmed(self, name: str) -> bool:
         """Whether the first two thirds of the samples foretell the rest."""
         spread, design, tolerance = self.spread(name), self._fitter.design, self._settings.tolerance
-        if len(design) >= _TOO_MANY_FOR_LUCK or spread.fit.validation_error <= _BEYOND_DOUBT * tolerance:
+        if len(design) >= _TOO_MANY_FOR_LUCK or spread.is_within(_BEYOND_DOUBT * tolerance):
             return True
-        if spread.fit.order > _CONFIRMING_ORDER * len(design):  # it could bridge a kink between two samples
+        if spread.leading.order > _CONFIRMING_ORDER * len(design):  # it could bridge a kink between two samples
             return False
         earlier, rest = self._earlier(name), slice(2 * len(design) // 3, None)
-        misses = earlier.fit(design.points[rest]) - spread.samples[rest]
-        return bool(design[rest].rms(misses) <= _CONFIRMING_ERROR * tolerance * spread.fit.std)
+        return spread.missed_by(earlier(design.points[rest]), rest) <= _CONFIRMING_ERROR * tolerance
 
     def is_good(self, name: str) -> bool:
         if name not in self._verdicts:
-            self._verdicts[name] = self._validates(name, self.spread(name).fit) or self._has_settled(name)
+            self._verdicts[name] = self._validates(name) or self._has_settled(name)
         return self._verdicts[name]
 
     @cached_property
     def profiles(self) -> Profiles:
         series, states = (np.array([sample[key] for sample in self._samples]) for key in ("series", "state"))
-        return Profiles.fitted(self._fitter, series, states, self._sweep.germs[:_PROFILE_DRAWS])
+        wide = [self.spread(name).scale is not None for name in self._case.quantities]
+        return Profiles.fitted(
+            self._fitter, series, states, wide=wide, germs=self._sweep.germs, inputs=self._sweep.inputs
+        )
 
     def is_enough(self) -> bool:
         if not all(self.is_good(name) for name in self._sweep.names if name not in BOUND_OUTPUTS[1:]):
@@ -245,9 +266,9 @@ class Sweep:
             if design is designs[-1] or latest.is_enough():
                 break
         if isinstance(sampler, TwoLevels):
-            fits = [latest.spread(name).fit for name in self.case.quantities]
-            allowed = np.array([self._settings.tolerance * fit.std + 1e-9 * abs(fit.mean) for fit in fits])
-            yield (correction := sampler.corrected(samples, tasks, design.points, allowed))
+            spreads = [latest.spread(name) for name in self.case.quantities]
+            allowed = np.array([self._settings.tolerance * s.std + 1e-9 * abs(s.mean) for s in spreads])
+            yield (correction := sampler.corrected(samples, tasks, design, allowed))
             yield (sampled := self._sampled(design, correction.samples, sampler.reused))
             latest = self._round(design, sampled, calibration)
         yield latest.statistics()

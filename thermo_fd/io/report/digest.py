@@ -11,6 +11,7 @@ from thermo_fd.markup import Table, printable, rough, rounded, text_table, with_
 Items = Iterator[str | Table]
 _BOUND_ENTRIES = ("value", "data_part", "space_part", "time_part", "C4", "C5", "C6", "C_h", "C_tau")
 BUDGET_PARTS = ("data", "mesh", "step", "surrogate")
+_EXCEEDANCE_PARTS = {"surrogate": "surrogate", "draws": "draws", "discretisation": "mesh and step"}
 
 
 def _pairs(title: str, header: tuple[str, str], values: dict[str, Any], brief: bool = True) -> Table:
@@ -111,10 +112,30 @@ def _budget(result: Result, labels: Labels) -> Items:
             for n, parts in budget.items()
         ]
         yield Table("Error budget", ("quantity", "mean", "spread from the data", *BUDGET_PARTS[1:]), rows)
+    if note := result.summary.get("error_budget_note"):
+        yield note
     if bound := found.get("error_bound"):
         shares = bound.get("sobol_total", {})
         blame = f" Most of its spread comes from {labels.name(ranked(shares)[0])}." if any(shares.values()) else ""
         yield f"With 95% probability, the error bound is under {bound['quantiles']['0.95']:.3g}.{blame}"
+
+
+def _quantile(value: float, error: float, relative_from: float | None) -> str:
+    """The error of the high values must not round away the low ones of an output that spans decades."""
+    return rounded(value, error if relative_from is None else min(error, 0.1 * max(abs(value), relative_from)))
+
+
+def _exceedances(result: Result, labels: Labels) -> Items:
+    """A result of an earlier release has no errors for them."""
+    rows = []
+    for name, found in result["statistics"].items():
+        if entry := found.get("exceedance"):
+            probability = with_error(entry["probability"], found.get("exceedance_error"))
+            parts = [_part(entry.get("errors", {}).get(part)) for part in _EXCEEDANCE_PARTS]
+            rows.append((labels(name), entry["threshold"], probability, *parts))
+    if rows:
+        parts = [f"from the {words}" for words in _EXCEEDANCE_PARTS.values()]
+        yield Table("Exceedance", ("output", "threshold", "probability ± error", *parts), rows)
 
 
 def _uq(result: Result, labels: Labels) -> Items:
@@ -128,12 +149,10 @@ def _uq(result: Result, labels: Labels) -> Items:
     for name, s in found.items():
         std = s["std"] if s["std"] > 1e-12 * abs(s["mean"]) else 0.0
         error = max(_numerical_error(result, name), 0.01 * std)
-        mean, *quantiles = (rounded(value, error) for value in (s["mean"], *s["quantiles"].values()))
-        rows.append((labels(name), mean, rough(std), *quantiles, rough(s["validation_error"], 1)))
+        quantiles = [_quantile(value, error, s.get("relative_from")) for value in s["quantiles"].values()]
+        rows.append((labels(name), rounded(s["mean"], error), rough(std), *quantiles, rough(s["validation_error"], 1)))
     yield Table("Statistics", ("output", "mean", "std", "5%", "50%", "95%", "validation error"), rows)
-    if exceeding := {name: s["exceedance"] for name, s in found.items() if "exceedance" in s}:
-        rows = [(labels(name), e["threshold"], rough(e["probability"])) for name, e in exceeding.items()]
-        yield Table("Exceedance", ("output", "threshold", "probability"), rows)
+    yield from _exceedances(result, labels)
     if "sobol_note" not in result.summary:
         rows = [(labels.name(n), *map(rough, s["sobol_total"].values())) for n, s in found.items()]
         yield Table("Total Sobol indices", ("output", *map(labels.name, result["inputs"])), rows, False)

@@ -47,7 +47,26 @@ def budget_plots(result: Result, labels: Labels) -> Plots:
         }
         _sized_bars(axes[-1], parts, [GREEN, BLUE, "#555555"])
         axes[-1].set(title="a priori bound", xlabel="L² error of all the fields", ylabel="source")
-    yield "error_budget", "Error budget: the spread from the data, beside the errors of the method", figure
+    yield (
+        "error_budget",
+        "Error budget: the spread from the data, beside the errors of the method, if the model is right",
+        figure,
+    )
+
+
+def _least_shown(found: dict[str, Any]) -> float | None:
+    """Where a logarithmic axis starts, for a positive output that spans decades."""
+    return found["relative_from"] / 100 if "relative_from" in found and found["mean"] > 0 else None
+
+
+def _histogram(panel: Any, draws: np.ndarray, least: float | None) -> None:
+    if least and draws.max() > least:
+        panel.hist(draws, np.geomspace(max(least, draws.min()), draws.max(), 41), histtype="stepfilled")
+        panel.set_xscale("log")
+    else:
+        varies = np.ptp(draws) > 1e-9 * np.abs(draws).max()
+        around = None if varies else draws[0] + np.array([-0.1, 0.1]) * (abs(draws[0]) or 1)
+        panel.hist(draws, 40, histtype="stepfilled", range=around)
 
 
 def spread_plots(result: Result, labels: Labels) -> Plots:
@@ -56,13 +75,7 @@ def spread_plots(result: Result, labels: Labels) -> Plots:
     figure, axes = panels(len(names))
     for panel, name in zip(axes, names, strict=True):
         draws = result.arrays["draws"][:, list(found).index(name)]
-        varies = np.ptp(draws) > 1e-9 * np.abs(draws).max()
-        panel.hist(
-            draws,
-            40,
-            histtype="stepfilled",
-            range=None if varies else draws[0] + np.array([-0.1, 0.1]) * (abs(draws[0]) or 1),
-        )
+        _histogram(panel, draws, _least_shown(found[name]))
         for level in ("0.05", "0.95"):
             panel.axvline(found[name]["quantiles"][level], color=ORANGE, linestyle="--")
         panel.set(xlabel=label(labels(name)), ylabel="draws of the surrogate")
@@ -94,6 +107,8 @@ def band_plots(result: Result, labels: Labels) -> Plots:
         panel.fill_between(arrays["times"], low, high, alpha=0.3, label="5% to 95%")
         panel.plot(arrays["times"], middle, linewidth=1, label="median")
         panel.set(xlabel=label(labels("time")), ylabel=label(labels(name)))
+        if (least := _least_shown(result["statistics"][name])) and np.nanmax(high) > least:
+            panel.set(yscale="log", ylim=(least, 3 * np.nanmax(high)))
     axes[0].legend()
     yield "bands", "Bands over time", figure
 

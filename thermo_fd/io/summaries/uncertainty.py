@@ -1,6 +1,5 @@
 """The result of `uq`."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -9,8 +8,9 @@ import numpy as np
 
 from thermo_fd.analysis.bounds.planning import Plan
 from thermo_fd.analysis.uncertainty.inputs import Inputs
-from thermo_fd.analysis.uncertainty.sampling import band_times
-from thermo_fd.analysis.uncertainty.statistics import LEVELS, Profiles, Spread
+from thermo_fd.analysis.uncertainty.profiles import Profiles
+from thermo_fd.analysis.uncertainty.sampling import band_times, doubts_of
+from thermo_fd.analysis.uncertainty.statistics import LEVELS, Spread, WideSpread
 from thermo_fd.analysis.uncertainty.two_level import Correction
 from thermo_fd.analysis.uncertainty.uq import ROUGH_PROFILE, Calibrated, Sampled, Statistics
 from thermo_fd.doubts import Doubt, Kind
@@ -24,6 +24,9 @@ from thermo_fd.model.settings import PlanSettings
 # A doubt about samples that stand for less probability than this cannot move a 5% or 95% quantile much.
 _WORTH_A_WARNING = 0.02
 _STORED_DRAWS = 4096
+_ASSUMES_THE_MODEL = (
+    "These spreads and errors assume that the model is right. They hold nothing for a process that it lacks."
+)
 
 
 def _shown(inputs: dict[str, float]) -> str:
@@ -34,17 +37,12 @@ def _percent(share: float) -> str:
     return f"about {share:.0%}" if share >= 0.01 else "under 1%"
 
 
-def _gist(message: str) -> str:
-    """The same for messages that differ only in their numbers."""
-    return re.sub(r"[-+]?\d[\d.]*(e[-+]?\d+)?", "", message)
-
-
 def _typical(sampled: Sampled, which: Sequence[int]) -> int:
     """The most extreme of these samples that is not far in a tail, since its remedy should serve the others too."""
     return min(which, key=lambda k: sampled.tails[k] if sampled.tails[k] > 0.005 else 1 - sampled.tails[k])
 
 
-def _sample_warnings(sampled: Sampled, said: Sequence[str]) -> Iterator[Doubt]:
+def _sample_warnings(sampled: Sampled, said: Sequence[Doubt]) -> Iterator[Doubt]:
     if failed := [k for k, sample in enumerate(sampled.samples) if "failure" in sample]:
         k = _typical(sampled, failed)
         yield Doubt(
@@ -55,41 +53,35 @@ def _sample_warnings(sampled: Sampled, said: Sequence[str]) -> Iterator[Doubt]:
             "probability. The statistics extrapolate over their inputs, and may be biased. summary.json lists them. "
             f"At {_shown(sampled.inputs[k])}: {sampled.samples[k]['failure']}",
         )
-    doubts: dict[str, dict[int, str]] = defaultdict(dict)
+    texts: dict[tuple[Kind, str], dict[int, list[str]]] = defaultdict(lambda: defaultdict(list))
     for k, sample in enumerate(sampled.samples):
-        for message in map(str, sample.get("warnings", ())):
-            doubts[_gist(message)][k] = message
-    for gist, messages in doubts.items():
-        if (share := sampled.shares[list(messages)].sum()) > _WORTH_A_WARNING and not any(
-            gist in _gist(w) for w in said
-        ):
-            k = _typical(sampled, list(messages))
-            yield Doubt(
-                Kind.SAMPLES,
-                "uncertain",
-                f"For {_percent(share)} of the inputs, as at {_shown(sampled.inputs[k])}: {messages[k]}",
-            )
+        for doubt in doubts_of(sample):
+            texts[doubt.kind, doubt.key][k].append(doubt.text)
+    known = {(doubt.kind, doubt.key) for doubt in said}
+    for (kind, key), by_sample in texts.items():
+        if (share := sampled.shares[list(by_sample)].sum()) > _WORTH_A_WARNING and (kind, key) not in known:
+            most = max(map(len, by_sample.values()))
+            k = _typical(sampled, [k for k, own in by_sample.items() if len(own) == most])
+            where = f"For {_percent(share)} of the inputs, as at {_shown(sampled.inputs[k])}"
+            yield Doubt(kind, key, f"{where}: {' '.join(by_sample[k])}")
     if not all(sample.get("growth_converged", True) for sample in sampled.samples):
         yield Doubt(Kind.BOUND, "converge", GROWTH_UNCONVERGED)
 
 
-def _described(spread: Spread, inputs: Inputs, threshold: float | None) -> dict[str, Any]:
-    """Correlated inputs have no Sobol indices, and nor has an output that does not vary."""
-    fit = spread.fit
+def _described(spread: Spread, inputs: Inputs) -> dict[str, Any]:
+    """Correlated inputs have no Sobol indices."""
+    fit, logarithmic = spread.leading, ", in the logarithm" * isinstance(spread, WideSpread)
     found: dict[str, Any] = {
         "mean": spread.mean,
-        "std": fit.std,
+        "std": spread.std,
         "quantiles": dict(zip(map(str, LEVELS), spread.quantiles, strict=True)),
-        "validation_error": fit.validation_error,
-        "surrogate": {"method": fit.method, "order": fit.order, "terms": len(fit.terms)},
+        "validation_error": spread.validation_error,
+        "surrogate": {"method": fit.method + logarithmic, "order": fit.order, "terms": len(fit.terms)},
     }
-    if threshold is not None:
-        found["exceedance"] = {"threshold": threshold, "probability": np.mean(spread.draws > threshold)}
+    if spread.scale is not None:
+        found["relative_from"] = float(spread.scale.low)
     if not inputs.correlated:
-        groups = np.array(
-            [[column in inputs.fields.columns(name) for name in inputs.names] for column in inputs.columns]
-        )
-        indices = [[None] * len(inputs.names)] * 2 if fit.is_constant or not fit.std else fit.sobol(groups)
+        indices = spread.sobol(inputs.groups) or [[None] * len(inputs.names)] * 2
         found["sobol_first"], found["sobol_total"] = (dict(zip(inputs.names, kind, strict=True)) for kind in indices)
     return found
 
@@ -117,9 +109,12 @@ class Recorder:
             case Statistics():
                 self._statistics(finding)
                 self._profiles(finding.profiles)
-            case Correction(_, fine_count, errors):
-                by_name = dict(zip(self._case.quantities, errors, strict=True))
-                self._result.summary["two_level"] = {"fine_samples": fine_count, "errors": by_name}
+            case Correction():
+                self._result.summary["two_level"] = {
+                    "fine_samples": finding.fine_count,
+                    "errors": dict(zip(self._case.quantities, finding.errors, strict=True)),
+                    "relative_errors": dict(zip(self._case.quantities, finding.relative, strict=True)),
+                }
 
     def _statistics(self, found: Statistics) -> None:
         assert self._sampled is not None
@@ -129,11 +124,9 @@ class Recorder:
             result.summary["random_fields"] = {
                 n: {"terms": f.terms, "variance_kept": f.kept} for n, f in fields.items()
             }
-        record_surrogates(result, inputs, {name: spread.fit for name, spread in found.spreads.items()})
-        result.summary["statistics"] = {
-            name: _described(spread, inputs, (settings.thresholds or {}).get(name))
-            for name, spread in found.spreads.items()
-        }
+        record_surrogates(result, inputs, found.spreads)
+        result.summary["statistics"] = {name: _described(spread, inputs) for name, spread in found.spreads.items()}
+        result.summary["error_budget_note"] = _ASSUMES_THE_MODEL
         if inputs.correlated:
             result.summary["sobol_note"] = "The inputs are correlated, so Sobol indices are not defined."
         result.arrays |= {
@@ -142,17 +135,17 @@ class Recorder:
             "sample_weights": found.weights / found.weights.sum(),
             "draws": np.column_stack([spread.draws[:_STORED_DRAWS] for spread in found.spreads.values()]),
         }
-        result.doubt(list(_sample_warnings(self._sampled, result.warnings)))
+        result.doubt(list(_sample_warnings(self._sampled, result.doubts)))
         for name, error in result.summary.get("two_level", {}).get("errors", {}).items():
-            if error > settings.tolerance * (fit := found.spreads[name].fit).std * 1.1 + 1e-9 * abs(fit.mean):
+            if error > settings.tolerance * (spread := found.spreads[name]).std * 1.1 + 1e-9 * abs(spread.mean):
                 result.warn(
                     Kind.SURROGATE,
                     "uq.two_level",
                     f"The correction of {name} from the coarse level is rough: its error is {error:.2g}, beside a "
-                    f"deviation of {fit.std:.2g}. Leave out uq.two_level.",
+                    f"deviation of {spread.std:.2g}. Leave out uq.two_level.",
                 )
         if found.poor:
-            listed = ", ".join(f"{name} ({found.spreads[name].fit.validation_error:.2g})" for name in found.poor)
+            listed = ", ".join(f"{name} ({found.spreads[name].validation_error:.2g})" for name in found.poor)
             more = f"Set uq.samples above {len(self._sampled.samples)}"
             result.warn(
                 Kind.SURROGATE,
@@ -169,13 +162,13 @@ class Recorder:
             "cells": case.mesh.cells_anticlockwise,
             "bands": np.stack([curve.quantiles for curve in found.curves], axis=-1) + blank,
             "series_mean": np.array([curve.mean for curve in found.curves]).T + blank,
-            "series_std": np.array([curve.fit.std for curve in found.curves]).T + blank,
+            "series_std": np.array([curve.std for curve in found.curves]).T + blank,
             "field_mean": np.array([field.mean for field in found.fields]),
-            "field_std": np.array([field.fit.std for field in found.fields]),
+            "field_std": np.array([field.std for field in found.fields]),
         }
         groups = {"bands": (case.quantities, found.curves), "fields": (case.families.fields, found.fields)}
         errors = self._result.summary["validation_errors"] = {
-            kind: {name: spread.fit.validation_error for name, spread in zip(*group, strict=True)}
+            kind: {name: spread.validation_error for name, spread in zip(*group, strict=True)}
             for kind, group in groups.items()
         }
         for kind, by_name in errors.items():
@@ -187,20 +180,18 @@ class Recorder:
                 )
 
 
-def record_budget(result: Result) -> None:
+def record_budget(result: Result, found: Statistics) -> None:
     """Each quantity's uncertainties side by side, in its own units."""
-    result.summary["error_budget"] = {}
-    for name, error in result["quantity_errors"].items():
-        found = result["statistics"][name]
-        surrogate = found["validation_error"] * found["std"] + result.summary.get("two_level", {}).get(
-            "errors", {}
-        ).get(name, 0)
-        result["error_budget"][name] = {
-            "data": found["std"],
+    corrections = result.summary.get("two_level", {}).get("errors", {})
+    result.summary["error_budget"] = {
+        name: {
+            "data": found.spreads[name].std,
             "mesh": error["space"],
             "step": error["time"],
-            "surrogate": surrogate,
+            "surrogate": found.spreads[name].own_share * found.spreads[name].std + corrections.get(name, 0),
         }
+        for name, error in result["quantity_errors"].items()
+    }
 
 
 def _advice(case: Case, asked: PlanSettings, plan: Plan, keys: dict[str, Any]) -> str:
