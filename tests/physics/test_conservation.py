@@ -32,6 +32,13 @@ def test_an_isotherm_written_as_a_retardation_is_sent_to_sorbed():
     assert said(thermo_fd.run(fault("freundlich", **FIXED)), "with no flux", "medium.retardation", "medium.sorbed")
 
 
+def test_the_printed_drift_in_a_column_is_a_warning_unless_it_is_asked_for():
+    warmed = {"model__F": 1.0, "mollifier": {"radius": 1.0}, "initial__theta": "sin(x)", "model__K": 0.01}
+    case = fault("shrinking_pores", **FIXED, medium__porosity=0.4, **warmed)
+    assert said(thermo_fd.run(case), "with no flux", "model.coupling")
+    assert not said(thermo_fd.run(changed(case, model__coupling="printed")), "with no flux")
+
+
 def test_a_balance_that_does_not_close_says_so():
     case = fault("solid_decay")
     entries = {name: np.zeros(2) for name in (*case.substances[0].amounts, *case.substances[0].totals)}

@@ -1,6 +1,7 @@
 """Warnings of mass or water that appears or vanishes with no flux."""
 
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from thermo_fd.model.expressions import ONE, Expression, call
 
 # Under this share of the mass or of the flow, a loss is no larger than the errors that users accept.
 _NOTABLE = 2e-3
+# The printed coupling changes the mass of the paper's own cases, which have no flow, by less than this.
+_USUAL_IN_THE_PAPER = 0.1
 # The linear solves leave about 1e-11 in each step.
 _WORST_CLOSURE = 1e-6
 # Along each axis, the water is balanced in this many boxes. Within a box, the errors of its cells cancel.
@@ -19,19 +22,31 @@ _BOXES = {1: 1024, 2: 4, 3: 4}
 _MOST_CELLS_OVER_TIMES = 2_000_000
 
 
-def _causes(case: Case, substance: Substance) -> Iterator[tuple[str, str]]:
-    """Each key that changes the medium, and what to write instead."""
-    moving = substance.families[0]
+class _Leak(NamedTuple):
+    """A key whose term shows as this `entry` of the balance. It is worth a warning from this `share` on."""
+
+    entry: str
+    key: str
+    cause: str
+    share: float = _NOTABLE
+
+
+def _leaks(case: Case, substance: Substance) -> Iterator[_Leak]:
+    moving, live = substance.families[0], case.live_terms(case.parameters)
     table = "medium" if moving.kind == "mobile" else f"solutes.{moving.name}"
     if case.changes(case.stored(moving).outside):
         remedy = f'Write the isotherm itself as {table}.sorbed, such as "1.5 * {moving.name}^0.5", which keeps the mass'
-        yield f"{table}.retardation", f"uses its own field. {remedy}"
+        yield _Leak("medium_change", f"{table}.retardation", f"uses its own field. {remedy}")
     if case.changes(case.coefficients.get("porosity", ())):
-        yield "medium.porosity", "changes while the flow does not. Keep it fixed"
+        yield _Leak("medium_change", "medium.porosity", "changes while the flow does not. Keep it fixed")
+    if moving.kind == "mobile" and "F" in live and "coupling" not in case.written["model"]:
+        cause = 'drifts the colloids as the paper prints it. Set model.coupling to "conservative", or to "printed"'
+        yield _Leak("coupling", "model.F", cause, _NOTABLE if case.flow in live else _USUAL_IN_THE_PAPER)
 
 
 def may_lose_mass(case: Case) -> bool:
-    return any(any(_causes(case, substance)) for substance in case.substances)
+    """Beyond what the paper's own system does."""
+    return any(leak.share == _NOTABLE for substance in case.substances for leak in _leaks(case, substance))
 
 
 def balance_warnings(
@@ -43,15 +58,16 @@ def balance_warnings(
         text = f"The balance of {what} does not close: {closure:.2g} of it is not accounted for, so a solve went wrong."
         yield Doubt(Kind.MASS, "solver", f"{text} Try another time.step.")
     supplied = sum(entries[name][0] for name in substance.amounts) + entries["in"][-1] + max(entries["source"].max(), 0)
-    made = entries.get("medium_change", np.zeros(1))
-    worst = made[-1] if abs(made[-1]) > 0.5 * np.abs(made).max() else made[np.abs(made).argmax()]
-    if abs(worst) > _NOTABLE * supplied > 0:
-        for key, cause in _causes(case, substance):
+    for leak in _leaks(case, substance):
+        made = entries[leak.entry]
+        worst = made[-1] if abs(made[-1]) > 0.5 * np.abs(made).max() else made[np.abs(made).argmax()]
+        if abs(worst) > leak.share * supplied > 0:
+            share = f"{abs(worst) / supplied:.1%}" if abs(worst) < supplied else "Over 100%"
             yield Doubt(
                 Kind.MASS,
-                key,
-                f"{abs(worst) / supplied:.1%} of {what} is {'made' if worst > 0 else 'lost'} with no flux "
-                f"(medium_change in the balance), because {key} {cause}.",
+                leak.key,
+                f"{share} of {what} is {'made' if worst > 0 else 'lost'} with no flux "
+                f"({leak.entry} in the balance), because {leak.key} {leak.cause}.",
             )
 
 
