@@ -131,6 +131,11 @@ FINDINGS = {
     "model_ranking": lambda t: t["model"][0] == t["data"][0] and t["delta_aicc"][1] > 10,
     "next_measurement": lambda t: t["reading"][0].startswith("v1") and t["spread_left"][0] < 0.8 < t["spread_left"][-1],
     "darcy_lens": lambda t: t["by_lens"] > 0 and t["taylor_rate"] >= 1.9,
+    "random_cases": lambda t: (
+        t["imbalance"].max() < 1
+        and max(t["tracer"].max(), t["units"].max()) < 1e-8
+        and t["covered"].sum() >= 0.9 * t["quantities"].sum()
+    ),
     "pore_cell": lambda t: np.allclose(t["cell_integral"], t["published"], rtol=0.002),
 }
 
