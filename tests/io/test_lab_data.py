@@ -192,6 +192,7 @@ def test_a_time_with_no_zone_has_that_of_the_others(tmp_path, cells, origin, exp
     [
         (spans(("2024-06-05 09:00Z", "09:30"), ("2024-06-05 10:00", "10:30")), "line 3.*some have none"),
         (spans(("10 min", "2024-06-05 09:30")), "until: column to has dates"),
+        (spans((0, "09:30"), (0, "10:00")), "until: column to was read as clocks.*time_origin"),
     ],
 )
 def test_times_that_have_no_common_scale_are_refused(tmp_path, content, message):

@@ -181,7 +181,7 @@ class Sheet:
 
     def _times(self, roles: Sequence[str]) -> dict[str, np.ndarray]:
         """The columns of these roles that hold times, in the case's unit and from its origin, which "time" sets."""
-        read = {role: self._written_order(role) for role in ("time", "until", "where") if role in ("time", *roles)}
+        read = {role: self._written_order(role) for role in ["time", "until", "where"] if role in ("time", *roles)}
         if "time" not in roles and not any(map(self._time_column, read["where"])):
             return {}  # the rows that the filter drops may hold anything, even as their time
         names = dict.fromkeys(name for columns in read.values() for name in columns)

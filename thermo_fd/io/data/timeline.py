@@ -31,6 +31,12 @@ class Timeline:
         self._roles = {role: [name for name in names if name in columns] for role, names in roles.items()}
         self._leading = self._anchor(self._roles["time"] or list(columns))
         lead = self._lead = self._columns[self._leading]
+        ends_alone = self._leading in roles.get("until", ()) and not self._roles["time"]
+        if ends_alone and lead.kind != "duration" and data.time_origin is None:
+            raise InputError(
+                f"{data.key}.until: column {self._leading} was read as {lead.kind}s, but {data.key}.time is a plain "
+                "number. Write both in the same way, or give time_origin."
+            )
         self._values = {name: np.full(rows, np.nan) for name in columns}
         for name, (filled, column) in columns.items():
             if column is lead:
