@@ -224,7 +224,7 @@ class Expression:
     def _value(self, values: Mapping[str, Any], kept: dict[int, Any]) -> Any:
         """`kept` has a place for each shared part. The others' values may be large, and are dropped once used."""
         if not self.arguments:
-            return np.float64(values[self.head] if isinstance(self.head, str) else self.head)
+            return np.asarray(values[self.head] if isinstance(self.head, str) else self.head, dtype=float)[()]
         if (value := kept.get(id(self))) is None:
             value = (self.curve or NUMPY[str(self.head)])(*[part._value(values, kept) for part in self.arguments])
             if id(self) in kept:
