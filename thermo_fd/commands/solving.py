@@ -92,15 +92,14 @@ def converge(case: CaseSource, out: Folder = None, *, overwrite: bool = False, c
         from thermo_fd.analysis.accuracy.errors import quantity_errors
         from thermo_fd.analysis.accuracy.twins import Twins
         from thermo_fd.analysis.bounds.converge import converge as analysis
-        from thermo_fd.analysis.bounds.refinement import Refinements
         from thermo_fd.io.summaries.accuracy import record_errors
         from thermo_fd.io.summaries.bounds import record
         from thermo_fd.workbench import Workbench
 
-        bench = Workbench(case := job.resolved(case), job.comm)
-        for finding in analysis(Refinements(bench)):
+        twins = Twins(Workbench(case := job.resolved(case), job.comm))
+        for finding in analysis(twins):
             record(result, case, finding)
         if case.settings.accuracy.check:
-            record_errors(result, case, errors := quantity_errors(Twins(bench)))
+            record_errors(result, case, errors := quantity_errors(twins))
             result.summary["quantities"] = {name: error.value for name, error in errors.by_name.items()}
     return result

@@ -1,32 +1,20 @@
-"""Discretisation errors by Richardson's estimate, from twins of a run that are coarser and so cheaper.
-
-Space and time are kept apart, since their errors can cancel.
-"""
+"""A case at other resolutions, each set up when it is first needed and then kept."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from thermo_fd.errors import ComputationError, InputError
+from thermo_fd.model import limits
 from thermo_fd.model.checks.health import Ailment
 from thermo_fd.model.geometry import meshing
 from thermo_fd.model.geometry.mesh import Mesh
 from thermo_fd.model.jumps import with_ramps
-from thermo_fd.workbench import Values, Workbench
-
-# Richardson's estimate is the error itself in the limit. This margin is for runs that are not there yet.
-SAFETY = 1.6
-# Above this share of an output's size the theory's order is not trusted, and a third run observes it.
-_LARGE, _LEAST_ORDER = 0.02, 0.35
-_LEAST_STEPS_TO_HALVE = 4
-# In vertices × fields × steps: a mesh that cannot be coarsened is refined if that costs less than this.
-_CHEAP = 2e7
+from thermo_fd.workbench import Workbench
 
 # Each output is an array of numbers on one scale, such as a quantity at several times.
 Outputs = list[np.ndarray]
@@ -37,109 +25,74 @@ class Measured(NamedTuple):
     ailments: list[Ailment]
 
 
+# What is read from each twin, to be compared.
 Measure = Callable[[Workbench], Measured]
 
 
-class Parts(NamedTuple):
-    """The size of each number's error. A part is None where it could not be checked."""
+class TwinMesh(NamedTuple):
+    """`ratio` is that between its cells and those of the next twin towards the case's own mesh."""
 
-    space: Outputs | None
-    time: Outputs | None
-
-    def total(self, output: int) -> np.ndarray | None:
-        parts = [part[output] for part in self if part is not None]
-        return np.sum(parts, axis=0) if parts else None
-
-
-def work_of(bench: Workbench, values: Values | None = None) -> float:
-    return len(bench.case.mesh.points) * len(bench.case.families.fields) * bench.time_grid(values).steps
-
-
-def _largest(array: np.ndarray) -> float:
-    return float(np.abs(array[np.isfinite(array)]).max(initial=0))
-
-
-@np.errstate(invalid="ignore")  # a quantity may be undefined at some times
-def _from_coarser(
-    base: Outputs, coarse: Outputs, coarsest: Callable[[], Outputs | None], ratio: float, order: int
-) -> Outputs:
-    gaps = [np.abs(b - c) for b, c in zip(base, coarse, strict=True)]
-    doubtful = [_largest(gap) / (ratio**order - 1) > _LARGE * _largest(b) for gap, b in zip(gaps, base, strict=True)]
-    third, orders = coarsest() if any(doubtful) else None, [float(order)] * len(gaps)
-    for k in np.flatnonzero(doubtful):
-        growth = _largest(third[k] - coarse[k]) / _largest(gaps[k]) if third else 2.0
-        orders[k] = min(order, max(_LEAST_ORDER, math.log2(max(growth, 1))))
-    return [SAFETY * gap / (ratio**p - 1) for gap, p in zip(gaps, orders, strict=True)]
-
-
-@np.errstate(invalid="ignore")
-def _from_finer(base: Outputs, fine: Outputs | None, order: int) -> Outputs | None:
-    return (
-        None if fine is None else [SAFETY * np.abs(b - f) / (1 - 2.0**-order) for b, f in zip(base, fine, strict=True)]
-    )
+    mesh: Mesh
+    ratio: float
 
 
 class Twins:
-    """A case at about h / 2^space and τ / 2^time. Each twin is set up when first needed, and then kept."""
+    """A case at about h / 2^space and τ / 2^time."""
 
     def __init__(self, bench: Workbench) -> None:
         self.base = bench
-        self._benches: dict[tuple[int, int], Workbench] = {(0, 0): bench}
-        self._meshes: dict[int, tuple[Mesh, float] | None] = {0: (bench.case.mesh, 1.0)}
+        self._benches = {(0, 0): bench}
+        self._meshes: dict[int, TwinMesh | None] = {0: TwinMesh(bench.case.mesh, 1.0)}
+        self._prolongations: dict[int, Any] = {}
 
-    def _mesh(self, space: int) -> tuple[Mesh, float] | None:
+    def _new_mesh(self, space: int) -> TwinMesh | None:
+        if space < 0:
+            nearer = self.mesh(space + 1)
+            coarser = meshing.about_twice_as_coarse(nearer.mesh) if nearer else None
+            return TwinMesh(*coarser) if coarser else None
+        own = self.base.case.mesh
+        cells = len(own.cells) * 2 ** (space * own.dimension)
+        limits.require_at_most(cells, limits.CELLS, "mesh (refined to measure its error)", "cells")
+        return TwinMesh(meshing.refined(self._existing_mesh(space - 1)), 2.0)
+
+    def mesh(self, space: int) -> TwinMesh | None:
+        """None if there is no mesh so coarse."""
         if space not in self._meshes:
-            nearer = self._mesh(space + 1) if space < 0 else None
-            coarser = meshing.about_twice_as_coarse(nearer[0]) if nearer else None
-            self._meshes[space] = coarser if space < 0 else (meshing.refined(self.base.case.mesh), 2.0)
+            self._meshes[space] = self._new_mesh(space)
         return self._meshes[space]
 
-    def at(self, space: int, time: int) -> Workbench | None:
-        case, mesh = self.base.case, self._mesh(space)
-        if mesh is not None and (space, time) not in self._benches:
-            if time and (same_mesh := self.at(space, 0)):
-                steps = replace(case.time, subdivisions=case.time.subdivisions * 2.0**time)
-                self._benches[space, time] = same_mesh.with_time(steps)
+    def _existing_mesh(self, space: int) -> Mesh:
+        found = self.mesh(space)
+        assert found is not None, "ask `mesh` whether there is one"
+        return found.mesh
+
+    def at(self, space: int, time: int) -> Workbench:
+        if (space, time) not in self._benches:
+            case = self.base.case
+            if time:
+                steps = replace(case.time, subdivisions=case.time.subdivisions * 2**time)
+                self._benches[space, time] = self.at(space, 0).with_time(steps)
             else:
-                self._benches[space, time] = Workbench(replace(case, mesh=mesh[0]), self.base.comm)
-        return self._benches.get((space, time))
+                self._benches[space, time] = Workbench(replace(case, mesh=self._existing_mesh(space)), self.base.comm)
+        return self._benches[space, time]
 
-    def _try(self, measure: Measure, space: int, time: int) -> Outputs | None:
-        """A twin that fails or is unstable says nothing about the run itself."""
-        try:
-            found = measure(bench) if (bench := self.at(space, time)) else None
-        except (ComputationError, InputError):
-            return None
-        return None if found is None or any(ailment.unstable for ailment in found.ailments) else found.outputs
+    def can_coarsen(self) -> bool:
+        """Whether the mesh is a built-in one that is the exact refinement of its coarser twin."""
+        own, coarser = self.base.case.mesh.divisions, self.mesh(-1)
+        return coarser is not None and own == tuple(2 * count for count in coarser.mesh.divisions or ())
 
-    def _space(self, measure: Measure, base: Outputs, values: Values | None) -> tuple[Outputs | None, Outputs | None]:
-        """The error, and the outputs on the coarser mesh if that was used."""
-        mesh = self.base.case.mesh
-        cheap = work_of(self.base, values) * 2**mesh.dimension <= _CHEAP
-        # An axis with very few cells cannot be coarsened, so its error shows only if it is refined.
-        thin = min(mesh.divisions or [4]) < 4
-        if not (thin and cheap) and (coarser := self._mesh(-1)) and (coarse := self._try(measure, -1, 0)):
-            return _from_coarser(base, coarse, lambda: self._try(measure, -2, 0), coarser[1], 2), coarse
-        return _from_finer(base, self._try(measure, 1, 0), 2) if cheap else None, None
+    def space_gap(self, space: int, coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
+        """The L² distance, per time and field, from states on one mesh to states on the next finer."""
+        if space not in self._prolongations:
+            mesh = self._existing_mesh(space)
+            self._prolongations[space] = mesh.sampling(*mesh.locate(self._existing_mesh(space + 1).points))
+        prolonged = (self._prolongations[space] @ coarse.reshape(-1, coarse.shape[-1]).T).T.reshape(fine.shape)
+        return self.at(space + 1, 0).norms(fine - prolonged)
 
     @cached_property
-    def _averaged(self) -> Twins | None:
+    def averaged(self) -> Twins | None:
         """The twins of the case with its jumps in space averaged, if it has any that are only sampled."""
         case = self.base.case
         if case.averaged_jumps or with_ramps(case) is case:
             return None
         return Twins(Workbench(replace(case, averaged_jumps=True), self.base.comm))
-
-    def errors(self, measure: Measure, base: Outputs, values: Values | None = None) -> Parts:
-        """`base` is what `measure` gives for the run itself, which is at these parameter values."""
-        if self._averaged and (averaged := self._averaged._try(measure, 0, 0)):
-            rest, time = self._averaged.errors(measure, averaged, values)
-            return Parts(rest and [e + np.abs(b - a) for e, b, a in zip(rest, base, averaged, strict=True)], time)
-        space, coarse = self._space(measure, base, values)
-        # The error of the steps hardly depends on the mesh, so it is found on the coarser one.
-        level, reference = (-1, coarse) if coarse else (0, base)
-        counts, order = np.array(self.base.time_grid(values).counts), self.base.case.time.order
-        if counts.min() >= _LEAST_STEPS_TO_HALVE and (longer := self._try(measure, level, -1)):
-            ratio = float(np.min(counts / np.ceil(counts / 2)))
-            return Parts(space, _from_coarser(reference, longer, lambda: self._try(measure, level, -2), ratio, order))
-        return Parts(space, _from_finer(reference, self._try(measure, level, 1), order))

@@ -8,16 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from thermo_fd.analysis.accuracy.twins import Twins
 from thermo_fd.analysis.bounds.gronwall import beyond_gronwall, gronwall_logarithms
 from thermo_fd.analysis.bounds.growth import Growth, sharp_growth
 from thermo_fd.analysis.bounds.hypotheses import Hypothesis, check_hypotheses
 from thermo_fd.analysis.bounds.refinement import (
     Gaps,
-    Refinements,
     error_per_gap,
     extrapolated,
     observed_order,
     polygon_gap,
+    third_mesh,
 )
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.health import Ailment
@@ -98,11 +99,11 @@ class Semidiscrete(NamedTuple):
     C3: float
 
 
-def _mesh_and_step(refinements: Refinements, levels: np.ndarray) -> tuple[MeshAndStep, Gaps]:
-    bench, case = refinements.base, refinements.base.case
+def _mesh_and_step(twins: Twins, levels: np.ndarray) -> tuple[MeshAndStep, Gaps]:
+    bench, case = twins.base, twins.base.case
     grid = bench.time_grid()
     (states,), ailments = bench.observe(None, [(AllFields(), grid.times[levels])])
-    gaps = Gaps(refinements, None, grid.times[levels], states)
+    gaps = Gaps(twins, None, grid.times[levels], states)
     space_gaps, time_gaps = gaps.sequences()
     calibration = Calibration.observed(case, grid.longest_step, space_gaps, time_gaps, gaps.noise)
     polygon = polygon_gap(bench, states[-1])
@@ -116,7 +117,7 @@ def _mesh_and_step(refinements: Refinements, levels: np.ndarray) -> tuple[MeshAn
         constants=calibration.constants(gaps.space[-1].sum(), gaps.time[-1].sum()),
         space_gaps=space_gaps,
         time_gaps=time_gaps,
-        gap_h=calibration.h * np.array([2, 1] if refinements.third_mesh() < 0 else [1, 0.5]),
+        gap_h=calibration.h * np.array([2, 1] if third_mesh(twins) < 0 else [1, 0.5]),
         noise=gaps.noise,
         polygon=None if polygon is None else polygon * case.settings.safety_factor,
     )
@@ -138,21 +139,21 @@ def _data_part(bench: Workbench, levels: np.ndarray, errors: np.ndarray) -> Data
     return DataPart(sharp @ errors, sharp, growth, attained, logarithms, not_covered)
 
 
-def _semidiscrete(refinements: Refinements, gaps: Gaps, calibration: Calibration, part: DataPart) -> Semidiscrete:
+def _semidiscrete(twins: Twins, gaps: Gaps, calibration: Calibration, part: DataPart) -> Semidiscrete:
     """The constants with τ extrapolated to zero."""
-    bench, case, worst = refinements.base, refinements.base.case, part.growth.worst
-    shorter = refinements.at(0, 1).linearise(None, case.time.end)
+    bench, case, worst = twins.base, twins.base.case, part.growth.worst
+    shorter = twins.at(0, 1).linearise(None, case.time.end)
     halved = [np.linalg.norm(bench.norms(shorter.tangent(shift)[-1])) for shift in worst]
     limit = extrapolated(part.sharp[-1], np.sqrt(len(worst[0])) * np.array(halved), case.time.order)
     space = calibration.space_part(gaps.semidiscrete_space().sum())
     return Semidiscrete(limit @ calibration.data_errors({}) + space, limit[0], limit[1], space / calibration.h**2)
 
 
-def converge(refinements: Refinements) -> Iterator[MeshAndStep | DataPart | Semidiscrete]:
-    bench = refinements.base
+def converge(twins: Twins) -> Iterator[MeshAndStep | DataPart | Semidiscrete]:
+    bench = twins.base
     levels = np.unique(np.round(np.linspace(0, bench.time_grid().steps, _BOUND_TIMES + 1)).astype(int))
-    found, gaps = _mesh_and_step(refinements, levels)
+    found, gaps = _mesh_and_step(twins, levels)
     yield found
     part = _data_part(bench, levels, found.calibration.data_errors({}))
     yield part
-    yield _semidiscrete(refinements, gaps, found.calibration, part)
+    yield _semidiscrete(twins, gaps, found.calibration, part)

@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from thermo_fd.analysis.accuracy.twins import Twins
 from thermo_fd.analysis.bounds.converge import Calibration
 from thermo_fd.analysis.bounds.growth import sharp_growth
-from thermo_fd.analysis.bounds.refinement import Gaps, Refinements, usable_order
+from thermo_fd.analysis.bounds.refinement import Gaps, usable_order
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model import limits
 from thermo_fd.model.case import Case
@@ -126,13 +127,13 @@ class Planner:
 
     def _measured(self, case: Case) -> tuple[np.ndarray, np.ndarray]:
         """Some times, and the space and time parts there. Each is the largest over the points."""
-        refinements, found = Refinements(Workbench(case, self._bench.comm)), []
+        twins, found = Twins(Workbench(case, self._bench.comm)), []
         times = np.union1d(np.linspace(0, 1, _CHECKED_TIMES + 1), np.geomspace(1e-3, 1, 10)) * case.time.end
         for values in self._points:
-            (states,), ailments = refinements.base.observe(values, [(AllFields(), times)])
+            (states,), ailments = twins.base.observe(values, [(AllFields(), times)])
             if any(ailment.unstable for ailment in ailments) or self._misses_more(case, values):
                 raise ComputationError("The proposal is too coarse.")
-            gaps = Gaps(refinements, values, times, states)
+            gaps = Gaps(twins, values, times, states)
             found.append(
                 [
                     self._calibration.space_part(gaps.space.sum(axis=1)),

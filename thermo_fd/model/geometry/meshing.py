@@ -44,13 +44,6 @@ def structured(size: Sequence[float], divisions: Sequence[int]) -> Mesh:
     return mesh
 
 
-def coarsened(mesh: Mesh) -> Mesh | None:
-    """The mesh of which this one is the refinement, if it is known."""
-    if mesh.divisions is None or any(count % 2 for count in mesh.divisions):
-        return None
-    return structured(mesh.points.max(axis=0), [count // 2 for count in mesh.divisions])
-
-
 def about_twice_as_coarse(mesh: Mesh) -> tuple[Mesh, float] | None:
     """A coarser mesh of the same domain, which need not be nested in this one, and the least ratio of their cells."""
     if mesh.divisions is None:
