@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thermo_fd.analysis.accuracy.richardson import Parts, estimated_errors
+from thermo_fd.analysis.accuracy.parts import Parts, error_parts
 from thermo_fd.analysis.accuracy.twins import Measured, Outputs, Twins
 from thermo_fd.model.case import Case
 from thermo_fd.model.timegrid import TimeGrid
@@ -105,13 +105,13 @@ class QuantityCurves:
 def quantity_errors(twins: Twins, values: Values | None = None) -> QuantityErrors:
     curves = QuantityCurves.of(twins.base.case, values)
     base = curves(twins.base).outputs
-    return curves.errors(base, estimated_errors(twins, curves, base, values))
+    return curves.errors(base, error_parts(twins, curves, base, values))
 
 
 def errors_of_a_run(twins: Twins, times: np.ndarray, series: np.ndarray) -> QuantityErrors:
     curves = QuantityCurves.of(twins.base.case)
     base = curves.from_series(times, series)
-    return curves.errors(base, estimated_errors(twins, curves, base))
+    return curves.errors(base, error_parts(twins, curves, base))
 
 
 def gradient_errors(
@@ -126,7 +126,7 @@ def gradient_errors(
         slopes = (recording.gradient(np.array([other == name for other in case.quantities])) for name in gradients)
         return Measured([np.array(list(row.values())) * scales for row in slopes], recording.ailments)
 
-    parts = estimated_errors(twins, measure, [np.array(list(row.values())) * scales for row in gradients.values()])
+    parts = error_parts(twins, measure, [np.array(list(row.values())) * scales for row in gradients.values()])
     totals = map(parts.total, range(len(gradients)))
     rows = ([None] * len(scales) if total is None else (total / scales).tolist() for total in totals)
     return GradientErrors(

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thermo_fd.analysis.accuracy.errors import QuantityCurves
-from thermo_fd.analysis.accuracy.richardson import estimated_errors
+from thermo_fd.analysis.accuracy.parts import error_parts
 from thermo_fd.analysis.accuracy.twins import Measure, Measured, Twins
 from thermo_fd.errors import ComputationError
 from thermo_fd.model import limits
@@ -77,7 +77,7 @@ def judge(twins: Twins, points: Sequence[Values], extras: Extras) -> Verdict:
         base, ailments = measure(twins.base)
         if unstable := [ailment for ailment in ailments if ailment.unstable]:
             raise Breakdown(unstable[0].message, unstable)
-        parts, early = estimated_errors(twins, measure, base, values), _just_after_a_jump(case, values, curves.times)
+        parts, early = error_parts(twins, measure, base, values), _just_after_a_jump(case, values, curves.times)
         checked &= parts.space is not None and parts.time is not None
         for k, output in enumerate(base):
             space, time = (np.nan_to_num(part[k], posinf=0) if part else np.zeros(len(output)) for part in parts)

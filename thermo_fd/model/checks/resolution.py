@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.model import limits
 from thermo_fd.model.case import Case, role_of
-from thermo_fd.model.checks.sampling import Probe, resistance_in_doubt
+from thermo_fd.model.checks.sampling import Probe, cells_cut_by_jumps, resistance_in_doubt
 from thermo_fd.model.checks.scales import cell_peclet, largest_cell_peclet
 from thermo_fd.model.evaluation import ON_CELLS, Values, largest
 from thermo_fd.model.expressions import Expression
+from thermo_fd.model.geometry.mesh import Mesh
 from thermo_fd.model.timegrid import TimeGrid
 
 CELLS_PER_MOLLIFIER_WIDTH = 1.5
@@ -38,6 +40,18 @@ def rounded_down(step: float) -> float:
 
 def shorter_step(step: float) -> str:
     return f"time.step = {rounded_down(step):g}"
+
+
+def jumping_coefficients(case: Case) -> list[Expression]:
+    """Those that are constant on each cell, and that a formula makes jump in space. One species stands for all."""
+    on_cells = (entries[0] for name, entries in case.coefficients.items() if role_of(name) in ON_CELLS)
+    return [entry for entry in on_cells if any(node.jumps and node.varies_in_space for node in entry.walk())]
+
+
+def jumps_inside_cells(case: Case, mesh: Mesh) -> bool:
+    """Whether this mesh lacks faces on a jump of such a coefficient. Its error then falls slowly, and by fits."""
+    on_mesh = replace(case, mesh=mesh)
+    return any(len(cells_cut_by_jumps(on_mesh, entry, case.parameters)) for entry in jumping_coefficients(case))
 
 
 def _probes(case: Case, values: Values, changed: frozenset[str] | None) -> Iterator[tuple[Expression, Probe, bool]]:
