@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from thermo_fd.analysis.accuracy.parts import Parts, error_parts
+from thermo_fd.analysis.accuracy.scales import Scale, scales_of
 from thermo_fd.analysis.accuracy.twins import Measured, Outputs, Twins
 from thermo_fd.model.case import Case
 from thermo_fd.model.timegrid import TimeGrid
@@ -33,7 +34,8 @@ class Size(NamedTuple):
 class QuantityError(NamedTuple):
     """`own` is at the quantity's time, where it has this `value`. `worst` is at the time `when` the error is largest.
 
-    `greatest` is the quantity's own greatest size over the run.
+    `greatest` is the quantity's own greatest size. Both that and `worst` are over the times that are judged, and
+    `since` is the first of those. `blind` says why the twins tell nothing of its value, if they do not.
     """
 
     value: float
@@ -41,6 +43,8 @@ class QuantityError(NamedTuple):
     worst: Size
     when: float
     greatest: float
+    since: float
+    blind: str | None
 
     @property
     def share(self) -> float:
@@ -48,7 +52,10 @@ class QuantityError(NamedTuple):
 
 
 class QuantityErrors(NamedTuple):
+    """`unchecked` names the parts for which no twin could be run."""
+
     by_name: dict[str, QuantityError]
+    unchecked: list[str]
 
 
 class GradientErrors(NamedTuple):
@@ -58,19 +65,20 @@ class GradientErrors(NamedTuple):
 
 
 def times_to_check(case: Case, values: Values | None) -> np.ndarray:
-    """Time levels of the twin with longer steps, so that interpolation adds no error of its own."""
+    """Time levels of the twin with longer steps, so that interpolation adds no error, and the quantities' own times."""
     grid = TimeGrid.of(replace(case, time=replace(case.time, subdivisions=case.time.subdivisions / 2)), values)
     starts = grid.times.searchsorted([interval.start for interval in grid.intervals[:_MOST_INTERVALS]])
     levels = [
         np.linspace(0, grid.steps, _SPREAD_TIMES + 1).round().astype(int),
         (starts[:, None] + _EARLY_STEPS).ravel(),
     ]
-    return grid.times[np.unique(np.minimum(np.concatenate(levels), grid.steps))]
+    own = list(map(case.time_of, case.quantities))
+    return np.union1d(grid.times[np.minimum(np.concatenate(levels), grid.steps)], own)
 
 
 @dataclass(frozen=True, eq=False)
 class QuantityCurves:
-    """A `Measure`: each quantity at the `times`, and then at its own time."""
+    """A `Measure`: each quantity at the `times`."""
 
     case: Case
     values: Values | None
@@ -81,37 +89,61 @@ class QuantityCurves:
         return cls(case, values, times_to_check(case, values))
 
     def __call__(self, bench: Workbench) -> Measured:
-        names, count = tuple(self.case.quantities), len(self.times)
-        instants = np.concatenate([self.times, list(map(self.case.time_of, names))])
-        (found,), ailments = bench.observe(self.values, [(Quantities(names), instants)])
-        return Measured([np.append(found[:count, k, 0], found[count + k, k, 0]) for k in range(len(names))], ailments)
+        (found,), ailments = bench.observe(self.values, [(Quantities(tuple(self.case.quantities)), self.times)])
+        return Measured(list(found[:, :, 0].T), ailments)
 
     def from_series(self, times: np.ndarray, series: np.ndarray) -> Outputs:
         """The same outputs, from a run that was followed at every step."""
-        pairs = zip(self.case.quantities, series.T, strict=True)
-        return [np.interp([*self.times, self.case.time_of(name)], times, column) for name, column in pairs]
+        return [np.interp(self.times, times, column) for column in series.T]
 
-    def errors(self, base: Outputs, parts: Parts) -> QuantityErrors:
-        found = {}
-        for k, name in enumerate(self.case.quantities):
-            total, instants = parts.total(k), [*self.times, self.case.time_of(name)]
-            worst = 0 if total is None else int(np.nan_to_num(total, posinf=0).argmax())
-            own, most = (Size(*(None if part is None else float(part[k][at]) for part in parts)) for at in (-1, worst))
-            greatest = float(np.abs(np.nan_to_num(base[k], posinf=0, neginf=0)).max())
-            found[name] = QuantityError(float(base[k][-1]), own, most, float(instants[worst]), greatest)
-        return QuantityErrors(found)
+    def judged(self, bench: Workbench, curves: Outputs) -> tuple[Outputs, list[Scale]]:
+        """The curves, with no number at the times that are left out, and their scales."""
+        scales = scales_of(bench, self.values, self.times, curves)
+        return [np.where(scale.judged, curve, np.nan) for curve, scale in zip(curves, scales, strict=True)], scales
+
+    def _error(self, name: str, curve: np.ndarray, scale: Scale, parts: Sequence[np.ndarray | None]) -> QuantityError:
+        own = int(self.times.searchsorted(self.case.time_of(name)))
+        total = sum((part for part in parts if part is not None), np.zeros(len(curve)))
+        worst = int(np.where(np.isfinite(total) & scale.judged, total, -1).argmax())
+        blind = "is zero at all times, though the fields that it reads are not zero elsewhere" if scale.silent else None
+        if not np.isfinite(total[own]):
+            blind = "is undefined at its own time, in the run or in those that it is compared with"
+
+        def size(at: int) -> Size:
+            known = not scale.silent and np.isfinite(total[at])
+            return Size(*(float(part[at]) if known and part is not None else None for part in parts))
+
+        return QuantityError(
+            value=float(curve[own]),
+            own=size(own),
+            worst=size(worst),
+            when=float(self.times[worst]),
+            greatest=scale.greatest,
+            since=float(self.times[scale.judged][0]),
+            blind=blind,
+        )
+
+    def errors(self, curves: Outputs, scales: Sequence[Scale], parts: Parts) -> QuantityErrors:
+        found = {
+            name: self._error(name, curves[k], scales[k], [part[k] if part else None for part in parts])
+            for k, name in enumerate(self.case.quantities)
+        }
+        return QuantityErrors(found, [name for name, part in parts._asdict().items() if part is None])
+
+
+def _errors_of(twins: Twins, curves: QuantityCurves, outputs: Outputs) -> QuantityErrors:
+    base, scales = curves.judged(twins.base, outputs)
+    return curves.errors(base, scales, error_parts(twins, curves, base, curves.values))
 
 
 def quantity_errors(twins: Twins, values: Values | None = None) -> QuantityErrors:
     curves = QuantityCurves.of(twins.base.case, values)
-    base = curves(twins.base).outputs
-    return curves.errors(base, error_parts(twins, curves, base, values))
+    return _errors_of(twins, curves, curves(twins.base).outputs)
 
 
 def errors_of_a_run(twins: Twins, times: np.ndarray, series: np.ndarray) -> QuantityErrors:
     curves = QuantityCurves.of(twins.base.case)
-    base = curves.from_series(times, series)
-    return curves.errors(base, error_parts(twins, curves, base))
+    return _errors_of(twins, curves, curves.from_series(times, series))
 
 
 def gradient_errors(

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from thermo_fd.analysis.accuracy.errors import QuantityCurves
-from thermo_fd.analysis.accuracy.parts import error_parts
+from thermo_fd.analysis.accuracy.parts import Parts, error_parts
+from thermo_fd.analysis.accuracy.richardson import LEAST_ORDER
 from thermo_fd.analysis.accuracy.twins import Measure, Measured, Twins
 from thermo_fd.errors import ComputationError
 from thermo_fd.model import limits
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.health import BLOCKING, Ailment, Breakdown
-from thermo_fd.model.checks.resolution import refinement_needed, rounded_down
+from thermo_fd.model.checks.resolution import jumping_coefficients, jumps_inside_cells, refinement_needed, rounded_down
 from thermo_fd.model.evaluation import on_vertices
 from thermo_fd.model.geometry import meshing
 from thermo_fd.model.jumps import has_jumps
@@ -37,14 +38,17 @@ Extras = dict[str, Callable[[Workbench, Values], Measured]]
 
 
 class Verdict(NamedTuple):
-    """The errors as shares of each output's greatest size. `early` is the time error that is just after a jump."""
+    """The errors as shares of each output's greatest size. `early` is the time error that is just after a jump.
+
+    `blind` says what could not be judged at all, if anything.
+    """
 
     total: float
-    space: float
-    time: float
-    early: float
     worst: str
-    checked: bool
+    space: float = math.inf
+    time: float = math.inf
+    early: float = math.inf
+    blind: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,36 +68,66 @@ def _just_after_a_jump(case: Case, values: Values, times: np.ndarray) -> np.ndar
         grid.times.searchsorted([interval.start for interval in grid.intervals]),
         grid.steps_containing(times),
     )
-    return np.append(levels - starts[starts.searchsorted(levels, "right") - 1] < _JUST_AFTER, False)
+    asked = np.isin(times, list(map(case.time_of, case.quantities)))
+    return (levels - starts[starts.searchsorted(levels, "right") - 1] < _JUST_AFTER) & ~asked
+
+
+class _Finding(NamedTuple):
+    """One output at one point. `errors` are its largest in all, in space, in time, and in time just after a jump."""
+
+    name: str
+    greatest: float
+    errors: np.ndarray
+    blind: str | None
+
+
+def _largest_errors(parts: Parts, output: int, soon: np.ndarray) -> np.ndarray:
+    space, time = (np.nan_to_num(part[output], posinf=0) if part else np.zeros(len(soon)) for part in parts)
+    return np.array([(space + time).max(), space.max(), (time * ~soon).max(), (time * soon).max()])
+
+
+def _findings(twins: Twins, values: Values, extras: Extras) -> Iterator[_Finding]:
+    case = twins.base.case
+    curves, count = QuantityCurves.of(case, values), len(case.quantities)
+    measure = _together(curves, extras, values)
+    outputs, ailments = measure(twins.base)
+    if unstable := [ailment for ailment in ailments if ailment.unstable]:
+        raise Breakdown(unstable[0].message, unstable)
+    base, scales = curves.judged(twins.base, outputs[:count])
+    # A tolerance is a promise, so an order that was not observed is taken to be the worst.
+    parts = error_parts(twins, measure, [*base, *outputs[count:]], values, LEAST_ORDER)
+    soon, errors = _just_after_a_jump(case, values, curves.times), curves.errors(base, scales, parts)
+    unchecked = "has a part of its error that could not be checked" if errors.unchecked else None
+    for k, (name, error) in enumerate(errors.by_name.items()):
+        yield _Finding(f"quantities.{name}", error.greatest, _largest_errors(parts, k, soon), error.blind or unchecked)
+    for k, name in enumerate(extras, count):
+        greatest = np.abs(np.nan_to_num(outputs[k], posinf=0, neginf=0)).max()
+        yield _Finding(name, greatest, _largest_errors(parts, k, np.zeros(len(outputs[k]), dtype=bool)), unchecked)
 
 
 def judge(twins: Twins, points: Sequence[Values], extras: Extras) -> Verdict:
     """Raises Breakdown if a run is unstable. An output's size is its greatest over all the points."""
-    case, names = twins.base.case, [*(f"quantities.{name}" for name in twins.base.case.quantities), *extras]
-    errors, sizes, checked = np.zeros((4, len(names))), np.zeros(len(names)), True
-    for values in points:
-        curves = QuantityCurves.of(case, values)
-        measure = _together(curves, extras, values)
-        base, ailments = measure(twins.base)
-        if unstable := [ailment for ailment in ailments if ailment.unstable]:
-            raise Breakdown(unstable[0].message, unstable)
-        parts, early = error_parts(twins, measure, base, values), _just_after_a_jump(case, values, curves.times)
-        checked &= parts.space is not None and parts.time is not None
-        for k, output in enumerate(base):
-            space, time = (np.nan_to_num(part[k], posinf=0) if part else np.zeros(len(output)) for part in parts)
-            soon = early if k < len(case.quantities) else np.zeros(len(output), dtype=bool)
-            found = [(space + time).max(), space.max(), time[~soon].max(), time[soon].max(initial=0)]
-            errors[:, k] = np.maximum(errors[:, k], found)
-            sizes[k] = max(sizes[k], np.abs(np.nan_to_num(output, posinf=0, neginf=0)).max())
-    total, space, time, soon = errors / np.where(sizes > 0, sizes, np.inf)
-    return Verdict(total.max(), space.max(), time.max(), soon.max(), names[int(total.argmax())], checked)
+    findings = [found for values in points for found in _findings(twins, values, extras)]
+    sizes = {found.name: max(other.greatest for other in findings if other.name == found.name) for found in findings}
+    shares = np.array([found.errors / (sizes[found.name] or np.inf) for found in findings])
+    total, space, time, early = shares.max(axis=0).tolist()
+    # What is zero at one point is no mystery if it has a size at another.
+    blind = (found for found in findings if found.blind and (found.greatest or not sizes[found.name]))
+    return Verdict(
+        total=total,
+        worst=findings[shares[:, 0].argmax()].name,
+        space=space,
+        time=time,
+        early=early,
+        blind=next((f"{found.name} {found.blind}" for found in blind), None),
+    )
 
 
 def recheck(twins: Twins, points: Sequence[Values]) -> Verdict:
     try:
         return judge(twins, points, {})
     except Breakdown:
-        return Verdict(math.inf, math.inf, math.inf, math.inf, "an unstable run", False)
+        return Verdict(math.inf, "an unstable run")
 
 
 def _together(curves: QuantityCurves, extras: Extras, values: Values) -> Measure:
@@ -121,11 +155,14 @@ class _Search:
         self._case, self._comm, self._points, self._extras = case, comm, points, extras
         self._tolerance, self._stated = float(case.settings.accuracy.tolerance or 0), case.written["time"]
         self._max_work = case.settings.accuracy.max_work or _USUAL_MAX_WORK[case.mesh.dimension]
+        self._faces_on_jumps = bool(jumping_coefficients(case)) and not jumps_inside_cells(case, case.mesh)
         self._last: tuple[_Candidate, Workbench] | None = None
 
     def _finer(self, now: _Candidate, space: Any, time: float, grading: int = 0) -> _Candidate:
         """`space` is one factor, or one per axis. Counts are multiples of four, so that twins are nested."""
         factors = np.broadcast_to(space, self._case.mesh.dimension)
+        if self._faces_on_jumps:  # doubling keeps them there, in the coarser twins too
+            factors = 2 ** np.ceil(np.log2(np.maximum(factors, 1)) - 1e-9)
         cells = tuple(n if f <= 1 else 4 * math.ceil(n * f / 4) for n, f in zip(now.cells, factors, strict=False))
         levels = 0 if cells else now.levels + math.ceil(math.log2(max(1, factors.max())) - 1e-9)
         step = now.step if time <= 1 else rounded_down(now.step / time)
@@ -213,6 +250,7 @@ class _Search:
     def run(self) -> Choice:
         candidate, best, failure = self._first(), None, ""
         history: list[float] = []
+        was_blind = False
         obstacle = f"{_MOST_TRIALS} trials were not enough"
         with counting("Choosing the resolution") as reached:
             for trial in range(1, _MOST_TRIALS + 1):
@@ -229,16 +267,17 @@ class _Search:
                     best = Choice(twins.base.case, self._keys(candidate), verdict, trial, None)
                     reached(trial, f"error {verdict.total:.1g}")
                     if verdict.total <= self._tolerance:
-                        return (
-                            best
-                            if verdict.checked
-                            else replace(best, obstacle="a part of the error could not be checked")
-                        )
-                    history.append(verdict.total)
-                    if len(history) > 4 and min(history[-3:]) > 0.7 * min(history[:-3]):
-                        obstacle = "refining no longer lowers it, as where a quantity is zero or has no limit"
-                        break
-                    options = [self._improved(candidate, verdict, boldness) for boldness in (1, 0.7, 0.4)]
+                        # Where a run cannot be judged at all, one that is twice as fine may be.
+                        options = [self._finer(candidate, 2, 2)]
+                        if not verdict.blind or was_blind or not self._fits(options[0]):
+                            return replace(best, obstacle=verdict.blind)
+                        was_blind = True
+                    else:
+                        history.append(verdict.total)
+                        if len(history) > 4 and min(history[-3:]) > 0.7 * min(history[:-3]):
+                            obstacle = "refining no longer lowers it, as where a quantity is zero or has no limit"
+                            break
+                        options = [self._improved(candidate, verdict, boldness) for boldness in (1, 0.7, 0.4)]
                 if (following := next(filter(self._fits, options), None)) is None:
                     obstacle = f"a finer run would pass accuracy.max_work = {self._max_work:g} or the size limits"
                     break

@@ -1,12 +1,13 @@
 """The discretisation errors and the chosen resolution, as parts of any command's result."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from thermo_fd.analysis.accuracy.errors import GradientErrors, QuantityError, QuantityErrors, Size
+from thermo_fd.analysis.accuracy.scales import NEGLIGIBLE
 from thermo_fd.analysis.accuracy.search import Choice, Verdict
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.io.result import Result
@@ -14,8 +15,10 @@ from thermo_fd.model.case import Case
 from thermo_fd.model.checks.resolution import finer_mesh, shorter_step
 from thermo_fd.model.jumps import has_jumps
 
-# An error is large above these shares: of a quantity's greatest size, and of its own value if that is not negligible.
-_LARGE_OVERALL, _LARGE_IN_VALUE, _NEGLIGIBLE = 0.05, 0.1, 1e-3
+# An error is large above this share of a quantity's greatest size.
+_LARGE_OVERALL = 0.05
+# It is large too above this share of the quantity's own value, if that is not negligible.
+_LARGE_IN_VALUE = 0.1
 _LARGE_IN_A_SLOPE = 0.5
 # A remedy aims for this share.
 _AIM = 0.01
@@ -33,7 +36,7 @@ def _remedy(case: Case, size: Size, scale: float) -> str:
 
 def _excess(error: QuantityError) -> tuple[float, bool]:
     """How many times too large the error is, and whether that is at the quantity's own time."""
-    matters = abs(error.value) > _NEGLIGIBLE * error.greatest
+    matters = abs(error.value) > NEGLIGIBLE * error.greatest
     own = (error.own.total or 0) / abs(error.value) / _LARGE_IN_VALUE if matters else 0.0
     return max((own, True), (error.share / _LARGE_OVERALL, False))
 
@@ -59,6 +62,16 @@ def _large_errors(case: Case, errors: Mapping[str, QuantityError]) -> list[Doubt
     return [Doubt(Kind.ACCURACY, f"quantities.{large[0]}", text)]
 
 
+def _unknown_errors(errors: Mapping[str, QuantityError]) -> Iterator[Doubt]:
+    for name, error in errors.items():
+        if error.blind:
+            text = (
+                f"The error of {name} is not known: it {error.blind}. If something should have reached it by "
+                "then, check the mass balance, and refine the mesh and time.step."
+            )
+            yield Doubt(Kind.ACCURACY, f"quantities.{name}", text)
+
+
 def record_errors(result: Result, case: Case, found: QuantityErrors) -> None:
     result.summary["quantity_errors"] = {
         name: {
@@ -67,24 +80,24 @@ def record_errors(result: Result, case: Case, found: QuantityErrors) -> None:
             **e.own._asdict(),
             "worst_time": e.when,
             "greatest": e.greatest,
+            "since": e.since,
         }
         for name, e in found.by_name.items()
     }
-    size = next(iter(found.by_name.values())).own
-    if size.space is None:
+    if "space" in found.unchecked:
         result.warn(
             Kind.ACCURACY,
             "mesh",
             "The mesh's part of the error is not checked: there is no coarser mesh that solves, and a finer one is "
             "dear. Give a coarser mesh with mesh.refine = 1, or run `converge`.",
         )
-    if size.time is None:
+    if "time" in found.unchecked:
         result.warn(
             Kind.ACCURACY,
             "time.step",
             "The time step's part of the error is not checked, as runs with other steps failed.",
         )
-    result.doubt(_large_errors(case, found.by_name))
+    result.doubt([*_unknown_errors(found.by_name), *_large_errors(case, found.by_name)])
 
 
 def record_gradient_errors(result: Result, case: Case, found: GradientErrors) -> None:
@@ -131,10 +144,10 @@ def record_choice(result: Result, choice: Choice, prefix: str = "") -> None:
 def unmet_tolerance(choice: Choice) -> list[Doubt]:
     if choice.obstacle is None:
         return []
-    text = (
-        f"accuracy.tolerance = {choice.case.settings.accuracy.tolerance:g} is not known to be met: the error of "
-        f"{choice.verdict.worst} got down to {choice.verdict.total:.2g} of its greatest size, and {choice.obstacle}."
-    )
+    tolerance, verdict, why = choice.case.settings.accuracy.tolerance, choice.verdict, choice.obstacle
+    if why != verdict.blind:
+        why = f"the error of {verdict.worst} got down to {verdict.total:.2g} of its greatest size, and {why}"
+    text = f"accuracy.tolerance = {tolerance:g} is not known to be met: {why}."
     return [Doubt(Kind.ACCURACY, "accuracy.tolerance", text)]
 
 
@@ -150,3 +163,7 @@ def record_recheck(result: Result, verdict: Verdict, where: str) -> None:
             f"accuracy.tolerance = {entry['tolerance']:g} is not met {where}, where the error of {verdict.worst} is "
             f"{verdict.total:.2g} of its greatest size. Ask for a smaller tolerance if that matters.",
         )
+    elif entry["met"] and verdict.blind:
+        entry["met"] = False
+        text = f"accuracy.tolerance = {entry['tolerance']:g} is not known to be met {where}: {verdict.blind}."
+        result.warn(Kind.ACCURACY, "accuracy.tolerance", text)
