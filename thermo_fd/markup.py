@@ -2,6 +2,7 @@
 
 import json
 import math
+import unicodedata
 from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any, NamedTuple
@@ -48,7 +49,7 @@ def with_error(value: float | None, error: float | None) -> str:
 
 def printable(text: str) -> str:
     """Control characters in a user's name must not steer the terminal."""
-    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
+    return "".join(c if c.isprintable() or unicodedata.category(c) == "Zs" else repr(c)[1:-1] for c in text)
 
 
 def flattened(tables: Mapping[str, Any], prefix: str = "") -> list[tuple[str, str]]:

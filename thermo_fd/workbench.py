@@ -23,6 +23,7 @@ from thermo_fd.arrays.operations import Sparse
 from thermo_fd.errors import InputError, require_type
 from thermo_fd.fem.exchange.importing import Importer
 from thermo_fd.fem.parallel import Comm
+from thermo_fd.launcher import require_compiler
 from thermo_fd.model.case import Case, Time
 from thermo_fd.model.checks.health import Ailment, Gauge, Health, Peaks
 from thermo_fd.model.geometry.given import is_on_cells
@@ -99,6 +100,7 @@ class Workbench:
     or to functions of points."""
 
     def __init__(self, case: Case, comm: Comm = None) -> None:
+        require_compiler()
         self.case, self.comm = case, comm_for(case, comm)
         solved = with_ramps(case) if case.averaged_jumps else case
         with pyadjoint.stop_annotating():

@@ -38,7 +38,7 @@ _MOST_TRIANGLES, _RASTER = 40_000, 100
 
 def label(name: str, width: int = 34, most_lines: int = 4) -> str:
     """A user's name as literal text, since matplotlib reads $...$ as a formula. Its end, the unit, always shows."""
-    text = "".join(c if unicodedata.category(c) == "Zs" else printable(c) for c in name)
+    text = printable(name)
     wide = sum(unicodedata.east_asian_width(c) in "WF" for c in text)
     width = width * len(text) // (len(text) + wide) if wide else width
     lines = textwrap.wrap(text, width, break_long_words=False, break_on_hyphens=False)
