@@ -2,13 +2,15 @@
 
 import argparse
 import json
+import tempfile
 import warnings
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy import linalg, special
+from scipy import integrate, linalg, special
 
 import thermo_fd
 
@@ -22,7 +24,10 @@ options.out.mkdir(parents=True, exist_ok=True)
 warnings.simplefilter("ignore", thermo_fd.ResultWarning)
 
 REFERENCE = Path(__file__).parent.parent / "tests" / "reference"
+# The spectral and the finite-volume values are good to this share, so a smaller miss is not known to be the run's.
+GOOD_TO = 2e-5
 Known = tuple[thermo_fd.Case, dict[str, float]]
+scratch = tempfile.TemporaryDirectory()
 
 
 def slab(dimension: int, D: float, A: float, B: float) -> Known:
@@ -60,11 +65,170 @@ def reference(name: str, cells: list[int], steps: int) -> Known:
     return thermo_fd.load_case(case, {"mesh.cells": cells, "time.step": case.time.end / steps}), exact
 
 
-RATES = [(0.1, 0.8, 0.3), (0.02, 4, 1), (0.3, 0.2, 3)]
-cases = {
-    f"slab {dimension}D {k}": partial(slab, dimension, *rates) for dimension in (1, 2) for k, rates in enumerate(RATES)
+def steady(mesh: dict, D: float | str, walls: dict, quantities: dict) -> thermo_fd.Case:
+    """Diffusion, for long enough to settle."""
+    tables = {"mesh": mesh, "time": {"end": 40, "step": 1}, "model": {"species": 1, "D": D}, "quantities": quantities}
+    return thermo_fd.load_case(tables | {"boundary": {name: {"u": held} for name, held in walls.items()}})
+
+
+def tiled(inside: Callable, wall_of: Callable, cells: int, refine: int) -> dict:
+    """A Gmsh file of the squares of side 1 / cells whose centres are `inside`. Its inner vertices are shaken."""
+    squares = [
+        (i, j) for i, j in np.ndindex(4 * cells, 4 * cells) if inside((i + 0.5) / cells - 2, (j + 0.5) / cells - 2)
+    ]
+    triangles = [[(i, j), corner, (i + 1, j + 1)] for i, j in squares for corner in ((i + 1, j), (i, j + 1))]
+    corners, triangles = np.unique(np.reshape(triangles, (-1, 2)), axis=0, return_inverse=True)
+    points, triangles = corners / cells - 2, triangles.reshape(-1, 3)
+    edges, counts = np.unique(np.sort(triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2)), axis=0, return_counts=True)
+    edges, inner = edges[counts == 1], ~np.isin(range(len(points)), edges[counts == 1])
+    points[inner] += np.random.default_rng(0).uniform(-0.15, 0.15, (inner.sum(), 2)) / cells
+    names, tags = np.unique([wall_of(*points[edge].mean(axis=0)) for edge in edges], return_inverse=True)
+    elements = [f"1 2 {tag + 1} 1 {a} {b}" for tag, (a, b) in zip(tags, edges + 1, strict=True)]
+    elements += [f"2 2 99 1 {a} {b} {c}" for a, b, c in triangles + 1]
+    sections = {
+        "PhysicalNames": [f'1 {tag} "{name}"' for tag, name in enumerate(names, 1)],
+        "Nodes": [f"{k} {x} {y} 0" for k, (x, y) in enumerate(points, 1)],
+        "Elements": [f"{k} {element}" for k, element in enumerate(elements, 1)],
+    }
+    lines = [line for name, rows in sections.items() for line in (f"${name}", str(len(rows)), *rows, f"$End{name}")]
+    path = Path(tempfile.mkdtemp(dir=scratch.name)) / "tiles.msh"
+    path.write_text("\n".join(["$MeshFormat", "2.2 0 8", "$EndMeshFormat", *lines, ""]))
+    return {"file": str(path), "refine": refine}
+
+
+def checkerboard(contrast: float, cells: int) -> Known:
+    """By duality, its conductance is the geometric mean of the two materials'."""
+    mesh = {"shape": "rectangle", "size": [1, 1], "cells": [cells, cells]}
+    walls = {"left": {"value": 1}, "right": {"value": 0}, "top": "no-flux", "bottom": "no-flux"}
+    D = f"1 + {contrast - 1} * abs(step(x - 0.5) - step(y - 0.5))"
+    return steady(mesh, D, walls, {"flux": {"flux": "u1", "through": "right"}}), {"flux": contrast**0.5}
+
+
+def port(width: float, refine: int) -> Known:
+    """A 2 × 1 cell that is fed through a part of one side. A conformal map gives what that adds to its resistance."""
+
+    def wall_of(x: float, y: float) -> str:
+        return "outlet" if x == 2 else "inlet" if x == 0 and y < width else "wall"
+
+    mesh = tiled(lambda x, y: x > 0 and 0 < y < 1, wall_of, 8, refine)
+    walls = {"inlet": {"value": 1}, "outlet": {"value": 0}, "wall": "no-flux"}
+    exact = 1 / (2 - 2 / np.pi * np.log(np.sin(np.pi * width / 2)))
+    return steady(mesh, 1, walls, {"flux": {"flux": "u1", "through": "outlet"}}), {"flux": exact}
+
+
+def l_shape(cells: int, refine: int) -> Known:
+    """The walls hold r^(2/3) cos(2φ/3), which is harmonic, and whose slope is infinite at the inner corner."""
+    mesh = tiled(lambda x, y: max(abs(x), abs(y)) < 1 and max(x, y) > 0, lambda x, y: "wall", cells, refine)
+    walls = {"wall": {"value": "(x^2 + y^2)^(1/3) * cos(2/3 * atan2(y - x, y + x))"}}
+    places = {"near": [0.25, 0.25], "far": [0.5, 0.5], "arm": [0.5, -0.5]}
+    exact = {n: np.hypot(x, y) ** (2 / 3) * np.cos(2 / 3 * np.arctan2(y - x, y + x)) for n, (x, y) in places.items()}
+    return steady(mesh, 1, walls, {name: {"value": "u1", "at": at} for name, at in places.items()}), exact
+
+
+def layers(depth: float, cells: int) -> Known:
+    """Two resistances in series, whose joint may lie inside a cell."""
+    mesh, walls = {"shape": "interval", "size": [1], "cells": [cells]}, {"left": {"value": 1}, "right": {"value": 0}}
+    case = steady(mesh, f"1 + 4 * step(x - {depth})", walls, {"flux": {"flux": "u1", "through": "right"}})
+    return case, {"flux": 1 / (depth + (1 - depth) / 5)}
+
+
+def spill(edge: float, cells: int) -> Known:
+    """A step in the initial data spreads as an error function."""
+    tables = {
+        "mesh": {"shape": "interval", "size": [2], "cells": [cells]},
+        "time": {"end": 0.02, "step": 0.0005},
+        "model": {"species": 1, "D": 1},
+        "initial": {"u": f"step({edge} - x)"},
+        "boundary": {"left": {"u": "no-flux"}, "right": {"u": "no-flux"}},
+        "quantities": {"beyond": {"value": "u1", "at": [1.25]}},
+    }
+    return thermo_fd.load_case(tables), {"beyond": special.erfc((1.25 - edge) / np.sqrt(0.08)) / 2}
+
+
+def membrane(cells: int, steps: int, stop: float) -> Known:
+    """One face is held at 1 until `stop`, and the other at 0. The fluxes are Fourier series, infinite at each jump."""
+    waves = np.pi * np.arange(1, 200)
+
+    def fed_from_zero(t: float) -> np.ndarray:
+        decays = 2 * np.exp(-(waves**2) * max(t, 0))
+        entered = t + 1 / 3 - decays @ waves**-2
+        return (t > 0) * np.array([-1 - decays.sum(), 1 + decays @ np.cos(waves), -entered])
+
+    asked = {
+        "inner": {"through": "left"},
+        "outer": {"through": "right"},
+        "taken": {"through": "left", "cumulative": True},
+    }
+    tables = {
+        "mesh": {"shape": "interval", "size": [1], "cells": [cells]},
+        "time": {"end": 0.2, "step": 0.2 / steps},
+        "model": {"species": 1, "D": 1},
+        "boundary": {"left": {"u": {"value": f"pulse(t, 0, {stop})"}}, "right": {"u": {"value": 0}}},
+        "quantities": {f"{name}_{k}": {"flux": "u1", "time": k / 20, **asked[name]} for k in (1, 4) for name in asked},
+    }
+    exact = [value for k in (1, 4) for value in fed_from_zero(k / 20) - fed_from_zero(k / 20 - stop)]
+    return thermo_fd.load_case(tables), dict(zip(tables["quantities"], exact, strict=True))
+
+
+def column(cells: int, steps: int, medium: dict, feed: str, quantities: dict) -> dict:
+    """Its length is 10, and its water takes 2 to cross it."""
+    return {
+        "mesh": {"shape": "interval", "size": [10], "cells": [cells]},
+        "time": {"end": 12, "step": 12 / steps},
+        "medium": {"porosity": 0.4, "darcy_flux": [2], **medium},
+        "model": {"species": 1},
+        "boundary": {"left": {"u": {"inflow": feed}}, "right": {"u": "outflow"}},
+        "quantities": quantities,
+    }
+
+
+def filtration(A: float, cells: int) -> Known:
+    """What leaves a column in the steady state, by Danckwerts's solution, as a flux and as logs of removal."""
+    quantities = {"flux": {"flux": "u1", "through": "right"}, "logs": {"value": "-log10(u1)", "at": [10]}}
+    root, peclet = np.sqrt(1 + 4 * A * 0.2 / 5), 10 / 0.2
+    passed = 4 * root * np.exp(peclet * (1 - root) / 2) / ((1 + root) ** 2 - (1 - root) ** 2 * np.exp(-peclet * root))
+    case = thermo_fd.load_case(column(cells, 400, {"dispersivity": 0.2}, "1", quantities), {"model.A": A})
+    return case, {"flux": 2 * passed, "logs": -np.log10(passed)}
+
+
+ISOTHERMS = {
+    "1.5 * u^0.5": lambda u: 1.5 * u**0.5,
+    "u^0.8": lambda u: u**0.8,
+    "2 * u^1.5": lambda u: 2 * u**1.5,
+    "4 * u / (1 + 2 * u)": lambda u: 4 * u / (1 + 2 * u),
 }
-cases |= {f"front {D} {cells}": partial(front, D, cells) for D in (0.05, 0.01) for cells in (100, 200)}
+
+
+def finite_volumes(sorbed: str, cells: int) -> np.ndarray:
+    """The outlet at t = 8, and what has left by then and by the end. The unknown is the total amount in each cell."""
+    table, h = np.append(0, np.geomspace(1e-14, 1.1, 200_000)), 10 / cells
+    totals = table + ISOTHERMS[sorbed](table)
+
+    def change(t: float, state: np.ndarray, feed: float) -> np.ndarray:
+        u = np.interp(state[:-1], totals, table)
+        fluxes = 5 * np.r_[feed, (u[1:] + u[:-1]) / 2 - 0.5 * np.diff(u) / h, (9 * u[-1] - u[-2]) / 8]
+        return np.append(-np.diff(fluxes) / h, 0.4 * fluxes[-1])
+
+    states = [np.zeros(cells + 1)]
+    for feed in (1, 0, 0):
+        states.append(integrate.odeint(change, states[-1], [0, 4], (feed,), ml=2, mu=1, tfirst=True, mxstep=10**6)[-1])
+    return np.array([change(8, states[2], 0)[-1] / 2, states[2][-1], states[3][-1]])
+
+
+@cache
+def isotherm_values(sorbed: str) -> np.ndarray:
+    return (4 * finite_volumes(sorbed, 400) - finite_volumes(sorbed, 200)) / 3
+
+
+def isotherm(sorbed: str, cells: int, steps: int) -> Known:
+    """A pulse through a column that sorbs it. The values are those of finite volumes and an ODE solver."""
+    passed = {"flux": "u1", "through": "right", "cumulative": True}
+    quantities = {"outlet": {"value": "u1", "at": [10], "time": 8}, "early": {**passed, "time": 8}, "all": passed}
+    tables = column(cells, steps, {"dispersivity": 0.5, "sorbed": sorbed}, "pulse(t, 0, 4)", quantities)
+    return thermo_fd.load_case(tables), dict(zip(quantities, isotherm_values(sorbed), strict=True))
+
+
+RATES = [(0.1, 0.8, 0.3), (0.02, 4, 1), (0.3, 0.2, 3)]
 RESOLUTIONS = {
     "coupled_1d": [([32], 20), ([64], 80), ([48], 200)],
     "coupled_2d": [([16, 16], 20), ([32, 32], 50)],
@@ -73,28 +237,52 @@ RESOLUTIONS = {
     "warm_column": [([50], 100), ([100], 400)],
     "salt_release": [([100], 300), ([200], 600)],
 }
-for name, resolutions in RESOLUTIONS.items():
-    cases |= {f"{name} {cells[0]}": partial(reference, name, cells, steps) for cells, steps in resolutions}
+GROUPS = {
+    "smooth": [
+        *(partial(slab, dimension, *rates) for dimension in (1, 2) for rates in RATES),
+        *(partial(front, D, cells) for D in (0.05, 0.01) for cells in (100, 200)),
+        *(partial(reference, name, *each) for name, resolutions in RESOLUTIONS.items() for each in resolutions),
+    ],
+    "singular": [
+        *(partial(checkerboard, contrast, cells) for contrast in (4, 10, 100) for cells in (16, 20, 32)),
+        *(partial(port, width, refine) for width in (0.25, 0.5) for refine in (0, 1, 2)),
+        *(partial(l_shape, cells, refine) for cells in (4, 8) for refine in (0, 1, 2)),
+        *(partial(shape, at, cells) for shape, at in ((layers, 0.3137), (spill, 0.9137)) for cells in (48, 100, 200)),
+    ],
+    "fluxes": [
+        *(partial(membrane, *each, stop) for stop in (1, 0.1) for each in ((20, 100), (50, 40), (50, 400), (200, 150))),
+        *(partial(filtration, A, cells) for A in (1, 12) for cells in (60, 100, 200)),
+    ],
+    "isotherms": [
+        partial(isotherm, sorbed, *each) for sorbed in ISOTHERMS for each in ((48, 120), (100, 600), (200, 300))
+    ],
+}
 
 rows = []
-for name in list(cases)[:: 6 if options.quick else 1]:
-    case, exact = cases[name]()
-    for scheme in ("euler", "bdf2"):
-        result = thermo_fd.run(thermo_fd.load_case(case, {"time.scheme": scheme}))
-        for quantity, value in exact.items():
-            true, stated = abs(result["quantities"][quantity] - value), result["quantity_errors"][quantity]["value"]
-            # The spectral values are good to 2e-5, so a smaller miss is not known to be the run's.
-            if true > 2e-5 * abs(value):
-                rows.append((name, scheme, quantity, true / abs(value), stated / abs(value)))
+for group, cases in GROUPS.items():
+    for known in cases[::12] if options.quick else cases:
+        (case, exact), name = known(), " ".join(map(str, [known.func.__name__, *known.args])).replace(",", "")
+        for scheme in ("euler", "bdf2"):
+            result = thermo_fd.run(thermo_fd.load_case(case, {"time.scheme": scheme}))
+            for quantity, value in exact.items():
+                true, stated = abs(result["quantities"][quantity] - value), result["quantity_errors"][quantity]["value"]
+                if true > GOOD_TO * abs(value):  # an error that is not stated counts as not covered
+                    rows.append((group, name, scheme, quantity, true / abs(value), (stated or 0) / abs(value)))
+scratch.cleanup()
 
-np.savetxt(options.out / "error_coverage.csv", rows, "%s", ",", header="case,scheme,quantity,true,stated", comments="")
-_, schemes, _, true, stated = map(np.array, zip(*rows, strict=True))
-verdict = f"{np.sum(stated >= true)} of {len(rows)} errors are covered, in {len({row[:2] for row in rows})} cases"
-print(f"{verdict}. The median ratio is {np.median(stated / true):.2f}, and the least {np.min(stated / true):.2f}.")
+header = "group,case,scheme,quantity,true,stated"
+np.savetxt(options.out / "error_coverage.csv", rows, "%s", ",", header=header, comments="")
+groups, *_, true, stated = map(np.array, zip(*rows, strict=True))
 figure, axes = plt.subplots(layout="constrained")
-for scheme in np.unique(schemes):
-    axes.loglog(true[schemes == scheme], stated[schemes == scheme], ".", label=scheme)
+for group in GROUPS:
+    ratios, runs = (stated / true)[groups == group], len({row[:3] for row in rows if row[0] == group})
+    print(
+        f"{group}: {np.sum(ratios >= 1)} of {len(ratios)} errors are covered, in {runs} runs. "
+        f"The median ratio is {np.median(ratios):.2f}, and the least {ratios.min():.2f}."
+    )
+    axes.loglog(true[groups == group], stated[groups == group], ".", label=group)
 axes.plot(*[[true.min(), true.max()]] * 2, "k", linewidth=0.8, label="stated = true")
+verdict = f"{np.sum(stated >= true)} of {len(rows)} errors are covered"
 axes.set(xlabel="true relative error", ylabel="stated relative error", title=verdict)
 axes.legend()
 figure.savefig(options.out / "error_coverage.png")
