@@ -96,6 +96,14 @@ def test_the_error_beside_a_reentrant_corner_is_covered(refine, tmp_path):
     assert 1 < stated_over_true(thermo_fd.run(tables), "probe", 0.5 ** (1 / 3)) < 2
 
 
+@pytest.mark.parametrize(("start", "stop", "D"), [(0.2531, 2, 0.1), (0.5012, 2, 20), (0.2531, 0.7467, 5)])
+def test_a_jump_that_every_twin_takes_to_the_same_face_is_covered(start, stop, D):
+    layer = {"model__D": f"1 + ({D} - 1) * pulse(x, {start}, {stop})", "boundary__right__u": {"value": 0}}
+    result = thermo_fd.run(fault("uptake_flux", mesh=box(64), time={"end": 60, "step": 2}, **layer))
+    width = min(stop, 1) - start
+    assert stated_over_true(result, "j", -1 / (1 - width + width / D)) > 1
+
+
 @pytest.mark.parametrize("tolerance", [0.01, 0.003])
 def test_the_errors_of_a_retardation_that_uses_its_own_field_are_covered(tolerance):
     result = thermo_fd.run(fault("isotherm_bar", accuracy__tolerance=tolerance))

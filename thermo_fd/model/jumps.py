@@ -45,7 +45,7 @@ def _ramp_width(case: Case, argument: Expression, level: Expression, on_cells: b
     return float(np.median((high - low)[cut])) if inside and cut.any() else 0.0
 
 
-def _as_ramps(case: Case, node: Expression, on_cells: bool) -> Expression:
+def _as_ramps(case: Case, node: Expression, on_cells: bool, shift: float) -> Expression:
     argument = node.arguments[0]
     if node.curve is None:
         start, levels, rises = 0.0, list(node.arguments[1:]), [1.0, -1.0]
@@ -56,19 +56,20 @@ def _as_ramps(case: Case, node: Expression, on_cells: bool) -> Expression:
     result = Expression(start)
     for level, rise, width in zip(levels, rises, widths, strict=True):
         if width:
-            passed = call("min", 1, call("max", 0, call("+", 0.5, call("/", subtract(argument, level), width))))
+            passed = call("min", 1, call("max", 0, call("+", 0.5 + shift, call("/", subtract(argument, level), width))))
         else:
             passed = call("pulse", argument, level, 1e300)
         result = call("+", result, call("*", rise, passed))
     return result.written_at(node.key) if any(widths) else node
 
 
-def _ramped(case: Case, expression: Expression, on_cells: bool = False) -> Expression:
+def _ramped(case: Case, expression: Expression, on_cells: bool = False, shift: float = 0.0) -> Expression:
+    """Each ramp is moved by `shift` times its width."""
     if not (expression.arguments and expression.varies_in_space):
         return expression
     if is_fixed_in_space(case, expression):
-        return _as_ramps(case, expression, on_cells)
-    return expression.with_arguments(_ramped(case, argument, on_cells) for argument in expression.arguments)
+        return _as_ramps(case, expression, on_cells, shift)
+    return expression.with_arguments(_ramped(case, argument, on_cells, shift) for argument in expression.arguments)
 
 
 def with_ramps(case: Case) -> Case:
@@ -95,3 +96,18 @@ def with_ramps(case: Case) -> Case:
         },
     )
     return case if _formulas(ramped) == _formulas(case) else ramped
+
+
+def with_jumps_moved(case: Case) -> Case:
+    """With ramps, but where a coefficient on the cells jumps inside them, its lower side gains a whole cell.
+
+    Such a cell resists as neither side does, nor as their mean. The truth is less than that move away.
+    """
+
+    def lowered(entry: Expression) -> Expression:
+        forth, back = (_ramped(case, entry, on_cells=True, shift=shift) for shift in (1.0, -1.0))
+        return forth if forth == back else call("min", forth, back).written_at(entry.key)
+
+    ramped = with_ramps(case)
+    moved = {name: tuple(map(lowered, group)) for name, group in case.coefficients.items() if role_of(name) in ON_CELLS}
+    return replace(ramped, coefficients={**ramped.coefficients, **moved}, averaged_jumps=False)

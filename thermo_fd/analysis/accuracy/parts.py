@@ -122,6 +122,11 @@ class _Comparison:
             return self._by_way_of(Level(-1, -2), Level(-1, -1), Level(-2, -1), Level(-2, -2))
         return self.solve(Level(-1 if -1 in meshes else 0, level))
 
+    def _with_misplacement(self, errors: Outputs, base: Outputs) -> Outputs | None:
+        """Nested meshes may all take a jump to the same face, and so agree. Moving it shows what is at stake."""
+        moved = _Comparison(self._twins.moved, self._measure, self._values, self._assumed).solve(Level())
+        return moved and [np.maximum(e, np.abs(own - other)) for e, own, other in zip(errors, base, moved, strict=True)]
+
     def parts(self, base: Outputs) -> Parts:
         rough = jumps_inside_cells(self._case, self._case.mesh)
         finer = [level for level in (1, 2) if self._is_cheap(level, 0)]
@@ -131,10 +136,9 @@ class _Comparison:
         shorter = [1, 2] if self._is_cheap(mesh, 2) else [1]
         wanted = [np.where(np.isnan(own), np.nan, other) for own, other in zip(base, meshes[mesh], strict=True)]
         steps = _ladder(partial(self._in_time, meshes), wanted, longer, shorter)
-        return Parts(
-            self._estimates(meshes, self._mesh_ratio, ROUGH_ORDER if rough else _ORDER_IN_SPACE),
-            self._estimates(steps, self._step_ratio, self._case.time.order),
-        )
+        space = self._estimates(meshes, self._mesh_ratio, ROUGH_ORDER if rough else _ORDER_IN_SPACE)
+        time = self._estimates(steps, self._step_ratio, self._case.time.order)
+        return Parts(self._with_misplacement(space, base) if rough and space else space, time)
 
 
 @np.errstate(invalid="ignore")  # a quantity may be undefined at some times

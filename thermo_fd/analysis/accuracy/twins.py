@@ -13,7 +13,7 @@ from thermo_fd.model import limits
 from thermo_fd.model.checks.health import Ailment
 from thermo_fd.model.geometry import meshing
 from thermo_fd.model.geometry.mesh import Mesh
-from thermo_fd.model.jumps import with_ramps
+from thermo_fd.model.jumps import with_jumps_moved, with_ramps
 from thermo_fd.workbench import Workbench
 
 # Each output is an array of numbers on one scale, such as a quantity at several times.
@@ -96,3 +96,8 @@ class Twins:
         if case.averaged_jumps or with_ramps(case) is case:
             return None
         return Twins(Workbench(replace(case, averaged_jumps=True), self.base.comm))
+
+    @cached_property
+    def moved(self) -> Twins:
+        """The twins of the case with each jump that lies inside cells moved by one."""
+        return Twins(Workbench(with_jumps_moved(self.base.case), self.base.comm))
