@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from thermo_fd.commands.job import Folder, Job, require_jobs
 from thermo_fd.doubts import Doubt, Kind
-from thermo_fd.errors import InputError
+from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.io.case.casefile import CaseSource, load_case
 from thermo_fd.io.data.observations import read_experiments
 from thermo_fd.io.result import Result
@@ -16,6 +16,7 @@ from thermo_fd.model.checks.meaning import meaning_warnings
 from thermo_fd.model.settings import Observations
 
 if TYPE_CHECKING:
+    from thermo_fd.analysis.estimation.estimate import Intervals, Minimum
     from thermo_fd.analysis.estimation.misfit import Misfit
 
 
@@ -31,22 +32,34 @@ def describe_data(result: Result, experiments: Sequence[tuple[Case, Sequence[Obs
         result.doubt(Doubt(Kind.DATA, data.label, f"{data.label}: {remark}") for remark in data.remarks)
 
 
+def _sample(job: Job, case: Case, minimum: Minimum, intervals: Intervals, jobs: int) -> None:
+    from thermo_fd.analysis.posterior.predictor import Predictor
+    from thermo_fd.analysis.posterior.sampler import sample
+    from thermo_fd.io.summaries.posterior import record_posterior
+
+    with Predictor(case, minimum.misfit, job.comm, jobs) as predict:
+        posterior = sample(minimum, intervals, case.settings.estimate, predict)
+    record_posterior(job.result, minimum.misfit.data, posterior)
+
+
 def _fit(job: Job, case: Case, misfit: Misfit, jobs: int) -> None:
-    from thermo_fd.analysis.estimation.estimate import Minimum
+    """Once the minimum is found, whatever goes wrong is a failed computation, so that the fit is saved."""
+    from thermo_fd.analysis.estimation.estimate import Intervals, Minimum
     from thermo_fd.analysis.estimation.estimate import estimate as analysis
     from thermo_fd.io.summaries.estimation import record
 
-    for finding in analysis(case, misfit):
-        record(job.result, case, finding)
-        if isinstance(finding, Minimum):
-            minimum = finding
-    if case.settings.estimate.posterior:
-        from thermo_fd.analysis.posterior.predictor import Predictor
-        from thermo_fd.analysis.posterior.sampler import sample
-        from thermo_fd.io.summaries.posterior import record_posterior
-
-        with Predictor(case, minimum.misfit, job.comm, jobs) as predict:
-            record_posterior(job.result, case, misfit.data, sample(minimum, case.settings.estimate, predict))
+    found: dict[type, Any] = {}
+    try:
+        for finding in analysis(case, misfit):
+            record(job.result, case, finding)
+            found[type(finding)] = finding
+        if case.settings.estimate.posterior:
+            _sample(job, case, found[Minimum], found[Intervals], jobs)
+    except Exception as error:
+        if Minimum not in found or isinstance(error, ComputationError):
+            raise
+        cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        raise ComputationError(f"The fit is done, but the work after it failed. {cause}") from error
 
 
 def estimate(

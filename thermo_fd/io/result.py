@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from thermo_fd.doubts import Doubt, Kind
-from thermo_fd.errors import InputError
+from thermo_fd.io.inference_data import inference_data
 from thermo_fd.model.fields import Families, Family, field_names
 from thermo_fd.model.parser import parse
 
@@ -32,7 +32,7 @@ class Result:
         return f"Result(summary: {', '.join(self.summary)}; arrays: {', '.join(self.arrays)})"
 
     def _repr_html_(self) -> str:
-        from thermo_fd.io.report.page import for_notebook  # matplotlib is slow to import, as are chaospy and ArviZ
+        from thermo_fd.io.report.page import for_notebook  # matplotlib is slow to import, as is chaospy
 
         return for_notebook(self)
 
@@ -50,14 +50,11 @@ class Result:
         return Surrogate(self, name)
 
     def to_arviz(self) -> Any:
-        """A posterior's draws as an InferenceData. They are resampled, so its `attrs` have the effective number."""
-        from thermo_fd.analysis.posterior.sampler import arviz
+        """A posterior's draws and their pointwise log likelihood, as an InferenceData.
 
-        if "posterior_draws" not in self.arrays:
-            raise InputError("to_arviz: this result has no draws. Run estimate with estimate.posterior = true.")
-        draws = dict(zip(self["estimates"], self.arrays["posterior_draws"].T[:, None], strict=True))
-        about = {key: self["posterior"][key] for key in ("effective_sample_size", "pareto_k")}
-        return arviz().from_dict(posterior=draws, attrs=about, posterior_attrs=about)
+        The draws are resampled, so its `attrs` have their effective number.
+        """
+        return inference_data(self.summary, self.arrays)
 
     @property
     def command(self) -> str:

@@ -25,11 +25,15 @@ _LONGEST_FIRST_STEP, _FARTHEST = 1.5, 1000.0
 
 
 class End(NamedTuple):
-    """`limited` is false if the data allow every value up to the bound, which `z` then is."""
+    """`limited` is false if the data allow every value up to the bound, which `z` then is.
+
+    `point` has all the variables there, or as far out as the profile was followed.
+    """
 
     z: float
     limited: bool
     profiled: bool
+    point: np.ndarray
 
 
 class Interval(NamedTuple):
@@ -101,7 +105,9 @@ class Profiles:
             rise, found = self._refitted(entry, origin + sign * distance, [self._z + distance * heading, point])
             if abs(rise - 1) < _PROFILE_WITHIN or (rise < 1 and distance == room):
                 limited = rise > 1 - _PROFILE_WITHIN
-                return End(origin + sign * distance if limited else bound, limited, True)
+                return End(
+                    z=origin + sign * distance if limited else bound, limited=limited, profiled=True, point=found
+                )
             if rise < 1:
                 inside, point = (distance, rise), found
             else:
@@ -111,7 +117,7 @@ class Profiles:
             else:
                 share = np.clip((1 - inside[1]) / (outside[1] - inside[1]), 0.15, 0.95)
                 distance = inside[0] + (outside[0] - inside[0]) * float(share)
-        return End(origin + sign * distance, True, True) if outside else End(bound, False, True)
+        return End(z=origin + sign * distance if outside else bound, limited=bool(outside), profiled=True, point=point)
 
     def interval(self, entry: int, check: bool = True) -> Interval | None:
         """None if the noise is not known. Without `check`, the misfit is taken to be quadratic."""
@@ -131,7 +137,9 @@ class Profiles:
             bent |= not abs(straight - 1) < _BENT
             if exact or (not unseen and abs(refitted - 1) < _QUADRATIC_WITHIN):
                 within = reach < abs(bound - self._z[entry])
-                ends.append(End(self._z[entry] + sign * reach if within else bound, within, False))
+                end = self._z[entry] + sign * reach if within else bound
+                point = self._z + sign * min(abs(end - self._z[entry]), _FARTHEST) * lean
+                ends.append(End(z=end, limited=within, profiled=False, point=point))
             else:
                 ends.append(self._profile_end(entry, sign, sign * lean, reach))
         rooms = [min(reach, abs(bound[entry] - self._z[entry])) for bound in self._misfit.bounds]

@@ -1,1 +1,1 @@
-"""The posterior of a fit's parameters, by adaptive importance sampling that checks itself."""
+"""The posterior of a fit's parameters, from independent runs of sequential Monte Carlo that must agree."""

@@ -39,6 +39,8 @@ SETTINGS_TABLES = (
 FILE_KEYS = tuple(name for name in DataFile.__dataclass_fields__ if name != "key")
 
 _LARGEST_SEED = 2**32 - 1
+# A posterior's surrogates need their solves, however few draws are wanted.
+_SOLVES_TO_LEARN = 16_000
 
 
 def _correlations(table: Table, uncertain: dict[str, Distribution]) -> tuple[tuple[str, str, float], ...]:
@@ -136,7 +138,9 @@ def _estimate(root: Table, dimension: int | None) -> EstimateSettings:
         level_for_each_file=table.text("noise_levels", "shared", ("shared", "each")) == "each",
         posterior=posterior,
         effective_draws=effective,
-        max_draws=table.integer("max_draws", 20 * effective, 100, limits.SAMPLES),
+        max_draws=table.integer(
+            "max_draws", min(_SOLVES_TO_LEARN + 20 * effective, limits.SAMPLES), 100, limits.SAMPLES
+        ),
     )
 
 

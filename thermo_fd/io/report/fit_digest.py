@@ -33,7 +33,9 @@ def _posterior(result: Result, labels: Labels) -> Iterator[str | Table]:
     about = result["posterior"]
     yield (
         f"The posterior has an effective sample size of {about['effective_sample_size']:.0f}, "
-        f"from {about['solves']} solves."
+        f"from {about['solves']} solves"
+        + (f" in {about['runs']} independent runs." if "runs" in about else ".")
+        + " It has not converged." * (not about["converged"])
     )
     rows = [
         (

@@ -1,0 +1,128 @@
+"""A cheap stand-in for the model: a Gaussian process through the residuals of true solves.
+
+The residuals are smooth in the parameters even where the likelihood is a thin ridge.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, optimize, spatial
+
+from thermo_fd.analysis.posterior.target import Solved, Target
+
+# A file's residuals are kept as at most this many patterns, down to this share of the strongest.
+_MOST_PATTERNS = 24
+_WEAKEST_PATTERN = 1e-5
+# Residuals are cut to this many times the usual size, or one solve that blew up would spoil the rest.
+_OUTLIER = 100.0
+# The kernel is tuned on this many points, with this many evaluations, starting from the last one.
+_TUNING_POINTS = 250
+_TUNING_EVALUATIONS = 10
+# Under this, the kernel's matrix is singular in double precision.
+_LEAST_NUGGET = 1e-11
+# Kernel matrices are made in pieces of this many entries, which stay in the processor's cache.
+_PIECE = 60_000
+
+
+class Kernel(NamedTuple):
+    """1 / (1 + |(x − y) metric|²), and a nugget for what is not smooth."""
+
+    metric: np.ndarray
+    nugget: float = 1e-6
+
+    def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return 1 / (1 + spatial.distance.cdist(first @ self.metric, second @ self.metric, "sqeuclidean"))
+
+    def tuned(self, points: np.ndarray, outputs: np.ndarray) -> Kernel:
+        """Towards the greatest marginal likelihood. The metric is a full matrix, as ridges are seldom along an axis."""
+        (count, dimension), mapped = points.shape, points @ self.metric
+
+        def changed(x: np.ndarray) -> Kernel:
+            """The factors make a unit step in each entry about equally bold."""
+            return Kernel(np.eye(dimension) + x[1:].reshape(dimension, dimension) / 5, float(np.exp(5 * x[0])))
+
+        def deviance(x: np.ndarray) -> tuple[float, np.ndarray]:
+            kernel = changed(x)
+            matrix = kernel.between(mapped, mapped)
+            root = np.linalg.cholesky(matrix + kernel.nugget * np.eye(count))
+            inverse = np.tril(linalg.lapack.dpotri(root, lower=True)[0])
+            inverse += np.tril(inverse, -1).T
+            amounts = inverse @ outputs
+            energy = np.sum(amounts * outputs) + 1e-300
+            by_matrix = inverse / count - amounts @ amounts.T / energy
+            pulls = by_matrix * matrix**2
+            by_metric = 4 * mapped.T @ (pulls @ mapped - pulls.sum(axis=1)[:, None] * mapped) @ kernel.metric
+            value = np.log(energy) + 2 * np.log(root.diagonal()).mean()
+            return value, np.append(5 * kernel.nugget * by_matrix.trace(), by_metric / 5)
+
+        start = np.append(np.log(self.nugget) / 5, np.zeros(dimension**2))
+        bounds = [(np.log(_LEAST_NUGGET) / 5, 0), *[(-3, 3)] * dimension**2]
+        limits = {"maxfun": _TUNING_EVALUATIONS, "maxls": 4, "ftol": 1e-5}
+        best = changed(optimize.minimize(deviance, start, jac=True, bounds=bounds, options=limits).x)
+        return Kernel(self.metric @ best.metric, best.nugget)
+
+
+def _patterns(residuals: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """The mean followed by orthonormal patterns, and how much of each pattern every solve has."""
+    sizes = np.abs(residuals).max(axis=1, keepdims=True) + 1e-300
+    residuals = residuals * np.minimum(1, _OUTLIER * np.median(sizes) / sizes)
+    offsets = residuals - (mean := residuals.mean(axis=0))
+    # Random combinations span the same leading patterns, at a cost that is linear in both sizes.
+    _, strengths, patterns = np.linalg.svd(rng.standard_normal((2 * _MOST_PATTERNS, len(offsets))) @ offsets, False)
+    patterns = patterns[strengths >= _WEAKEST_PATTERN * strengths[0]][:_MOST_PATTERNS]
+    return np.vstack([mean, patterns]), offsets @ patterns.T
+
+
+class Surrogate:
+    """`kernel` is tuned from the one that is given."""
+
+    def __init__(self, target: Target, solved: Solved, kernel: Kernel, rng: np.random.Generator) -> None:
+        self._likelihood, good = target.likelihood, np.isfinite(solved.log_likelihood)
+        self._centre = solved.points[good].mean(axis=0)
+        self._points = solved.points[good] - self._centre
+        files = [_patterns(part, rng) for part in target.likelihood.residuals(solved.models[good])]
+        self._sums = [file.sums_within(basis) for file, (basis, _) in zip(target.likelihood.files, files, strict=True)]
+        self._ends = np.cumsum([amounts.shape[1] for _, amounts in files])[:-1]
+        in_noise = np.hstack([amounts / level for (_, amounts), level in zip(files, target.levels, strict=True)])
+        some = rng.permutation(len(in_noise))[:_TUNING_POINTS]
+        self.kernel = kernel = kernel.tuned(self._points[some], in_noise[some])
+        matrix = kernel.between(self._points, self._points) + kernel.nugget * np.eye(len(self._points))
+        self._root = np.linalg.cholesky(matrix)
+        self._amounts = linalg.cho_solve((self._root, True), np.hstack([amounts for _, amounts in files]))
+        mapped = self._points @ kernel.metric
+        self._right = np.vstack([-2 * mapped.T, np.ones(len(mapped)), 1 + (mapped**2).sum(axis=1)])
+        self._spreads = target.prior.spreads
+        self._trees = [] if good.all() else [spatial.KDTree(solved.points[k] / self._spreads) for k in (good, ~good)]
+
+    def _predicted(self, points: np.ndarray) -> np.ndarray:
+        mapped = (points - self._centre) @ self.kernel.metric
+        left = np.column_stack([mapped, (mapped**2).sum(axis=1), np.ones(len(points))])
+        pieces = (piece @ self._right for piece in np.array_split(left, 1 + len(left) * len(self._points) // _PIECE))
+        return np.vstack([np.reciprocal(piece, out=piece) @ self._amounts for piece in pieces])
+
+    def log_likelihood(self, points: np.ndarray) -> np.ndarray:
+        parts, ones = np.split(self._predicted(points), self._ends, axis=1), np.ones((len(points), 1))
+        return self._likelihood.of_sums([f(np.hstack([ones, part])) for f, part in zip(self._sums, parts, strict=True)])
+
+    def log_solvable(self, points: np.ndarray) -> np.ndarray:
+        """Falls as a point gets nearer to a failed solve than to a good one. It is gradual, so as to hide no edge."""
+        if not self._trees:
+            return np.zeros(len(points))
+        to_good, to_failed = (tree.query(points / self._spreads)[0] for tree in self._trees)
+        return -2 * np.clip(to_good / (to_failed + 1e-300) - 1, 0, 20)
+
+    def least_known(self, points: np.ndarray, count: int) -> np.ndarray:
+        """Those to solve next. Each has the greatest variance, once the ones before it are known."""
+        offsets, known, chosen = points - self._centre, len(self._points), list[int]()
+        explained = np.zeros((known + count, len(points)))
+        explained[:known] = linalg.solve_triangular(self._root, self.kernel.between(self._points, offsets), lower=True)
+        variances = 1 - (explained**2).sum(axis=0)
+        for row in range(known, known + min(count, len(points))):
+            chosen.append(k := int(variances.argmax()))
+            covariances = self.kernel.between(offsets[[k]], offsets)[0] - explained[:, k] @ explained
+            explained[row] = covariances / np.sqrt(max(variances[k], 0) + self.kernel.nugget)
+            variances -= explained[row] ** 2
+            variances[k] = -np.inf
+        return points[chosen]

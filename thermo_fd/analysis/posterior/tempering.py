@@ -1,0 +1,179 @@
+"""One run of sequential Monte Carlo, from the whole prior to the posterior.
+
+The particles move on a surrogate. At every stage, true solves of some of them test it and then join it, so it is
+accurate over all that the next stage may keep. At the end, true solves give the particles their weights.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from thermo_fd.analysis.posterior.mixture import Mixture
+from thermo_fd.analysis.posterior.surrogate import Kernel, Surrogate
+from thermo_fd.analysis.posterior.target import Solved, Target
+from thermo_fd.analysis.posterior.weights import distinct_size, effective_size, log_sum, resampled
+from thermo_fd.errors import ComputationError
+
+# The likelihood's first and last powers. The last leaves the particles a little wider than the posterior.
+_FIRST_LOG_POWER = -600.0
+_LAST_LOG_POWER = float(np.log(0.9))
+# Each stage keeps this effective share of the particles.
+_SURVIVING = 0.5
+_MOST_STAGES = 150
+# The particles move until no variable is more correlated than this with where it began, or for so many sweeps.
+_MIXED = 0.25
+_MOST_SWEEPS = 40
+_SWEEPS_PER_MIXTURE = 8
+# The share of the leaps that aim at the landmarks, so that a narrow mode gets its particles when they are due.
+_TO_LANDMARKS = 0.1
+# So many true solves test each stage. The surrogate's quality is the effective share of their weights.
+_TESTS = 32
+# Under the first quality the surrogate gets more solves, and under the second the stage is done again.
+_GOOD = 0.9
+_POOR = 0.7
+_MOST_REPEATS = 4
+# When the surrogate changes, no particle gains more than this in log weight over the usual one.
+_MOST_GAIN = 2.0
+# The share of a run's solves that may go to the surrogate.
+_FOR_LEARNING = 0.6
+
+
+class Sample(NamedTuple):
+    """The weights are the true posterior over what the particles were drawn from. They average one.
+
+    `log_evidence` is the integral of the prior times the likelihood, over the best fit's likelihood.
+    """
+
+    solved: Solved
+    log_weights: np.ndarray
+    log_evidence: float
+
+
+class Run:
+    """It takes at most about `allowance` solves, and shares nothing with other runs but the landmarks."""
+
+    def __init__(self, target: Target, particles: int, allowance: int, rng: np.random.Generator) -> None:
+        self._target, self._rng, self._allowance, self._begun = target, rng, allowance, target.solves
+        self._points = target.prior.draws(particles, rng)
+        self._dimension = self._points.shape[1]
+        self._log_power, self._log_evidence = _FIRST_LOG_POWER, 0.0
+        self._recent = target.solve(self._points[: min(20 * (self._dimension + 1), max(4, allowance // 4))])
+        self._surrogate = self._refitted(Kernel(np.diag(0.2 / target.prior.spreads)))
+        # The logarithm of the density that the particles are drawn from, over the prior's.
+        self._heights = np.zeros(particles)
+
+    def _left(self, share: float = 1.0) -> int:
+        return int(share * self._allowance) - (self._target.solves - self._begun)
+
+    def _refitted(self, kernel: Kernel) -> Surrogate:
+        return Surrogate(self._target, Solved.joined([self._target.landmarks, self._recent]), kernel, self._rng)
+
+    def _heights_at(self, points: np.ndarray) -> np.ndarray:
+        tempered = self._target.tempered(self._surrogate.log_likelihood(points), self._log_power)
+        return tempered + self._surrogate.log_solvable(points)
+
+    def _cool(self, hold: bool) -> None:
+        """Reweight for the newest surrogate, and for as much more of the likelihood as the particles can bear."""
+        log_likelihood, low, high = self._surrogate.log_likelihood(self._points), self._log_power, _LAST_LOG_POWER
+        before = self._target.tempered(log_likelihood, low)
+        gains = before + self._surrogate.log_solvable(self._points) - self._heights
+        gains = np.minimum(gains, np.median(gains) + _MOST_GAIN)
+
+        def log_weights(log_power: float) -> np.ndarray:
+            return gains + self._target.tempered(log_likelihood, log_power) - before
+
+        least = _SURVIVING * effective_size(gains)
+        if not hold and effective_size(log_weights(high)) >= least:
+            low = high
+        while not hold and high - low > 1e-3:
+            middle = (low + high) / 2
+            low, high = (middle, high) if effective_size(log_weights(middle)) >= least else (low, middle)
+        self._log_power, found = low, log_weights(low)
+        self._log_evidence += special.logsumexp(found) - np.log(len(found))
+        self._points = self._points[resampled(found, len(found), self._rng)]
+        self._heights = self._heights_at(self._points)
+
+    def _sweep(self, part: slice, mixture: Mixture, terms: np.ndarray) -> None:
+        """One Metropolis–Hastings step for each of these particles. `terms` is kept as the mixture's at them."""
+        prior, points, heights = self._target.prior, self._points[part], self._heights[part]
+        trials = mixture.moved(points, terms, self._rng)
+        log_prior = prior.log_density(trials)
+        if len(tried := np.flatnonzero(np.isfinite(log_prior))):
+            new_heights, new_terms = self._heights_at(trials[tried]), mixture.terms(trials[tried])
+            old = heights[tried] + prior.log_density(points[tried]) - log_sum(terms[tried])
+            taken = new_heights + log_prior[tried] - log_sum(new_terms) - old > -self._rng.exponential(size=len(tried))
+            moved = tried[taken]
+            points[moved], heights[moved], terms[moved] = trials[moved], new_heights[taken], new_terms[taken]
+
+    def _move(self) -> None:
+        """Each half moves by a mixture of the other half, since one that knew a particle would favour its place."""
+        halves, start = (slice(len(self._points) // 2), slice(len(self._points) // 2, None)), self._points.copy()
+        landmarks = self._target.around_landmarks(np.exp(self._log_power))
+        for sweep in range(_MOST_SWEEPS):
+            if sweep % _SWEEPS_PER_MIXTURE == 0:
+                fitted = [Mixture.fitted(np.unique(self._points[half], axis=0), self._rng) for half in halves[::-1]]
+                mixtures = [mixture.mixed_with(landmarks, _TO_LANDMARKS) for mixture in fitted]
+                terms = [mixture.terms(self._points[half]) for mixture, half in zip(mixtures, halves, strict=True)]
+            for each in zip(halves, mixtures, terms, strict=True):
+                self._sweep(*each)
+            # Half the mean square of the moves, over the variance, is one less the correlation.
+            if (np.mean((self._points - start) ** 2, axis=0) / 2 > (1 - _MIXED) * self._points.var(axis=0)).all():
+                break
+
+    def _learn(self) -> float:
+        """Test the surrogate on particles that it has not seen, and improve it. Gives its quality before that."""
+        if self._left(_FOR_LEARNING) < _TESTS:
+            return 1.0
+        candidates = self._rng.permutation(np.unique(self._points, axis=0))
+        new = [tests := self._target.solve(candidates[:_TESTS])]
+        pair = tests.log_likelihood, self._surrogate.log_likelihood(tests.points)
+        errors = np.subtract(*(self._target.tempered(each, self._log_power) for each in pair))
+        quality = effective_size(errors) / max(1, np.isfinite(errors).sum())
+        more = min(self._left(_FOR_LEARNING), len(candidates) - _TESTS, 12 * self._dimension)
+        if quality < _GOOD and more > 0:
+            new.append(self._target.solve(self._surrogate.least_known(candidates[_TESTS:][:800], more)))
+        # Older solves are forgotten, which keeps the surrogate cheap and lets it close in on the particles.
+        self._recent = Solved.joined([self._recent, *new]).at(slice(-(100 + 100 * self._dimension), None))
+        self._surrogate = self._refitted(self._surrogate.kernel)
+        return quality
+
+    def temper(self, report: Callable[[], None]) -> None:
+        repeats = 0
+        for _ in range(_MOST_STAGES):
+            self._cool(hold=repeats > 0)
+            self._move()
+            quality, last = self._learn(), self._log_power == _LAST_LOG_POWER
+            repeats = repeats + 1 if quality < (_GOOD if last else _POOR) and repeats < _MOST_REPEATS else 0
+            report()
+            if last and not repeats:
+                break
+        self._cool(hold=True)
+
+    def sample(self, effective: int, report: Callable[[], None]) -> Sample:
+        """Solve particles until they are worth so many independent draws, moving them on whenever all are used."""
+        parts, log_weights, waiting = list[Solved](), np.empty(0), np.empty(0, dtype=int)
+        while not parts or ((worth := _worth(parts, log_weights)) < effective and self._left() > 0):
+            if not len(waiting):
+                self._move()
+                waiting = self._rng.permutation(len(self._points))
+            wanted = (effective - worth) * len(log_weights) / max(worth, 1) if parts else effective
+            now, waiting = np.split(waiting, [int(max(_TESTS, min(wanted, self._left())))])
+            parts.append(self._target.solve(self._points[now]))
+            log_weights = np.append(log_weights, parts[-1].log_likelihood - self._target.best - self._heights[now])
+            report()
+        if not (alive := np.isfinite(log_weights)).any():
+            raise ComputationError("estimate.posterior: no trial point can be solved within the bounds and the priors.")
+        total = special.logsumexp(log_weights)
+        return Sample(
+            solved=Solved.joined(parts).at(alive),
+            log_weights=log_weights[alive] - total + np.log(alive.sum()),
+            log_evidence=self._log_evidence + total - np.log(len(log_weights)),
+        )
+
+
+def _worth(parts: list[Solved], log_weights: np.ndarray) -> float:
+    return distinct_size(np.concatenate([part.points for part in parts]), log_weights)
