@@ -40,15 +40,19 @@ class _File:
             self._lay_out_correlations()
 
     def _lay_out_correlations(self) -> None:
-        """With even gaps, (1 − φ²) times a sum of squares is quadratic in φ, so the spline is exact."""
-        points = max(30, int(3 * self.count**0.5))
-        self._grid = grid = np.sin((np.arange(points) + 0.5) / points * np.arcsin(HIGHEST_CORRELATION))
-        self._knots = knots = grid[0] + np.ptp(grid) * np.sin(np.linspace(0, np.pi / 2, _KNOTS)) ** 2
+        """With even gaps, (1 − φ²) times a sum of squares is quadratic in φ, so the spline is exact.
+
+        The points crowd at both ends: a power of φ is steep near zero where a gap is short.
+        """
+        points = max(48, int(4 * self.count**0.5))
+        shares = (np.arange(points) + 0.5) / points
+        self._grid = grid = np.sin(shares**2 * np.arcsin(HIGHEST_CORRELATION))
+        self._knots = knots = grid[0] + np.ptp(grid) * np.sin(np.linspace(0, 1, _KNOTS) ** 1.5 * np.pi / 2) ** 2
         spline = interpolate.CubicSpline(knots, np.eye(_KNOTS))(grid).T
         self._spline = (1 - knots[:, None] ** 2) * spline / (1 - grid**2)
         links = np.isfinite(self._series.gaps).sum()
         uneven = [self._series.log_determinant(Noise(1, knot)) - links * np.log1p(-(knot**2)) for knot in knots]
-        self.constants = ((1 - links) * np.log1p(-(grid**2)) - uneven @ spline) / 2
+        self.constants = np.log(shares) + ((1 - links) * np.log1p(-(grid**2)) - uneven @ spline) / 2
 
     def _whitened(self, residuals: np.ndarray, correlation: float) -> np.ndarray:
         return self._series.whitened((residuals * self._series.usable).T, Noise(1, correlation)).T
