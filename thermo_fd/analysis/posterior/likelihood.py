@@ -28,7 +28,7 @@ class Sums(NamedTuple):
     censored: np.ndarray
 
 
-class _File:
+class File:
     """One file's likelihood, over a grid of correlations that have a flat prior."""
 
     def __init__(self, rows: Observations) -> None:
@@ -100,7 +100,7 @@ class _File:
 class _SharedLevel:
     """Files with one unknown level between them, whose prior is flat in its logarithm."""
 
-    def __init__(self, files: Sequence[_File], numbers: Sequence[int]) -> None:
+    def __init__(self, files: Sequence[File], numbers: Sequence[int]) -> None:
         self.numbers, self._files = list(numbers), {k: files[k] for k in numbers}
         self.count = sum(file.count for file in self._files.values())
         correlated = sum(file.rows.ar1 for file in self._files.values())
@@ -140,7 +140,7 @@ class Likelihood:
     """Models and residuals are over (point, row), with the files side by side."""
 
     def __init__(self, data: Sequence[Observations], level_for_each_file: bool) -> None:
-        self.files = list(map(_File, data))
+        self.files = list(map(File, data))
         self._groups = [_SharedLevel(self.files, numbers) for numbers in level_groups(data, level_for_each_file)]
         self._known = sorted(set(range(len(data))).difference(*(group.numbers for group in self._groups)))
         self._ends = np.cumsum([len(rows.times) for rows in data])[:-1]

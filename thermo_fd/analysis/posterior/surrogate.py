@@ -10,15 +10,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize, spatial
 
+from thermo_fd.analysis.posterior.likelihood import File, Sums
 from thermo_fd.analysis.posterior.target import Solved, Target
 
 # A file's residuals are kept as at most this many patterns, down to this share of the strongest.
 _MOST_PATTERNS = 24
 _WEAKEST_PATTERN = 1e-5
-# Residuals are cut to this many times the usual size, or one solve that blew up would spoil the rest.
-_OUTLIER = 100.0
+# Curves under this share of the data's size fade to no shape at all.
+_FAINT = 0.03
+# So many of the last solves are taken to be typical of the particles.
+_NEWEST = 32
 # The kernel is tuned on this many points, with this many evaluations, starting from the last one.
-_TUNING_POINTS = 250
+_TUNING_POINTS = 300
 _TUNING_EVALUATIONS = 10
 # Under this, the kernel's matrix is singular in double precision.
 _LEAST_NUGGET = 1e-11
@@ -35,7 +38,7 @@ class Kernel(NamedTuple):
     def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return 1 / (1 + spatial.distance.cdist(first @ self.metric, second @ self.metric, "sqeuclidean"))
 
-    def tuned(self, points: np.ndarray, outputs: np.ndarray) -> Kernel:
+    def tuned(self, points: np.ndarray, outputs: np.ndarray, slack: np.ndarray) -> Kernel:
         """Towards the greatest marginal likelihood. The metric is a full matrix, as ridges are seldom along an axis."""
         (count, dimension), mapped = points.shape, points @ self.metric
 
@@ -46,7 +49,7 @@ class Kernel(NamedTuple):
         def deviance(x: np.ndarray) -> tuple[float, np.ndarray]:
             kernel = changed(x)
             matrix = kernel.between(mapped, mapped)
-            root = np.linalg.cholesky(matrix + kernel.nugget * np.eye(count))
+            root = np.linalg.cholesky(matrix + np.diag(kernel.nugget * slack))
             inverse = np.tril(linalg.lapack.dpotri(root, lower=True)[0])
             inverse += np.tril(inverse, -1).T
             amounts = inverse @ outputs
@@ -55,7 +58,7 @@ class Kernel(NamedTuple):
             pulls = by_matrix * matrix**2
             by_metric = 4 * mapped.T @ (pulls @ mapped - pulls.sum(axis=1)[:, None] * mapped) @ kernel.metric
             value = np.log(energy) + 2 * np.log(root.diagonal()).mean()
-            return value, np.append(5 * kernel.nugget * by_matrix.trace(), by_metric / 5)
+            return value, np.append(5 * kernel.nugget * by_matrix.diagonal() @ slack, by_metric / 5)
 
         start = np.append(np.log(self.nugget) / 5, np.zeros(dimension**2))
         bounds = [(np.log(_LEAST_NUGGET) / 5, 0), *[(-3, 3)] * dimension**2]
@@ -64,15 +67,32 @@ class Kernel(NamedTuple):
         return Kernel(self.metric @ best.metric, best.nugget)
 
 
-def _patterns(residuals: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """The mean followed by orthonormal patterns, and how much of each pattern every solve has."""
-    sizes = np.abs(residuals).max(axis=1, keepdims=True) + 1e-300
-    residuals = residuals * np.minimum(1, _OUTLIER * np.median(sizes) / sizes)
-    offsets = residuals - (mean := residuals.mean(axis=0))
-    # Random combinations span the same leading patterns, at a cost that is linear in both sizes.
-    _, strengths, patterns = np.linalg.svd(rng.standard_normal((2 * _MOST_PATTERNS, len(offsets))) @ offsets, False)
-    patterns = patterns[strengths >= _WEAKEST_PATTERN * strengths[0]][:_MOST_PATTERNS]
-    return np.vstack([mean, patterns]), offsets @ patterns.T
+class _Curves:
+    """A file's solves as a few `outputs` each: the logarithm of a curve's size, and the patterns in its shape.
+
+    A feed or a loss scales the whole curve by decades, which is then nearly linear. Log residuals need no size.
+    """
+
+    def __init__(self, file: File, residuals: np.ndarray, level: float, rng: np.random.Generator) -> None:
+        rows = file.rows
+        origin, sizes, usual = np.zeros(len(rows.times)), np.ones(len(residuals)), 1.0
+        if not rows.log:
+            origin = -rows.weights * rows.measured
+            usual = float(np.hypot(np.linalg.norm(origin), level * len(origin) ** 0.5))
+            sizes = np.hypot(np.linalg.norm(residuals - origin, axis=1), _FAINT * usual)
+        shapes = (residuals - origin) / sizes[:, None]
+        offsets = shapes - (mean := shapes.mean(axis=0))
+        # Random combinations span the same leading patterns, at a cost that is linear in both sizes.
+        _, strengths, patterns = np.linalg.svd(rng.standard_normal((2 * _MOST_PATTERNS, len(offsets))) @ offsets, False)
+        patterns = patterns[strengths >= _WEAKEST_PATTERN * strengths[0]][:_MOST_PATTERNS]
+        self._log_size, self._unit = np.log(sizes).mean(), level / usual
+        # All are in units of the noise, so that files weigh in fairly.
+        self.outputs = np.column_stack([np.log(sizes) - self._log_size, offsets @ patterns.T]) / self._unit
+        self._sums = file.sums_within(np.vstack([origin, mean, patterns]))
+
+    def sums(self, outputs: np.ndarray) -> Sums:
+        sizes = np.exp(self._log_size + np.clip(self._unit * outputs[:, :1], -50, 50))
+        return self._sums(np.hstack([np.ones_like(sizes), sizes, sizes * self._unit * outputs[:, 1:]]))
 
 
 class Surrogate:
@@ -82,15 +102,21 @@ class Surrogate:
         self._likelihood, good = target.likelihood, np.isfinite(solved.log_likelihood)
         self._centre = solved.points[good].mean(axis=0)
         self._points = solved.points[good] - self._centre
-        files = [_patterns(part, rng) for part in target.likelihood.residuals(solved.models[good])]
-        self._sums = [file.sums_within(basis) for file, (basis, _) in zip(target.likelihood.files, files, strict=True)]
-        self._ends = np.cumsum([amounts.shape[1] for _, amounts in files])[:-1]
-        in_noise = np.hstack([amounts / level for (_, amounts), level in zip(files, target.levels, strict=True)])
-        some = rng.permutation(len(in_noise))[:_TUNING_POINTS]
-        self.kernel = kernel = kernel.tuned(self._points[some], in_noise[some])
-        matrix = kernel.between(self._points, self._points) + kernel.nugget * np.eye(len(self._points))
+        parts = zip(
+            target.likelihood.files, target.likelihood.residuals(solved.models[good]), target.levels, strict=True
+        )
+        self._curves = [_Curves(*part, rng) for part in parts]
+        self._ends = np.cumsum([curves.outputs.shape[1] for curves in self._curves])[:-1]
+        outputs = np.hstack([curves.outputs for curves in self._curves])
+        # The older half of the solves need not be met closely, where they are far from the newest ones.
+        sizes = np.linalg.norm(outputs - np.median(outputs[-_NEWEST:], axis=0), axis=1)
+        slack = 1 + (sizes / (np.median(sizes[-_NEWEST:]) + 1e-300)).clip(max=1e4) ** 4
+        slack[len(slack) // 2 :] = 1
+        some = rng.permutation(len(outputs))[:_TUNING_POINTS]
+        self.kernel = kernel = kernel.tuned(self._points[some], outputs[some], slack[some])
+        matrix = kernel.between(self._points, self._points) + np.diag(kernel.nugget * slack)
         self._root = np.linalg.cholesky(matrix)
-        self._amounts = linalg.cho_solve((self._root, True), np.hstack([amounts for _, amounts in files]))
+        self._amounts = linalg.cho_solve((self._root, True), outputs)
         mapped = self._points @ kernel.metric
         self._right = np.vstack([-2 * mapped.T, np.ones(len(mapped)), 1 + (mapped**2).sum(axis=1)])
         self._spreads = target.prior.spreads
@@ -103,8 +129,8 @@ class Surrogate:
         return np.vstack([np.reciprocal(piece, out=piece) @ self._amounts for piece in pieces])
 
     def log_likelihood(self, points: np.ndarray) -> np.ndarray:
-        parts, ones = np.split(self._predicted(points), self._ends, axis=1), np.ones((len(points), 1))
-        return self._likelihood.of_sums([f(np.hstack([ones, part])) for f, part in zip(self._sums, parts, strict=True)])
+        parts = zip(self._curves, np.split(self._predicted(points), self._ends, axis=1), strict=True)
+        return self._likelihood.of_sums([curves.sums(part) for curves, part in parts])
 
     def log_solvable(self, points: np.ndarray) -> np.ndarray:
         """Falls as a point gets nearer to a failed solve than to a good one. It is gradual, so as to hide no edge."""

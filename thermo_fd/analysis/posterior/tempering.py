@@ -36,8 +36,15 @@ _TESTS = 32
 _GOOD = 0.9
 _POOR = 0.7
 _MOST_REPEATS = 4
-# When the surrogate changes, no particle gains more than this in log weight over the usual one.
-_MOST_GAIN = 2.0
+# A stage also solves up to this many points for each variable, which it picks from about this many.
+_MOST_PER_VARIABLE = 24
+_CANDIDATES = 800
+# The solves that a surrogate keeps, at least and at most. Its cost grows with their number.
+_KEPT_PER_VARIABLE = 120
+_MOST_KEPT = 2200
+# A stage rules out what is this much lower in log density than its lowest particle. So many such fences are kept.
+_FENCE_MARGIN = 2.0
+_MOST_FENCES = 4
 # The share of a run's solves that may go to the surrogate.
 _FOR_LEARNING = 0.6
 
@@ -53,6 +60,14 @@ class Sample(NamedTuple):
     log_evidence: float
 
 
+class _Fence(NamedTuple):
+    """What a stage has ruled out: where its surrogate's tempered log likelihood is under `least_height`."""
+
+    surrogate: Surrogate
+    log_power: float
+    least_height: float
+
+
 class Run:
     """It takes at most about `allowance` solves, and shares nothing with other runs but the landmarks."""
 
@@ -60,11 +75,12 @@ class Run:
         self._target, self._rng, self._allowance, self._begun = target, rng, allowance, target.solves
         self._points = target.prior.draws(particles, rng)
         self._dimension = self._points.shape[1]
-        self._log_power, self._log_evidence = _FIRST_LOG_POWER, 0.0
+        self._log_power = _FIRST_LOG_POWER
         self._recent = target.solve(self._points[: min(20 * (self._dimension + 1), max(4, allowance // 4))])
         self._surrogate = self._refitted(Kernel(np.diag(0.2 / target.prior.spreads)))
         # The logarithm of the density that the particles are drawn from, over the prior's.
         self._heights = np.zeros(particles)
+        self._fences: list[_Fence] = []
 
     def _left(self, share: float = 1.0) -> int:
         return int(share * self._allowance) - (self._target.solves - self._begun)
@@ -76,26 +92,29 @@ class Run:
         tempered = self._target.tempered(self._surrogate.log_likelihood(points), self._log_power)
         return tempered + self._surrogate.log_solvable(points)
 
-    def _cool(self, hold: bool) -> None:
-        """Reweight for the newest surrogate, and for as much more of the likelihood as the particles can bear."""
+    def _within_fences(self, points: np.ndarray) -> np.ndarray:
+        """A surrogate may dream of good fits far from its solves. Earlier ones, which had solves there, know better."""
+        within = np.ones(len(points), dtype=bool)
+        for fence in self._fences[::-2][:_MOST_FENCES]:
+            if within.any():
+                found = self._target.tempered(fence.surrogate.log_likelihood(points[within]), fence.log_power)
+                within[within] = found > fence.least_height
+        return within
+
+    def _cool(self) -> None:
+        """Reweight for as much more of the likelihood as the particles can bear."""
         log_likelihood, low, high = self._surrogate.log_likelihood(self._points), self._log_power, _LAST_LOG_POWER
         before = self._target.tempered(log_likelihood, low)
-        gains = before + self._surrogate.log_solvable(self._points) - self._heights
-        gains = np.minimum(gains, np.median(gains) + _MOST_GAIN)
 
-        def log_weights(log_power: float) -> np.ndarray:
-            return gains + self._target.tempered(log_likelihood, log_power) - before
+        def bearable(log_power: float) -> bool:
+            return effective_size(self._target.tempered(log_likelihood, log_power) - before) >= _SURVIVING * len(before)
 
-        least = _SURVIVING * effective_size(gains)
-        if not hold and effective_size(log_weights(high)) >= least:
-            low = high
-        while not hold and high - low > 1e-3:
+        low = high if bearable(high) else low
+        while high - low > 1e-3:
             middle = (low + high) / 2
-            low, high = (middle, high) if effective_size(log_weights(middle)) >= least else (low, middle)
-        self._log_power, found = low, log_weights(low)
-        self._log_evidence += special.logsumexp(found) - np.log(len(found))
-        self._points = self._points[resampled(found, len(found), self._rng)]
-        self._heights = self._heights_at(self._points)
+            low, high = (middle, high) if bearable(middle) else (low, middle)
+        self._log_power, log_weights = low, self._target.tempered(log_likelihood, low) - before
+        self._points = self._points[resampled(log_weights, len(before), self._rng)]
 
     def _sweep(self, part: slice, mixture: Mixture, terms: np.ndarray) -> None:
         """One Metropolis–Hastings step for each of these particles. `terms` is kept as the mixture's at them."""
@@ -106,6 +125,7 @@ class Run:
             new_heights, new_terms = self._heights_at(trials[tried]), mixture.terms(trials[tried])
             old = heights[tried] + prior.log_density(points[tried]) - log_sum(terms[tried])
             taken = new_heights + log_prior[tried] - log_sum(new_terms) - old > -self._rng.exponential(size=len(tried))
+            taken[taken] = self._within_fences(trials[tried[taken]])
             moved = tried[taken]
             points[moved], heights[moved], terms[moved] = trials[moved], new_heights[taken], new_terms[taken]
 
@@ -113,6 +133,7 @@ class Run:
         """Each half moves by a mixture of the other half, since one that knew a particle would favour its place."""
         halves, start = (slice(len(self._points) // 2), slice(len(self._points) // 2, None)), self._points.copy()
         landmarks = self._target.around_landmarks(np.exp(self._log_power))
+        self._heights = self._heights_at(self._points)
         for sweep in range(_MOST_SWEEPS):
             if sweep % _SWEEPS_PER_MIXTURE == 0:
                 fitted = [Mixture.fitted(np.unique(self._points[half], axis=0), self._rng) for half in halves[::-1]]
@@ -125,33 +146,51 @@ class Run:
                 break
 
     def _learn(self) -> float:
-        """Test the surrogate on particles that it has not seen, and improve it. Gives its quality before that."""
-        if self._left(_FOR_LEARNING) < _TESTS:
+        """Solve particles that the surrogate has not seen, and points where it knows least. Gives its quality.
+
+        Those points may be around the landmarks too, where a poor surrogate would let no particle in.
+        """
+        if self._left(_FOR_LEARNING) < _TESTS + _MOST_PER_VARIABLE * self._dimension:
             return 1.0
-        candidates = self._rng.permutation(np.unique(self._points, axis=0))
-        new = [tests := self._target.solve(candidates[:_TESTS])]
+        particles = self._rng.permutation(np.unique(self._points, axis=0))
+        tests = self._target.solve(particles[:_TESTS])
         pair = tests.log_likelihood, self._surrogate.log_likelihood(tests.points)
         errors = np.subtract(*(self._target.tempered(each, self._log_power) for each in pair))
         quality = effective_size(errors) / max(1, np.isfinite(errors).sum())
-        more = min(self._left(_FOR_LEARNING), len(candidates) - _TESTS, 12 * self._dimension)
-        if quality < _GOOD and more > 0:
-            new.append(self._target.solve(self._surrogate.least_known(candidates[_TESTS:][:800], more)))
-        # Older solves are forgotten, which keeps the surrogate cheap and lets it close in on the particles.
-        self._recent = Solved.joined([self._recent, *new]).at(slice(-(100 + 100 * self._dimension), None))
-        self._surrogate = self._refitted(self._surrogate.kernel)
+        around = self._target.around_landmarks(np.exp(self._log_power)).draws(_CANDIDATES, self._rng)
+        around = around[np.isfinite(self._target.prior.log_density(around))]
+        around = around[np.argsort(-self._heights_at(around))[: _CANDIDATES // 8]]
+        count = self._dimension * (_MOST_PER_VARIABLE // (1 if quality < _POOR else 2 if quality < _GOOD else 6))
+        sought = self._target.solve(self._surrogate.least_known(np.vstack([particles[-_CANDIDATES:], around]), count))
+        # While the surrogate is good, it forgets a solve for each new one, and so stays cheap.
+        kept = _MOST_KEPT if quality < _GOOD else max(_KEPT_PER_VARIABLE * self._dimension, len(self._recent.points))
+        self._recent = Solved.joined([self._recent, sought, tests]).at(slice(-kept, None))
         return quality
 
     def temper(self, report: Callable[[], None]) -> None:
+        """A new surrogate shifts a thin ridge a little. The particles follow it by moves, as weights would end them."""
         repeats = 0
+        self._cool()
         for _ in range(_MOST_STAGES):
-            self._cool(hold=repeats > 0)
             self._move()
             quality, last = self._learn(), self._log_power == _LAST_LOG_POWER
             repeats = repeats + 1 if quality < (_GOOD if last else _POOR) and repeats < _MOST_REPEATS else 0
+            better = self._refitted(self._surrogate.kernel)
+            if not (repeats or last):
+                self._fences.append(_Fence(better, self._log_power, self._heights.min() - _FENCE_MARGIN))
+                self._cool()
+            self._surrogate = better
             report()
             if last and not repeats:
                 break
-        self._cool(hold=True)
+
+    def _log_integral(self) -> float:
+        """Of what the particles are drawn from, by importance sampling from their mixture."""
+        mixture, count = Mixture.fitted(np.unique(self._points, axis=0), self._rng), 4 * len(self._points)
+        points = mixture.draws(count, self._rng)
+        points = points[np.isfinite(self._target.prior.log_density(points)) & self._within_fences(points)]
+        log_weights = self._target.prior.log_density(points) + self._heights_at(points) - mixture.log_density(points)
+        return float(special.logsumexp(log_weights) - np.log(count))
 
     def sample(self, effective: int, report: Callable[[], None]) -> Sample:
         """Solve particles until they are worth so many independent draws, moving them on whenever all are used."""
@@ -171,7 +210,7 @@ class Run:
         return Sample(
             solved=Solved.joined(parts).at(alive),
             log_weights=log_weights[alive] - total + np.log(alive.sum()),
-            log_evidence=self._log_evidence + total - np.log(len(log_weights)),
+            log_evidence=self._log_integral() + total - np.log(len(log_weights)),
         )
 
 
