@@ -78,6 +78,7 @@ class Run:
         self._log_power = _FIRST_LOG_POWER
         self._recent = target.solve(self._points[: min(20 * (self._dimension + 1), max(4, allowance // 4))])
         self._surrogate = self._refitted(Kernel(np.diag(0.2 / target.prior.spreads)))
+        self._points = self._points[resampled(self._surrogate.log_solvable(self._points), particles, rng)]
         # The logarithm of the density that the particles are drawn from, over the prior's.
         self._heights = np.zeros(particles)
         self._fences: list[_Fence] = []
