@@ -42,7 +42,7 @@ def missed(target: Target, draws: np.ndarray, log_evidence: float, rng: np.rando
 
     if not (unvisited := beyond(target.landmarks.points).any(axis=1)).any():
         return np.zeros(draws.shape[1])
-    mixture = target.around_landmarks(which=unvisited)
+    mixture = target.around_landmarks(which=np.flatnonzero(unvisited))
     points = mixture.draws(_PROBES, rng)
     points = points[np.isfinite(target.prior.log_density(points)) & beyond(points).any(axis=1)]
     if not len(points):

@@ -66,7 +66,7 @@ class Target:
 
     def _set_landmarks(self, solved: Solved) -> None:
         self.best, kept, curvatures = solved.log_likelihood.max(), list[int](), list[np.ndarray]()
-        for k in np.flatnonzero(solved.log_likelihood > self.best - _HOPELESS):
+        for k in np.flatnonzero(solved.log_likelihood > self.best - _HOPELESS).tolist():
             offsets = solved.points[kept] - solved.points[k]
             if all(x @ (c + np.diag(self.prior.spreads**-2)) @ x > 1 for x, c in zip(offsets, curvatures, strict=True)):
                 with contextlib.suppress(ComputationError, InputError):

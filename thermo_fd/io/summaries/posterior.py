@@ -20,12 +20,12 @@ def _quantiles(values: np.ndarray, weights: np.ndarray, levels: Sequence[float])
 def _shortcomings(verdict: Verdict, names: Sequence[str]) -> Iterator[str]:
     if (error := verdict.disagreement.max()) > verdict.allowed_disagreement:
         yield (
-            f"its {verdict.runs} independent runs disagree on {names[verdict.disagreement.argmax()]}, so that a "
+            f"its {verdict.runs} independent runs disagree on {names[int(verdict.disagreement.argmax())]}, so that a "
             f"probability has a standard error of {error:.2g}, where {verdict.allowed_disagreement:.2g} is allowed"
         )
     if (share := verdict.missed.max()) > MOST_MISSED:
         yield (
-            f"the profile likelihood reaches values of {names[verdict.missed.argmax()]} that the draws do not, "
+            f"the profile likelihood reaches values of {names[int(verdict.missed.argmax())]} that the draws do not, "
             f"and those hold about {share:.0%} of the weight"
         )
     if verdict.effective < verdict.wanted:
