@@ -160,3 +160,11 @@ def test_a_probability_of_zero_has_an_error_and_a_rough_one_a_warning():
     assert said(of_formula("a", inputs, thresholds={"f": np.exp(0.3 * 3.8)}), "is rough", "too few")
     assert said(of_formula("min(a, 1.5)", inputs, samples=12, thresholds={"f": 1.501}), "is rough", "uq.samples")
     assert of_formula("2", inputs, check=True, thresholds={"f": 1})["statistics"]["f"]["exceedance_error"] == 0
+
+
+def test_a_rare_event_that_a_surrogate_misses_is_within_its_error():
+    inputs, formula = {"a": (0.5, 0.5), "b": (1, 0.2)}, "exp(-a) * b"
+    values = drawn(inputs)
+    found = of_formula(formula, inputs, samples=12, seed=8, thresholds={"f": 1.45})["statistics"]["f"]
+    miss = found["exceedance"]["probability"] - np.mean(np.exp(-values["a"]) * values["b"] > 1.45)
+    assert abs(miss) < 2 * found["exceedance_error"] < 0.01

@@ -15,6 +15,8 @@ _BATCHES = 16
 # The surrogate's error at the threshold is read from the nearest samples: this share of them, and at least so many.
 _NEAR_SHARE = 0.2
 _LEAST_NEAR = 6
+# A threshold with fewer samples than this beyond it is judged by so many outermost ones too.
+_OUTERMOST = 3
 _NEAR_DRAWS = 64
 _SHIFTS, _SHIFT_WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
 
@@ -67,11 +69,14 @@ class Exceedance:
     def from_surrogate(self) -> float:
         """Errors along the threshold may cancel, but are not counted on to."""
         samples = self._scaled(self.spread.samples)
-        count = max(_LEAST_NEAR, int(_NEAR_SHARE * len(samples)))
-        near = np.argsort(np.abs(samples - self._scaled(self.threshold)))[:count]
-        misses = np.abs(samples - self._scaled(self.spread.foreseen))[near]
+        margins, misses = samples - self._scaled(self.threshold), np.abs(samples - self._scaled(self.spread.foreseen))
+        near = np.argsort(np.abs(margins))[: max(_LEAST_NEAR, int(_NEAR_SHARE * len(samples)))]
         # A probability moves with the mean of the errors, so one wild miss counts for less than in their RMS.
-        return self._moved_by(math.sqrt(math.pi / 2) * float(self.spread.design[near].mean(misses)))
+        miss = float(self.spread.design[near].mean(misses[near]))
+        outermost = np.argsort(margins if self.probability > 0.5 else -margins)[:_OUTERMOST]
+        if min(np.sum(margins > 0), np.sum(margins <= 0)) < _OUTERMOST:  # they weigh little, but alone tell of the tail
+            miss = max(miss, float(misses[outermost].mean()))
+        return self._moved_by(math.sqrt(math.pi / 2) * miss)
 
     @property
     def likeliest_point(self) -> np.ndarray:
