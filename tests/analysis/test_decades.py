@@ -138,7 +138,7 @@ def test_a_few_samples_that_are_zero_or_noise_do_no_harm(formula):
 
 def test_an_error_in_the_low_values_alone_is_seen():
     result = of_formula("log(a)^4 + 1e-4 * (1.01 + sin(300 * a))", {"a": (1, 1)}, check=True, samples=48)
-    assert said(result, "Poor surrogate")
+    assert said(result, "Poor surrogate", "low values alone")
     assert result["error_budget"]["f"]["surrogate"] < 0.01 * result["statistics"]["f"]["std"]
 
 

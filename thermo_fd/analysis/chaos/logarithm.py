@@ -78,14 +78,6 @@ class Scale:
         """Logarithmic above `low`, and linear about zero."""
         return np.arcsinh(values / self.low)
 
-    def values_at(self, scaled: np.ndarray) -> np.ndarray:
-        return self.low * np.sinh(np.clip(scaled, -2 * _LARGEST_LOGARITHM, 2 * _LARGEST_LOGARITHM))
-
-    def errors(self, design: Design, values: np.ndarray, foreseen: np.ndarray) -> np.ndarray:
-        """The RMS error over the deviation: first in the output's own units, and then in this scale."""
-        pairs = ((values, foreseen), (self(values), self(foreseen)))
-        return np.array([np.sqrt(design.mean((a - b) ** 2)) / np.maximum(design.std(a), _TINY) for a, b in pairs])
-
 
 def _sizes(logarithms: np.ndarray, shift: np.ndarray) -> np.ndarray:
     return np.maximum(np.exp(np.minimum(logarithms, _LARGEST_LOGARITHM)) - shift, 0)
@@ -130,7 +122,10 @@ class Blend:
 
 
 class Blended(NamedTuple):
-    """`foreseen` has each sample's value by fits that did not use it. `score` joins the two errors of `Scale`."""
+    """`foreseen` has each sample's value by fits that did not use it.
+
+    `score` joins its RMS errors over the deviation, in the output's own units and in its scale.
+    """
 
     blend: Blend
     logarithm: Expansion
@@ -144,16 +139,21 @@ class Blender:
     def __init__(self, fitter: Fitter, values: np.ndarray, scale: Scale) -> None:
         self._fitter, self._design, self._values, self._scale = fitter, fitter.design, values, scale
         self._sizes = scale.sign * values
+        self._scaled = scale(self._sizes)
+        self._deviations = [np.maximum(self._design.std(own), _TINY) for own in (self._sizes, self._scaled)]
+
+    def _score(self, foreseen: np.ndarray) -> np.ndarray:
+        misses = (self._sizes - foreseen, self._scaled - self._scale(foreseen))
+        return np.hypot(
+            *(np.sqrt(self._design.mean(m**2)) / std for m, std in zip(misses, self._deviations, strict=True))
+        )
 
     def _blended(self, plain: Expansion, logarithm: Expansion, shift: np.ndarray, unseen: np.ndarray) -> Blended:
         """`unseen` has each sample's logarithm by a fit that did not use it."""
         scale, low, high = self._scale, _sizes(unseen, shift), self._scale.sign * (self._values - plain.misses)
-        scores = [
-            np.hypot(*scale.errors(self._design, self._sizes, _joined(low, high, share * scale.high)))
-            for share in _CROSSOVERS
-        ]
+        scores = [self._score(_joined(low, high, share * scale.high)) for share in _CROSSOVERS]
         crossover = np.array(_CROSSOVERS)[np.argmin(scores, axis=0)] * scale.high
-        error = np.sqrt(self._design.mean((scale(self._sizes) - scale(low)) ** 2))
+        error = np.sqrt(self._design.mean((self._scaled - scale(low)) ** 2))
         blend = Blend(
             plain=plain.in_plain_basis(),
             logarithm=logarithm.in_plain_basis(),

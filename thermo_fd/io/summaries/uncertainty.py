@@ -86,6 +86,10 @@ def _described(spread: Spread, inputs: Inputs) -> dict[str, Any]:
     return found
 
 
+def _poor(name: str, spread: Spread, tolerance: float) -> str:
+    return f"{name} ({spread.validation_error:.2g}{', in its low values alone' * bool(spread.own_share <= tolerance)})"
+
+
 class Recorder:
     """Samples come in rounds, and only those of the last are warned of."""
 
@@ -145,7 +149,7 @@ class Recorder:
                     f"deviation of {spread.std:.2g}. Leave out uq.two_level.",
                 )
         if found.poor:
-            listed = ", ".join(f"{name} ({found.spreads[name].validation_error:.2g})" for name in found.poor)
+            listed = ", ".join(_poor(name, found.spreads[name], settings.tolerance) for name in found.poor)
             more = f"Set uq.samples above {len(self._sampled.samples)}"
             result.warn(
                 Kind.SURROGATE,
