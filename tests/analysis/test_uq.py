@@ -5,6 +5,8 @@ from support import box, changed, linear_amplitudes, linear_case
 
 import thermo_fd
 from thermo_fd import ComputationError, InputError
+from thermo_fd.analysis.uncertainty.sampling import Sampler
+from thermo_fd.workbench import WORLD
 
 
 def uniform(low, high):
@@ -160,3 +162,8 @@ def test_on_a_fine_mesh_the_sampled_constants_still_match_converge():
     assert [sweep[name]["mean"] for name in ("C4", "C5", "C6")] == pytest.approx(
         [bound[name] for name in ("C4", "C5", "C6")], rel=0.005
     )
+
+
+def test_sweeps_share_their_communicator_so_that_none_is_freed_under_another():
+    case = formula_case("a", {"a": uniform(0, 1)})
+    assert Sampler(case, None, WORLD, 1).bench.comm == Sampler(case, None, WORLD, 1).bench.comm

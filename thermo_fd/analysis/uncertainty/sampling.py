@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Protocol
+from functools import cache, cached_property
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -149,13 +149,29 @@ class Evaluator:
         return sample
 
 
+@cache
+def _attribute_key(kind: Any, ranks_per_member: int) -> int:
+    return kind.Create_keyval()
+
+
+def _ensemble_of(comm: Comm, ranks_per_member: int) -> Any:
+    """Kept with `comm`, for later sweeps.
+
+    mpi4py hangs if the garbage collector frees an old sweep's communicator during the first use of a new one.
+    """
+    key = _attribute_key(type(comm), ranks_per_member)
+    if comm.Get_attr(key) is None:
+        comm.Set_attr(key, split_ranks(comm, ranks_per_member))
+    return comm.Get_attr(key)
+
+
 class Sampler:
     """Answers tasks from the store where it can. Every rank gets every sample."""
 
     def __init__(self, case: Case, store: Store | None, comm: Comm, jobs: int) -> None:
         require_jobs_or_ranks(jobs, comm.size)
         self.case, self._store, self._comm = case, store, comm
-        self._ensemble = split_ranks(comm, case.settings.uq.ranks_per_sample)
+        self._ensemble = _ensemble_of(comm, case.settings.uq.ranks_per_sample)
         self._evaluate = Evaluator(case, store, self._ensemble.comm)
         self._pool = WorkerPool(Evaluator(case, store), jobs) if jobs > 1 else None
         self.reused = 0
