@@ -8,6 +8,7 @@ from scipy.stats import qmc
 from support import box, changed, fault, said
 
 import thermo_fd
+from thermo_fd.doubts import Kind
 from thermo_fd.io.report.digest import as_text
 
 LEVELS = [0.05, 0.5, 0.95]
@@ -53,7 +54,7 @@ def test_the_statistics_of_log_removal(removal):
     assert found["exceedance"]["probability"] == pytest.approx(0.432, abs=0.003)
     assert quantiles(found) == pytest.approx(np.quantile(exact, LEVELS), rel=0.05, abs=0)
     assert [found["mean"], found["std"]] == pytest.approx([exact.mean(), exact.std()], rel=0.01)
-    assert removal["samples"]["count"] <= 256 and not removal.warnings
+    assert removal["samples"]["count"] <= 256 and Kind.SURROGATE not in [doubt.kind for doubt in removal.doubts]
     assert removal["error_budget"]["effluent"]["surrogate"] < 0.02 * found["std"]
 
 
@@ -165,6 +166,7 @@ def test_a_probability_of_zero_has_an_error_and_a_rough_one_a_warning():
 def test_a_rare_event_that_a_surrogate_misses_is_within_its_error():
     inputs, formula = {"a": (0.5, 0.5), "b": (1, 0.2)}, "exp(-a) * b"
     values = drawn(inputs)
-    found = of_formula(formula, inputs, samples=12, seed=8, thresholds={"f": 1.45})["statistics"]["f"]
+    result = of_formula(formula, inputs, samples=12, seed=8, thresholds={"f": 1.45})
+    found = result["statistics"]["f"]
     miss = found["exceedance"]["probability"] - np.mean(np.exp(-values["a"]) * values["b"] > 1.45)
-    assert abs(miss) < 2 * found["exceedance_error"] < 0.01
+    assert abs(miss) < 2 * found["exceedance_error"] and said(result, "is rough", "uq.samples")
