@@ -150,8 +150,8 @@ class Evaluator:
 
 
 @cache
-def _attribute_key(kind: Any, ranks_per_member: int) -> int:
-    return kind.Create_keyval()
+def _attribute_key(create: Any, ranks_per_member: int) -> int:
+    return create()
 
 
 def _ensemble_of(comm: Comm, ranks_per_member: int) -> Any:
@@ -159,7 +159,7 @@ def _ensemble_of(comm: Comm, ranks_per_member: int) -> Any:
 
     mpi4py hangs if the garbage collector frees an old sweep's communicator during the first use of a new one.
     """
-    key = _attribute_key(type(comm), ranks_per_member)
+    key = _attribute_key(comm.Create_keyval, ranks_per_member)
     if comm.Get_attr(key) is None:
         comm.Set_attr(key, split_ranks(comm, ranks_per_member))
     return comm.Get_attr(key)
