@@ -66,8 +66,9 @@ def outflows(step: Step, family: Family) -> list[Expr]:
     return found
 
 
-def _per_vertex(family: Family, state: State, stored: Expr, coefficients: Coefficients) -> Expr:
-    return coefficients.pore_volumes * (coefficients.outside_retardation(family) * state[family.name] + stored)
+def _per_vertex(family: Family, state: State, stored: Expr, coefficients: Coefficients, mean: bool = True) -> Expr:
+    """A step takes the retardation at one value. The amount that is held has its `mean` from zero to there."""
+    return coefficients.pore_volumes * (coefficients.outside_retardation(family, mean) * state[family.name] + stored)
 
 
 def amounts(step: Step, substance: Substance, state: State, coefficients: Coefficients) -> list[Expr]:
@@ -88,7 +89,8 @@ def _medium_change(step: Step, substance: Substance) -> Expr:
         there, gap = step.coefficients_at(state, *time), ZERO
         for family in substance.families:
             stored = state.get(stored_name(family), ZERO)
-            own, taken = (_per_vertex(family, state, stored, c) for c in (there, step.coefficients))
+            own = _per_vertex(family, state, stored, there)
+            taken = _per_vertex(family, state, stored, step.coefficients, mean=False)
             gap += in_monomers(family, _per_field(step, family, own - taken))
         gaps.append(gap)
     return (gaps[0] - clock.history(*gaps[1:])) / clock.span

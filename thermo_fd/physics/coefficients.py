@@ -17,7 +17,7 @@ from thermo_fd.model.expressions import ZERO as NO_DATA
 from thermo_fd.model.fields import Family
 from thermo_fd.physics import forms
 from thermo_fd.physics.discretisation import Discretisation, State
-from thermo_fd.physics.storage import Storage
+from thermo_fd.physics.storage import Storage, mean_from_zero
 
 
 class Coefficients:
@@ -175,9 +175,11 @@ class Coefficients:
     def carried(self, family: Family, unknown: Expr) -> forms.Carried:
         return forms.Carried(self.of(family, "D"), self.source(family), self._through_open_walls(family, unknown))
 
-    def outside_retardation(self, family: Family) -> Expr:
-        """The factor of ∂t c."""
-        return self._formulas.rows(self._case.stored(family).outside, self._space.vertices)
+    def outside_retardation(self, family: Family, mean: bool = False) -> Expr:
+        """The factor of ∂t c, or its mean from 0 to c."""
+        entries = self._case.stored(family).outside
+        entries = tuple(map(mean_from_zero, entries, family.fields)) if mean else entries
+        return self._formulas.rows(entries, self._space.vertices)
 
     def storage(self, family: Family, state: State | None = None) -> Storage:
         """What is inside the time derivative, with the fields at another `state` if that is given."""

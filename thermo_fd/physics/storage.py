@@ -1,8 +1,9 @@
 """What a carried family stores inside the time derivative, ρ c + σ, and the Newton steps that this calls for."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 
+import numpy as np
 import ufl
 
 from thermo_fd.arrays.derivatives import tangents
@@ -10,12 +11,13 @@ from thermo_fd.arrays.graph import ZERO, Expr
 from thermo_fd.arrays.operations import as_symbol, rows_of
 from thermo_fd.fem.formulas import Formulas
 from thermo_fd.model.case import Case
-from thermo_fd.model.expressions import Expression
+from thermo_fd.model.expressions import Expression, call
 from thermo_fd.model.fields import Family
 from thermo_fd.physics.discretisation import Discretisation, State
 
 # Nearer to zero than this an isotherm is taken as straight, so that Freundlich's slope and curvature stay finite.
 _TINY = 1e-100
+_POINTS_OF_A_MEAN = 8
 
 Fields = Mapping[str, Callable[[], Expr]]
 
@@ -26,6 +28,18 @@ def _magnitude(c: Expr) -> Expr:
 
 def _sign(c: Expr) -> Expr:
     return ufl.conditional(ufl.gt(abs(ufl.as_ufl(c)), _TINY), ufl.conditional(ufl.gt(c, 0), 1.0, -1.0), c / _TINY)
+
+
+def mean_from_zero(formula: Expression, name: str) -> Expression:
+    """Its mean as the name goes from 0 to its value. The Gauss points crowd towards 0, where it may be infinite."""
+    if name not in formula.names:
+        return formula
+    roots, weights = np.polynomial.legendre.leggauss(_POINTS_OF_A_MEAN)
+    parts = (
+        call("*", weight * root, formula.substitute(name, call("*", root**2, Expression(name))))
+        for root, weight in zip((roots + 1) / 2, weights, strict=True)
+    )
+    return reduce(partial(call, "+"), parts)
 
 
 class Storage:
