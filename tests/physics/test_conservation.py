@@ -18,6 +18,9 @@ def test_pores_that_shrink_under_a_fixed_flow_lose_the_stated_share():
     assert said(result, "7.2% of the colloids' mass is lost", "medium.porosity")
     with pytest.warns(thermo_fd.ResultWarning, match="7.2% of the colloids' mass is lost"):
         thermo_fd.Simulation(case)
+    uncertain = {"A1": {"distribution": "uniform", "min": 0.99, "max": 1.01}}
+    case = changed(case, uncertain=uncertain, uq={"samples": 4, "error_bound": False})
+    assert all(said(command(case), "7.2% of the colloids' mass") for command in (thermo_fd.sensitivity, thermo_fd.uq))
 
 
 @pytest.mark.parametrize("scheme", ["euler", "bdf2"])
@@ -30,6 +33,16 @@ def test_the_change_of_the_medium_is_a_term_of_its_own(scheme):
 
 def test_an_isotherm_written_as_a_retardation_is_sent_to_sorbed():
     assert said(thermo_fd.run(fault("freundlich", **FIXED)), "with no flux", "medium.retardation", "medium.sorbed")
+
+
+def test_a_retardation_that_is_the_slope_of_a_resolved_isotherm_raises_no_alarm():
+    keys = {**FIXED, "time__step": 0.002, "time__end": 8}
+    slope, isotherm = (
+        thermo_fd.run(fault("freundlich", medium__retardation=retardation, medium__sorbed=sorbed, **keys))
+        for retardation, sorbed in (("1 + 4 / (1 + 2 * u)^2", "0 * u"), (1, "4 * u / (1 + 2 * u)"))
+    )
+    assert slope["mass_balance"]["mobile"] == pytest.approx(isotherm["mass_balance"]["mobile"], rel=2e-3)
+    assert not slope.warnings
 
 
 def test_the_printed_drift_in_a_column_is_a_warning_unless_it_is_asked_for():

@@ -68,12 +68,14 @@ def sensitivity(case: CaseSource, out: Folder = None, *, overwrite: bool = False
     with job.working() as result:
         from thermo_fd.analysis.accuracy.errors import gradient_errors, quantity_errors
         from thermo_fd.analysis.accuracy.twins import Twins
+        from thermo_fd.analysis.run import mass_doubts
         from thermo_fd.analysis.sensitivity import sensitivity as analysis
         from thermo_fd.io.summaries.accuracy import record_errors, record_gradient_errors
         from thermo_fd.io.summaries.sensitivity import record
         from thermo_fd.workbench import Workbench
 
         twins = Twins(Workbench(case := job.resolved(case), job.comm))
+        result.doubt(mass_doubts(twins.base))
         result.doubt(derivative_warnings(case, case.parameters, parameters, read))
         for finding in analysis(twins.base):
             record(result, case, finding)
@@ -92,11 +94,13 @@ def converge(case: CaseSource, out: Folder = None, *, overwrite: bool = False, c
         from thermo_fd.analysis.accuracy.errors import quantity_errors
         from thermo_fd.analysis.accuracy.twins import Twins
         from thermo_fd.analysis.bounds.converge import converge as analysis
+        from thermo_fd.analysis.run import mass_doubts
         from thermo_fd.io.summaries.accuracy import record_errors
         from thermo_fd.io.summaries.bounds import record
         from thermo_fd.workbench import Workbench
 
         twins = Twins(Workbench(case := job.resolved(case), job.comm))
+        result.doubt(mass_doubts(twins.base))
         for finding in analysis(twins):
             record(result, case, finding)
         if case.settings.accuracy.check:

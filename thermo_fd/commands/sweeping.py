@@ -51,11 +51,13 @@ def _judge(result: Result, bench: Workbench, found: Statistics, effective_draws:
     from thermo_fd.analysis.accuracy.errors import quantity_errors
     from thermo_fd.analysis.accuracy.search import recheck
     from thermo_fd.analysis.accuracy.twins import Twins
+    from thermo_fd.analysis.run import mass_doubts
     from thermo_fd.analysis.uncertainty.resolution import extreme_samples, planned
     from thermo_fd.io.summaries.accuracy import record_errors, record_recheck
     from thermo_fd.io.summaries.uncertainty import record_budget, record_plan
 
     case, twins = bench.case, Twins(bench)
+    result.doubt(mass_doubts(bench, found.uncertain.medians()))
     _judge_probabilities(result, twins, found, effective_draws)
     if case.settings.accuracy.check:
         try:

@@ -20,9 +20,6 @@ _NOISE = 1e-9
 
 Values = Mapping[str, Any] | None
 
-# The name by which the sweeps and the fits know the twins.
-Refinements = Twins
-
 
 def third_mesh(twins: Twins) -> int:
     """The third mesh for an observed order: 2 for h/4, or -1 for 2h."""

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from thermo_fd.analysis.accuracy.search import Choice, choose_resolution
-from thermo_fd.analysis.accuracy.twins import Measured
-from thermo_fd.analysis.bounds.refinement import Refinements
+from thermo_fd.analysis.accuracy.twins import Measured, Twins
 from thermo_fd.analysis.estimation import goodness
 from thermo_fd.analysis.estimation.covariance import Uncertainty
 from thermo_fd.analysis.estimation.experiment import Experiment, Memory
@@ -20,6 +19,7 @@ from thermo_fd.analysis.estimation.misfit import Misfit
 from thermo_fd.analysis.estimation.noise import Noise, differences
 from thermo_fd.analysis.estimation.optimise import Fit, Optimiser
 from thermo_fd.analysis.estimation.variables import Variable, variables_of
+from thermo_fd.analysis.run import mass_doubts
 from thermo_fd.doubts import Doubt
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model.case import Case
@@ -226,6 +226,7 @@ def _fitted_experiment(number: int, experiment: Experiment, z: np.ndarray) -> Fi
         *resolution_warnings(case, values),
         *physics_warnings(case, values),
         *derivative_warnings(case, values, fitted, observed),
+        *mass_doubts(experiment.solved_by, fitted),
     ]
     parts = round(experiment.solved_by.case.time.subdivisions / case.time.subdivisions)
     return FittedExperiment(
@@ -285,7 +286,7 @@ def _refined(case: Case, minimum: Minimum) -> Shifts:
     """From one solve at (h/2, τ/2) and a Gauss–Newton step, or by fitting again if that step matters."""
     z, uncertainty = minimum.fit.z, minimum.uncertainty
     try:
-        refined = minimum.misfit.on(lambda bench: Refinements(bench).at(1, 1))
+        refined = minimum.misfit.on(lambda bench: Twins(bench).at(1, 1))
         z = np.clip(z + uncertainty.step_for(refined.residuals(z, taped=False) - uncertainty.residual), *refined.bounds)
         if _shifts(minimum, z).significant:
             optimiser = Optimiser(refined, replace(case.settings.estimate, max_evaluations=_REFIT_EVALUATIONS))

@@ -9,8 +9,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from thermo_fd.analysis.accuracy.twins import Twins
 from thermo_fd.analysis.bounds.growth import sharp_growth
-from thermo_fd.analysis.bounds.refinement import Gaps, Refinements
+from thermo_fd.analysis.bounds.refinement import Gaps
 from thermo_fd.analysis.sensitivity import require_defined
 from thermo_fd.analysis.uncertainty.random_fields import RandomFields
 from thermo_fd.analysis.workers import WorkerPool, require_jobs_or_ranks
@@ -74,8 +75,8 @@ class Evaluator:
         return RandomFields(self._case)
 
     @cached_property
-    def refinements(self) -> Refinements:
-        return Refinements(Workbench(self._case, self._comm))
+    def refinements(self) -> Twins:
+        return Twins(Workbench(self._case, self._comm))
 
     @cached_property
     def _for_growth(self) -> Workbench:
