@@ -136,6 +136,7 @@ FINDINGS = {
         and max(t["tracer"].max(), t["units"].max()) < 1e-8
         and t["covered"].sum() >= 0.9 * t["quantities"].sum()
     ),
+    "posterior_agreement": lambda t: t["converged"].all() and t["distance"].max() < 0.08,
     "pore_cell": lambda t: np.allclose(t["cell_integral"], t["published"], rtol=0.002),
 }
 

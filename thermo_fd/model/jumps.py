@@ -65,11 +65,13 @@ def _as_ramps(case: Case, node: Expression, on_cells: bool, shift: float) -> Exp
 
 def _ramped(case: Case, expression: Expression, on_cells: bool = False, shift: float = 0.0) -> Expression:
     """Each ramp is moved by `shift` times its width."""
-    if not (expression.arguments and expression.varies_in_space):
-        return expression
-    if is_fixed_in_space(case, expression):
-        return _as_ramps(case, expression, on_cells, shift)
-    return expression.with_arguments(_ramped(case, argument, on_cells, shift) for argument in expression.arguments)
+
+    def ramped(node: Expression) -> Expression | None:
+        if not (node.arguments and node.varies_in_space):
+            return node
+        return _as_ramps(case, node, on_cells, shift) if is_fixed_in_space(case, node) else None
+
+    return expression.rewritten(ramped)
 
 
 def with_ramps(case: Case) -> Case:

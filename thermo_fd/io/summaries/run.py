@@ -18,7 +18,9 @@ def _final(balance: Balance) -> dict[str, float]:
 
 def _undefined(case: Case, course: Course) -> Iterable[Doubt]:
     for name, values in zip(case.quantities, course.series.T, strict=True):
-        if not (finite := np.isfinite(values)).all():
+        # An infinite value on the way is no fault: a removal in logs starts there.
+        finite = np.isfinite(values)
+        if np.isnan(values).any() or (np.isinf(course.quantities(case)[name]) and not finite.all()):
             yield Doubt(
                 Kind.HEALTH,
                 f"quantities.{name}",
