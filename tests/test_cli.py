@@ -9,7 +9,7 @@ from support import ENVIRONMENT, REFERENCE, cli, command, python
 
 import thermo_fd
 from thermo_fd.cli import main
-from thermo_fd.io.case.examples import examples
+from thermo_fd.inputs.case.examples import examples
 from thermo_fd.launcher import replace_unusable_caches
 
 

@@ -15,11 +15,11 @@ _replace_unusable_caches()
 if TYPE_CHECKING:
     from thermo_fd.commands import check, converge, estimate, run, sensitivity, uq
     from thermo_fd.errors import ComputationError, InputError, ResultWarning
-    from thermo_fd.io.case.casefile import load_case
-    from thermo_fd.io.case.examples import example
-    from thermo_fd.io.result import Result
-    from thermo_fd.io.results import load_result
+    from thermo_fd.inputs.case.casefile import load_case
+    from thermo_fd.inputs.case.examples import example
     from thermo_fd.model.case import Case
+    from thermo_fd.results.folder import load_result
+    from thermo_fd.results.record import Result
     from thermo_fd.simulation import Fields, Simulation, Solution
 
 __all__ = [
@@ -47,10 +47,10 @@ __all__ = [
 _HOMES = {
     "errors": ("ComputationError", "InputError", "ResultWarning"),
     "model.case": ("Case",),
-    "io.result": ("Result",),
-    "io.case.casefile": ("load_case",),
-    "io.case.examples": ("example",),
-    "io.results": ("load_result",),
+    "results.record": ("Result",),
+    "inputs.case.casefile": ("load_case",),
+    "inputs.case.examples": ("example",),
+    "results.folder": ("load_result",),
     "commands": ("check", "converge", "estimate", "run", "sensitivity", "uq"),
     "simulation": ("Fields", "Simulation", "Solution"),
 }

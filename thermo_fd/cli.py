@@ -56,7 +56,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _overrides(settings: Sequence[str]) -> dict[str, Any]:
-    from thermo_fd.io.case.casefile import parse_toml
+    from thermo_fd.inputs.case.casefile import parse_toml
 
     overrides: dict[str, Any] = {}
     for setting in settings:
@@ -76,7 +76,7 @@ def _overrides(settings: Sequence[str]) -> dict[str, Any]:
 def _execute(arguments: argparse.Namespace) -> str:
     """Runs the command, and returns what to print."""
     if arguments.command == "example":
-        from thermo_fd.io.case.examples import example, examples
+        from thermo_fd.inputs.case.examples import example, examples
 
         if arguments.name:
             return f"Wrote {example(arguments.name, arguments.out, overwrite=arguments.overwrite)}"
@@ -84,8 +84,8 @@ def _execute(arguments: argparse.Namespace) -> str:
         return f"{listing}\nWrite one out with: thermo-fd example NAME"
 
     from thermo_fd import commands
-    from thermo_fd.io.case.casefile import load_case
-    from thermo_fd.io.report.digest import as_text
+    from thermo_fd.inputs.case.casefile import load_case
+    from thermo_fd.report.digest import as_text
 
     case = load_case(arguments.case, _overrides(arguments.set))
     options = {name: value for name, value in vars(arguments).items() if name in ("out", "overwrite", "jobs")}

@@ -18,7 +18,7 @@ from support import (
 )
 
 import thermo_fd
-from thermo_fd.io.report.digest import as_text
+from thermo_fd.report.digest import as_text
 
 
 def pulse_response(times, D, length):

@@ -9,7 +9,7 @@ from support import box, changed, fault, said
 
 import thermo_fd
 from thermo_fd.doubts import Kind
-from thermo_fd.io.report.digest import as_text
+from thermo_fd.report.digest import as_text
 
 LEVELS = [0.05, 0.5, 0.95]
 COLUMN = {"A1": (6.0, 0.5), "dispersivity": (0.2, 0.3), "q": (2.0, 0.2)}

@@ -7,7 +7,7 @@ from support import box, changed, column, fault, said, write_table
 
 import thermo_fd
 from thermo_fd import InputError
-from thermo_fd.io.report.digest import as_text
+from thermo_fd.report.digest import as_text
 
 LEVELS = (0.05, 0.5, 0.95)
 TIMES = np.linspace(0.2, 2, 10)

@@ -9,7 +9,7 @@ from support import changed, fault, said
 
 import thermo_fd
 from thermo_fd.doubts import Doubt, Kind
-from thermo_fd.io.report.digest import as_text
+from thermo_fd.report.digest import as_text
 
 
 @pytest.fixture(scope="module")

@@ -14,8 +14,8 @@ from thermo_fd.analysis.posterior import sampler
 from thermo_fd.analysis.posterior.likelihood import Likelihood
 from thermo_fd.analysis.posterior.surrogate import Surrogate
 from thermo_fd.analysis.posterior.weights import pareto_k
-from thermo_fd.io.data.observations import read_experiments
-from thermo_fd.io.report.digest import as_text
+from thermo_fd.inputs.data.observations import read_experiments
+from thermo_fd.report.digest import as_text
 
 TIMES = np.linspace(0.2, 2, 10)
 NOISE = np.random.default_rng(0).standard_normal(10)

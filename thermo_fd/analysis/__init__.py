@@ -1,5 +1,5 @@
 """Questions put to the solver: runs, sensitivities, error bounds, chaos and estimates.
 
 Each analysis yields small typed findings as it goes, so that what is done survives a failure or Ctrl-C.
-`io.summaries` turns them into a result's keys and warnings.
+`results.summaries` turns them into a result's keys and warnings.
 """

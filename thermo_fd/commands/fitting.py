@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 from thermo_fd.commands.job import Folder, Job, require_jobs
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.errors import ComputationError, InputError
-from thermo_fd.io.case.casefile import CaseSource, load_case
-from thermo_fd.io.data.observations import read_experiments
-from thermo_fd.io.result import Result
+from thermo_fd.inputs.case.casefile import CaseSource, load_case
+from thermo_fd.inputs.data.observations import read_experiments
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.meaning import meaning_warnings
 from thermo_fd.model.settings import Observations
+from thermo_fd.results.record import Result
 
 if TYPE_CHECKING:
     from thermo_fd.analysis.estimation.estimate import Intervals, Minimum
@@ -35,7 +35,7 @@ def describe_data(result: Result, experiments: Sequence[tuple[Case, Sequence[Obs
 def _sample(job: Job, case: Case, minimum: Minimum, intervals: Intervals, jobs: int) -> None:
     from thermo_fd.analysis.posterior.predictor import Predictor
     from thermo_fd.analysis.posterior.sampler import sample
-    from thermo_fd.io.summaries.posterior import record_posterior
+    from thermo_fd.results.summaries.posterior import record_posterior
 
     with Predictor(case, minimum.misfit, job.comm, jobs) as predict:
         posterior = sample(minimum, intervals, case.settings.estimate, predict)
@@ -46,7 +46,7 @@ def _fit(job: Job, case: Case, misfit: Misfit, jobs: int) -> None:
     """Once the minimum is found, whatever goes wrong is a failed computation, so that the fit is saved."""
     from thermo_fd.analysis.estimation.estimate import Intervals, Minimum
     from thermo_fd.analysis.estimation.estimate import estimate as analysis
-    from thermo_fd.io.summaries.estimation import record
+    from thermo_fd.results.summaries.estimation import record
 
     found: dict[type, Any] = {}
     try:
@@ -82,7 +82,7 @@ def estimate(
     with job.working() as result:
         from thermo_fd.analysis.estimation.estimate import misfit_of
         from thermo_fd.analysis.workers import require_jobs_or_ranks
-        from thermo_fd.io.stores import FitMemory
+        from thermo_fd.results.stores import FitMemory
 
         require_jobs_or_ranks(jobs, job.comm.size)
         memory = FitMemory(job.folder, case, experiments, job.comm) if job.folder else None

@@ -11,13 +11,14 @@ from typing import TYPE_CHECKING, Any
 
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.errors import ComputationError, InputError, require_type, warn
-from thermo_fd.io import files, results
-from thermo_fd.io.case.casefile import with_resolution
-from thermo_fd.io.result import Result
+from thermo_fd.inputs.case.casefile import with_resolution
 from thermo_fd.launcher import require_compiler, world_position
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.meaning import meaning_warnings
 from thermo_fd.model.checks.resolution import resolution_warnings
+from thermo_fd.results import files
+from thermo_fd.results import folder as results
+from thermo_fd.results.record import Result
 
 if TYPE_CHECKING:
     from thermo_fd.workbench import Values
@@ -54,7 +55,7 @@ class Job:
         if case.settings.accuracy.tolerance is None:
             return case
         from thermo_fd.analysis.accuracy.search import choose_resolution
-        from thermo_fd.io.summaries.accuracy import record_choice
+        from thermo_fd.results.summaries.accuracy import record_choice
 
         choice = choose_resolution(case, self.comm, points)
         record_choice(self.result, choice)

@@ -4,12 +4,12 @@ from typing import Any
 
 from thermo_fd.commands.fitting import describe_data
 from thermo_fd.commands.job import Folder, Job
-from thermo_fd.io.case.casefile import CaseSource, load_case
-from thermo_fd.io.data.observations import read_experiments
-from thermo_fd.io.result import Result
+from thermo_fd.inputs.case.casefile import CaseSource, load_case
+from thermo_fd.inputs.data.observations import read_experiments
 from thermo_fd.model.checks.scales import dimensionless_numbers
 from thermo_fd.model.checks.smoothness import derivative_warnings
 from thermo_fd.model.timegrid import TimeGrid
+from thermo_fd.results.record import Result
 
 
 def check(case: CaseSource) -> Result:
@@ -42,9 +42,9 @@ def run(case: CaseSource, out: Folder = None, *, overwrite: bool = False, comm: 
         from thermo_fd.analysis.accuracy.errors import errors_of_a_run
         from thermo_fd.analysis.accuracy.twins import Twins
         from thermo_fd.analysis.run import run as analysis
-        from thermo_fd.io.stores import RunKeeper
-        from thermo_fd.io.summaries.accuracy import record_errors
-        from thermo_fd.io.summaries.run import record
+        from thermo_fd.results.stores import RunKeeper
+        from thermo_fd.results.summaries.accuracy import record_errors
+        from thermo_fd.results.summaries.run import record
         from thermo_fd.workbench import Workbench
 
         bench = Workbench(case := job.resolved(case), job.comm)
@@ -70,8 +70,8 @@ def sensitivity(case: CaseSource, out: Folder = None, *, overwrite: bool = False
         from thermo_fd.analysis.accuracy.twins import Twins
         from thermo_fd.analysis.run import mass_doubts
         from thermo_fd.analysis.sensitivity import sensitivity as analysis
-        from thermo_fd.io.summaries.accuracy import record_errors, record_gradient_errors
-        from thermo_fd.io.summaries.sensitivity import record
+        from thermo_fd.results.summaries.accuracy import record_errors, record_gradient_errors
+        from thermo_fd.results.summaries.sensitivity import record
         from thermo_fd.workbench import Workbench
 
         twins = Twins(Workbench(case := job.resolved(case), job.comm))
@@ -95,8 +95,8 @@ def converge(case: CaseSource, out: Folder = None, *, overwrite: bool = False, c
         from thermo_fd.analysis.accuracy.twins import Twins
         from thermo_fd.analysis.bounds.converge import converge as analysis
         from thermo_fd.analysis.run import mass_doubts
-        from thermo_fd.io.summaries.accuracy import record_errors
-        from thermo_fd.io.summaries.bounds import record
+        from thermo_fd.results.summaries.accuracy import record_errors
+        from thermo_fd.results.summaries.bounds import record
         from thermo_fd.workbench import Workbench
 
         twins = Twins(Workbench(case := job.resolved(case), job.comm))

@@ -11,10 +11,10 @@ from thermo_fd.commands.fitting import estimate
 from thermo_fd.commands.job import Folder, Job, require_jobs
 from thermo_fd.doubts import Kind
 from thermo_fd.errors import ComputationError, InputError, ResultWarning
-from thermo_fd.io.case.casefile import CaseSource, load_case
-from thermo_fd.io.fitted import case_to_sample, doubts_to_carry, effective_draws_of, load_fit, with_fit
-from thermo_fd.io.result import Result
+from thermo_fd.inputs.case.casefile import CaseSource, load_case
 from thermo_fd.model.checks.smoothness import derivative_warnings
+from thermo_fd.results.fitted import case_to_sample, doubts_to_carry, effective_draws_of, load_fit, with_fit
+from thermo_fd.results.record import Result
 
 if TYPE_CHECKING:
     from thermo_fd.analysis.accuracy.twins import Twins
@@ -36,7 +36,7 @@ def _judge_probabilities(result: Result, twins: Twins, found: Statistics, effect
     from thermo_fd.analysis.accuracy.errors import quantity_errors
     from thermo_fd.analysis.uncertainty.exceedance import Exceedance
     from thermo_fd.analysis.uncertainty.resolution import values_at
-    from thermo_fd.io.summaries.exceedance import record_exceedance
+    from thermo_fd.results.summaries.exceedance import record_exceedance
 
     case = twins.base.case
     for name, threshold in (case.settings.uq.thresholds or {}).items():
@@ -53,8 +53,8 @@ def _judge(result: Result, bench: Workbench, found: Statistics, effective_draws:
     from thermo_fd.analysis.accuracy.twins import Twins
     from thermo_fd.analysis.run import mass_doubts
     from thermo_fd.analysis.uncertainty.resolution import extreme_samples, planned
-    from thermo_fd.io.summaries.accuracy import record_errors, record_recheck
-    from thermo_fd.io.summaries.uncertainty import record_budget, record_plan
+    from thermo_fd.results.summaries.accuracy import record_errors, record_recheck
+    from thermo_fd.results.summaries.uncertainty import record_budget, record_plan
 
     case, twins = bench.case, Twins(bench)
     result.doubt(mass_doubts(bench, found.uncertain.medians()))
@@ -79,8 +79,8 @@ def _sweep(job: Job, sweep: Sweep, jobs: int, effective_draws: float | None) -> 
     from thermo_fd.analysis.uncertainty.sampling import Sampler
     from thermo_fd.analysis.uncertainty.two_level import TwoLevels, coarser_case
     from thermo_fd.analysis.uncertainty.uq import Statistics
-    from thermo_fd.io.stores import SampleStore
-    from thermo_fd.io.summaries.uncertainty import Recorder
+    from thermo_fd.results.stores import SampleStore
+    from thermo_fd.results.summaries.uncertainty import Recorder
 
     case = sweep.case
     with ExitStack() as stack:

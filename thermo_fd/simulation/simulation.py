@@ -20,7 +20,7 @@ from thermo_fd.fem.exchange.bridge import Function, is_number, mesh_of
 from thermo_fd.fem.exchange.importing import components
 from thermo_fd.fem.space import FiredrakeMesh
 from thermo_fd.fem.terms import Measure
-from thermo_fd.io.case.casefile import CaseSource, load_case, with_resolution
+from thermo_fd.inputs.case.casefile import CaseSource, load_case, with_resolution
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.conservation import water_warnings
 from thermo_fd.model.checks.smoothness import derivative_warnings
@@ -64,7 +64,7 @@ class Simulation:
 
     def _resolved(self, case: Case) -> Case:
         from thermo_fd.analysis.accuracy.search import choose_resolution
-        from thermo_fd.io.summaries.accuracy import unmet_tolerance
+        from thermo_fd.results.summaries.accuracy import unmet_tolerance
 
         choice = choose_resolution(case, self.comm)
         self._warn(unmet_tolerance(choice))

@@ -1,0 +1,126 @@
+"""The [curves] of a case, from lists of points or from files. Files of clock times or dates share one clock."""
+
+import contextlib
+import math
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from thermo_fd.errors import InputError
+from thermo_fd.inputs.case.schema import Scope, Table, describe, require_name
+from thermo_fd.inputs.case.settings import FILE_KEYS, column_formula, read_data_file
+from thermo_fd.inputs.data.clock import on_one_clock, stated_origins
+from thermo_fd.inputs.data.sheet import Sheet, left_out
+from thermo_fd.model.expressions import Curve, Origin
+from thermo_fd.model.parser import FUNCTIONS, Vocabulary
+
+# Under this key, an experiment's merged tables have its name.
+OWN_EXPERIMENT = "(experiment)"
+
+
+def _sheet(table: Table, folder: Path) -> Sheet:
+    formulas = {"time": column_formula(table, "x"), "measured": column_formula(table, "y")}
+    sheet = Sheet(
+        read_data_file(table), folder, formulas, table.scope.values, Vocabulary(), {"time": "x", "measured": "y"}
+    )
+    table.scope.structural |= dict.fromkeys(sheet.parameters_used, table.path)
+    return sheet
+
+
+def _points_in_file(sheet: Sheet) -> np.ndarray:
+    x, y = sheet.evaluate("time"), sheet.evaluate("measured")
+    sheet.require(~sheet.below, "a curve cannot hold a limit such as <0.01.", y)
+    sheet.require(~sheet.undetected, "a curve cannot hold a value that was not detected. Write a number.", y)
+    sheet.remarks += left_out(sheet.lines[~sheet.complete].tolist(), "with a missing cell")
+    order = np.flatnonzero(sheet.complete)[np.argsort(x[sheet.complete], kind="stable")]
+    if (repeated := np.flatnonzero(np.diff(x[order]) == 0)).size:
+        raise InputError(
+            f"{sheet.where}, line {sheet.lines[order[repeated[0] + 1]]}: x = {x[order[repeated[0]]]:g} comes twice."
+        )
+    return np.column_stack([x[order], y[order]])
+
+
+def _listed_points(table: Table) -> np.ndarray:
+    points = table.raw("points")
+    if not (isinstance(points, list) and points and all(isinstance(p, list) and len(p) == 2 for p in points)):
+        table.fail("points", f"expected a list of pairs, such as [[0, 0], [1, 0.5]], but got {describe(points)}.")
+    found = np.array([[table.scope.number(entry, table.key("points")) for entry in point] for point in points])
+    if (backwards := np.flatnonzero(np.diff(found[:, 0]) <= 0)).size:
+        first, second = found[backwards[0] : backwards[0] + 2, 0]
+        table.fail(
+            "points",
+            f'the first numbers must rise, but {second:g} follows {first:g}. For a jump, use interpolation = "step".',
+        )
+    return found
+
+
+def _table(curves: Table, name: str) -> Table:
+    require_name(curves, name)
+    if name in FUNCTIONS:
+        curves.fail(name, "a function already has this name.")
+    table = curves.table(name, ("points", "interpolation", "x", "y", *FILE_KEYS))
+    if ("points" in table) == ("file" in table) or ("points" in table and set(table) - {"points", "interpolation"}):
+        curves.fail(name, "give either points, or file with x and y.")
+    return table
+
+
+def _origins_in_observations(root: Table, folder: Path) -> Iterator[Origin]:
+    """Those that this experiment's data state. What is wrong with the data is said when they are read for a fit."""
+    entries = root.peek("observations")
+    for entry in entries if isinstance(entries, list) else ():
+        with contextlib.suppress(InputError):
+            table = Table(entry, "observations", None, root.scope)
+            if "time_origin" in table and table.peek("experiment") == root.peek(OWN_EXPERIMENT):
+                formulas = {"time": column_formula(table, "time")}
+                yield from stated_origins(
+                    [Sheet(read_data_file(table), folder, formulas, root.scope.values, Vocabulary())]
+                )
+
+
+def _length_of_run(root: Table) -> float:
+    """Infinite if it needs the definitions, which are read after the curves."""
+    with contextlib.suppress(InputError):
+        return Table(root.peek("time"), "time", None, Scope(root.scope.values)).number("end")
+    return math.inf
+
+
+def _is_called(name: str, tables: object) -> bool:
+    return bool(re.search(rf"(?<!\w){name}\s*\(", str(tables)))
+
+
+def _on_one_clock(root: Table, sheets: Mapping[str, Sheet], folder: Path) -> dict[str, Sheet]:
+    """Those with a clock that the case uses. The experiment starts when a log of what a wall is fed does."""
+    others = [root.peek(table) for table in root if table not in ("curves", "experiments")]
+    timed = {name: sheet for name, sheet in sheets.items() if sheet.origin and _is_called(name, others)}
+    known, found = stated_origins(timed.values()), dict[str, Sheet]()
+    if len(known) < len(timed):
+        known += _origins_in_observations(root, folder)
+    for feeds in (True, False):
+        names = [name for name in timed if _is_called(name, root.peek("boundary")) == feeds]
+        for name, sheet in zip(
+            names, on_one_clock([timed[n] for n in names], known, _length_of_run(root)), strict=True
+        ):
+            assert sheet.origin is not None
+            sheet.origin = sheet.origin._replace(certain=feeds or sheet.origin.certain)
+            found[name] = sheet
+            known.append(sheet.origin)
+    return found
+
+
+def read_curves(root: Table, folder: Path) -> dict[str, Curve]:
+    curves, found = root.table("curves", None), {}
+    tables = {name: _table(curves, name) for name in curves}
+    sheets = {name: _sheet(table, folder) for name, table in tables.items() if "file" in table}
+    timed = _on_one_clock(root, sheets, folder)
+    sheets |= timed
+    for name, table in tables.items():
+        knots, values = (_points_in_file(sheets[name]) if name in sheets else _listed_points(table)).T
+        stepwise = table.text("interpolation", "linear", ("linear", "step")) == "step"
+        found[name] = Curve(name=name, knots=knots.copy(), values=values.copy(), stepwise=stepwise)
+        if name in sheets:
+            remarks = tuple(f"{table.path}.file: {remark}" for remark in dict.fromkeys(sheets[name].remarks))
+            found[name] = replace(found[name], remarks=remarks, origin=timed[name].origin if name in timed else None)
+    return found

@@ -1,0 +1,159 @@
+"""The tables of a case file that hold the physics."""
+
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from thermo_fd.errors import InputError, nearest
+from thermo_fd.inputs.case.coefficients import Declarations, Declared, Written, per_species
+from thermo_fd.inputs.case.schema import Table, formula
+from thermo_fd.inputs.case.vocabulary import check_definitions, read_vocabulary
+from thermo_fd.model.case import DEFAULT_CONDITIONS, Boundary, Condition, PerSpecies
+from thermo_fd.model.expressions import COORDINATES, Expression, call
+from thermo_fd.model.fields import COLLOID, Families, Family
+from thermo_fd.model.kernels import KERNELS, Aggregation, Mollifier, tabulated, truncated
+from thermo_fd.model.parser import Vocabulary
+
+# The conditions that are one word, and those that are a table with data.
+_HEAT_CONDITIONS = ("insulated",), ("value", "flux")
+_CARRIED_CONDITIONS = ("no-flux", "outflow"), ("value", "inflow")
+
+
+def read_mollifier(root: Table) -> Mollifier | None:
+    table = root.table("mollifier", ("radius", "shape", "extension"))
+    if "mollifier" not in root:
+        return None
+    return Mollifier(
+        table.number("radius", above=0),
+        table.text("shape", "scaled", ("scaled", "unscaled")),
+        table.text("extension", "normalized", ("normalized", "zero")),
+    )
+
+
+def _condition(value: Any, key: str, kinds: tuple[Collection[str], Collection[str]]) -> tuple[str, Written]:
+    words, tables = kinds
+    if isinstance(value, str) and value in words:
+        return value, (0, key)
+    if isinstance(value, Mapping) and len(value) == 1 and next(iter(value)) in tables:
+        ((kind, data),) = value.items()
+        return kind, (data, f"{key}.{kind}")
+    forms = ", ".join([*(f'"{word}"' for word in words), *(f"{{ {kind} = ... }}" for kind in tables)])
+    word = next(iter(value), "") if isinstance(value, Mapping) and len(value) == 1 else value
+    hint = f" '{word[:40]}' is not one. {nearest(word, [*words, *tables])}" if isinstance(word, str) else ""
+    raise InputError(f"{key}: expected one of {forms}.{hint}")
+
+
+class ModelReader:
+    """Parses the formulas of what is declared, each with the names that it may use."""
+
+    def __init__(self, root: Table, folder: Path) -> None:
+        self._root = root
+        declared = self._declared = Declarations(root)
+        self.species, self.parameters = declared.species, declared.parameters
+        implied = {n: declared.coefficients[n][0] for n in declared.medium_names if n not in self.parameters}
+        root.scope.vocabulary = read_vocabulary(root, folder, implied)
+        root.scope.values |= {name: self.parameters[name] for name in declared.medium_names if name in self.parameters}
+        self.vocabulary = root.scope.vocabulary.with_names(self.parameters)
+        self.fields = [name for family in declared.families for name in family.fields]
+        # In a per-species value these mean that species' own field, unless the user has taken the name.
+        taken = {*self.parameters, *self.vocabulary.definitions}
+        self._own_species = [f.name for f in declared.families if f.kind in COLLOID and f.name not in taken]
+        check_definitions(self.field_scope(3), frozenset({"i", "j", *self._own_species}) - taken)
+
+    def _place_scope(self, dimension: int) -> Vocabulary:
+        return self.vocabulary.with_names([*COORDINATES[:dimension], "t"])
+
+    def field_scope(self, dimension: int) -> Vocabulary:
+        return self._place_scope(dimension).with_names(self.fields)
+
+    def _parsed(self, entries: Sequence[Written], scope: Vocabulary, sized: bool) -> PerSpecies:
+        if not sized:
+            return tuple(formula(*entry, scope) for entry in entries)
+        own = self._own_species if scope.knows(self.fields[0]) else []
+        scope = scope.with_names(["i", *own])
+        return tuple(
+            formula(*entry, scope).substitute_all({"i": Expression(float(i))} | {n: Expression(f"{n}{i}") for n in own})
+            for i, entry in enumerate(entries, 1)
+        )
+
+    def _family(self, family: Declared, dimension: int) -> Family:
+        initial = self._parsed(family.initial, self._place_scope(dimension), family.kind in COLLOID)
+        source = self._parsed(family.source, self.field_scope(dimension), family.kind in COLLOID)
+        return Family(family.name, family.kind, family.fields, initial, source, family.coefficients)
+
+    def _kernel_formula(self, table: Table, text: str) -> Expression:
+        if text.isidentifier() and text not in {"i", "j", *self.parameters, *self.vocabulary.definitions}:
+            table.text("kernel", choices=KERNELS)
+        if "j" in self.parameters:
+            table.fail("kernel", "here j is a cluster size, so rename parameters.j.")
+        return formula(text, table.key("kernel"), self.vocabulary.with_names("ij"))
+
+    def _aggregation(self) -> Aggregation | None:
+        table, moving = self._declared.aggregation, None
+        if "aggregation" not in self._root:
+            return None
+        kernel = table.raw("kernel", "constant")
+        if isinstance(kernel, list):
+            if len(kernel) != self.species or any(not isinstance(r, list) or len(r) != self.species for r in kernel):
+                table.fail("kernel", f"a matrix needs {self.species} rows of length {self.species} (model.species).")
+            kernel = np.array([[table.scope.number(entry, "aggregation.kernel") for entry in row] for row in kernel])
+        elif table.text("kernel", "constant") not in KERNELS:
+            tree = self._kernel_formula(table, kernel)
+            kernel = tabulated(tree, self.species, self.parameters)
+            if tree.names - {"i", "j"}:
+                # It is symmetric now, and the mean with its mirror image stays so whatever the parameters become.
+                mirrored = tree.substitute_all({"i": Expression("j"), "j": Expression("i")})
+                moving = call("*", 0.5, call("+", tree, mirrored)).written_at(tree.key)
+        if not isinstance(kernel, str):
+            usable = (np.isfinite(kernel) & (kernel >= 0)).all()
+            if not usable or not np.allclose(kernel, kernel.T, rtol=1e-12, atol=0):
+                table.fail("kernel", "it must be finite and symmetric in i and j, with no negative entry.")
+        closed = table.text("truncation", "closed", ("closed", "open")) == "closed"
+        return Aggregation(truncated(kernel, self.species, closed=False), closed, moving)
+
+    def _conditions(self, table: Table, family: Family, scope: Vocabulary) -> tuple[Condition, ...]:
+        sized, default = family.kind in COLLOID, DEFAULT_CONDITIONS[family.kind]
+        written = table.raw(family.name, {default: 0} if default == "value" else default), table.key(family.name)
+        kinds = _HEAT_CONDITIONS if family.kind == "heat" else _CARRIED_CONDITIONS
+        conditions = [
+            _condition(*entry, kinds) for entry in (per_species(*written, self.species) if sized else [written])
+        ]
+        data = [per_species(*entry, self.species)[k] if sized else entry for k, (_, entry) in enumerate(conditions)]
+        pairs = zip(conditions, self._parsed(data, scope, sized), strict=True)
+        return tuple(Condition(kind, value, family.name in table) for (kind, _), value in pairs)
+
+    def _boundaries(self, families: Families, scope: Vocabulary) -> dict[str, Boundary]:
+        walls, walled = self._root.table("boundary", None), [family for family in families if family.has_walls]
+        tables = {name: walls.table(name, [family.name for family in walled]) for name in walls}
+        return {name: {f.name: self._conditions(table, f, scope) for f in walled} for name, table in tables.items()}
+
+    def all_but_the_flow(self, dimension: int) -> dict[str, Any]:
+        declared, scope = self._declared, self.field_scope(dimension)
+        families = Families(tuple(self._family(family, dimension) for family in declared.families))
+        errors = self._root.table("data_error", ("theta", "u", "v"))
+        return {
+            "families": families,
+            "coefficients": {
+                name: self._parsed(entries, scope, name in declared.sized)
+                for name, entries in declared.coefficients.items()
+            },
+            "advect_heat": declared.model.flag("advect_heat", False),
+            "conservative": declared.model.text("coupling", None, ("printed", "conservative")) == "conservative",
+            "stabilised": declared.model.text("stabilisation", None, ("none", "supg")) == "supg",
+            "aggregation": self._aggregation(),
+            "boundaries": self._boundaries(families, scope),
+            "data_error": {f: formula(errors.raw(f, 0), errors.key(f), self.vocabulary) for f in ("theta", "u", "v")},
+            "vocabulary": self.vocabulary,
+        }
+
+    def read(self, dimension: int) -> dict[str, Any]:
+        """The arguments of `Case` that these tables give."""
+        problem, model, medium = self.all_but_the_flow(dimension), self._declared.model, self._declared.medium
+        if "velocity" in model and "darcy_flux" in medium:
+            medium.fail("darcy_flux", "give either this or model.velocity, which is the pore velocity, not both.")
+        table, key = (medium, "darcy_flux") if "darcy_flux" in medium else (model, "velocity")
+        flow = [0] * dimension if table.raw(key, 0) == 0 else table.per_axis(key, dimension)
+        problem["coefficients"][key] = tuple(formula(e, table.key(key), self.field_scope(dimension)) for e in flow)
+        return problem

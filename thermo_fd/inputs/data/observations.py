@@ -1,0 +1,135 @@
+"""An [[observations]] table and its file, turned into checked arrays."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from thermo_fd.errors import InputError
+from thermo_fd.inputs.case.casefile import experiment
+from thermo_fd.inputs.data.clock import described, on_one_clock
+from thermo_fd.inputs.data.sheet import Sheet, left_out
+from thermo_fd.model.case import Case
+from thermo_fd.model.settings import Observations, ObservationSource
+
+
+def _sheet(case: Case, source: ObservationSource, replicate: int) -> Sheet:
+    std = source.std[replicate % len(source.std)] if source.std else None
+    written = {"time": source.time, "until": source.until, "measured": source.measured[replicate]}
+    written |= {"std": std, "weight": source.weight}
+    written |= {f"{end}[{axis}]": text for end in ("at", "to") for axis, text in enumerate(getattr(source, end))}
+    formulas = {role: text for role, text in written.items() if text is not None}
+    sheet, key = Sheet(source.data, case.folder, formulas, case.parameters, case.vocabulary), source.data.key
+    for role in (*formulas, *(["where"] if source.data.where else [])):
+        if moving := sheet.parameters_in(role).intersection(case.settings.estimate.unknowns):
+            raise InputError(
+                f"{key}.{role}: the data cannot depend on '{min(moving)}', which is being estimated. "
+                f"To scale the model's value, put it in {key}.value."
+            )
+    return sheet
+
+
+def _points(case: Case, sheet: Sheet, key: str, end: str) -> np.ndarray:
+    points = np.column_stack([sheet.evaluate(f"{end}[{axis}]") for axis in range(case.mesh.dimension)])
+    usable = np.where(sheet.complete[:, None], points, points[sheet.complete][0])
+    distinct, which = np.unique(usable, axis=0, return_inverse=True)
+    inside = case.mesh.locate(distinct)[0][which.ravel()] >= 0
+    sheet.require(inside, f"the point {{}} ({key}.{end}) is outside the mesh.", points)
+    return points
+
+
+def _weights(sheet: Sheet, source: ObservationSource) -> np.ndarray:
+    if source.std:
+        std = sheet.evaluate("std")
+        sheet.require(std > 0, "a standard deviation must be positive, but it is {}.", std)
+        return 1 / np.where(sheet.complete, std, 1)
+    if source.weight is not None:
+        weights = sheet.evaluate("weight")
+        sheet.require(weights >= 0, "a weight cannot be negative, but it is {}.", weights)
+        return np.sqrt(np.where(sheet.complete, weights, 0))
+    return np.ones(len(sheet.lines))
+
+
+def _rows(case: Case, source: ObservationSource, sheet: Sheet) -> dict[str, np.ndarray]:
+    """The arrays of `Observations` for one replicate. What is left out is added to the sheet's remarks."""
+    key, end = source.data.key, case.time.end
+    times, measured, censored = sheet.evaluate("time"), sheet.evaluate("measured"), sheet.below
+    until = times if source.until is None else sheet.evaluate("until")
+    sheet.require(until >= times, f"{key}.until is {{}}, which is before {key}.time.", until)
+    clock = f" Here {described(sheet.origin)}." if sheet.origin else ""
+    sheet.require(until <= end * (1 + 1e-9), f"the time {{}} is past the end, time.end = {end:g}.{clock}", until)
+    baseline = sheet.complete & (times < 0) & (until <= 0)
+    if not (keep := sheet.complete & ~baseline).any():
+        sheet.require(~baseline, "the time {} is before the start, which is 0, as are all the others.", times)
+    sheet.remarks += left_out(sheet.lines[baseline].tolist(), "from before t = 0, as a baseline")
+    if (limit := source.detection_limit) is None:
+        sheet.require(~sheet.undetected, f"a value that was not detected needs {key}.detection_limit.", measured)
+    else:
+        under = sheet.undetected | (measured < limit)
+        censored, measured = censored | under, np.where(under, limit, measured)
+    if source.log:
+        sheet.require((measured > 0) | baseline, f"{{}} has no logarithm. Set {key}.detection_limit.", measured)
+    points = _points(case, sheet, key, "at")
+    rows = {"times": times, "until": until, "measured": measured, "censored": censored, "points": points}
+    rows |= {"to": _points(case, sheet, key, "to") if source.to else points, "weights": _weights(sheet, source)}
+    return {name: values[keep] for name, values in rows.items()}
+
+
+def _observations(case: Case, source: ObservationSource, sheets: Sequence[Sheet], notes: Sequence[str]) -> Observations:
+    parts = [_rows(case, source, sheet) for sheet in sheets]
+    rows = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    rows["replicates"] = np.repeat(range(len(parts)), [len(part["times"]) for part in parts])
+    order = np.lexsort((rows["measured"], rows["times"], *rows["points"].T[::-1]))
+    missing = sorted({line for sheet in sheets for line in sheet.lines[~sheet.complete].tolist()})
+    remarks = [*left_out(missing, "with a missing cell"), *(remark for sheet in sheets for remark in sheet.remarks)]
+    return Observations(
+        source=source,
+        label=Path(source.data.file).name,
+        value=source.value,
+        value_text=source.value_text,
+        has_std=bool(source.std),
+        log=source.log,
+        ar1=source.ar1,
+        missing_lines=tuple(missing),
+        remarks=tuple(dict.fromkeys([*remarks, *notes])),
+        **{name: values[order] for name, values in rows.items()},
+    )
+
+
+def _read_experiment(case: Case, sources: Sequence[ObservationSource], said: Sequence[str]) -> list[Observations]:
+    """Its files go by the clock of its curves. The first carries the remarks on those curves, but for those `said`."""
+    sheets = [_sheet(case, source, replicate) for source in sources for replicate in range(len(source.measured))]
+    origins = [curve.origin for curve in case.vocabulary.curves.values() if curve.origin]
+    aligned = iter(on_one_clock(sheets, sorted(origins, key=lambda origin: not origin.certain), case.time.end))
+    notes = [f"in its experiment, {remark}" for remark in _curve_remarks(case) if remark not in said]
+    return [
+        _observations(case, source, [next(aligned) for _ in source.measured], notes * (source is sources[0]))
+        for source in sources
+    ]
+
+
+def _curve_remarks(case: Case) -> list[str]:
+    return [remark for curve in case.vocabulary.curves.values() for remark in curve.remarks]
+
+
+def read_experiments(case: Case) -> list[tuple[Case, list[Observations]]]:
+    """Each experiment's own case, with its data."""
+    unknowns, found = case.settings.estimate.unknowns, []
+    name: str | None
+    for name, unknown in unknowns.items():
+        if not unknown.lower <= case.parameters[name] <= unknown.upper:
+            raise InputError(
+                f"estimate.{'fields' if unknown.nodes else 'parameters'}.{name}: the start, which is the case's own "
+                f"value {case.parameters[name]:g}, lies outside min and max."
+            )
+    for name in dict.fromkeys(source.experiment for source in case.settings.observations):
+        own = case if name is None else experiment(case, name)
+        for shared in unknowns:
+            if own.parameters.get(shared, case.parameters[shared]) != case.parameters[shared]:
+                raise InputError(
+                    f"experiments.{name}: it sets '{shared}', which is estimated for all experiments together. "
+                    "Give this experiment a parameter of its own."
+                )
+        sources = [source for source in own.settings.observations if source.experiment == name]
+        found.append((own, _read_experiment(own, sources, _curve_remarks(case))))
+    return found

@@ -1,0 +1,250 @@
+"""The columns of a data file as numbers, and formulas over them."""
+
+from __future__ import annotations
+
+import copy
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from thermo_fd.errors import InputError, nearest
+from thermo_fd.inputs.data.cells import Cell, as_written, decimal_mark, is_missing, is_undetected, to_number
+from thermo_fd.inputs.data.tables import matches, read_columns
+from thermo_fd.inputs.data.timeline import Timeline
+from thermo_fd.inputs.data.times import SECONDS, TimeColumn, parse_moment, spelled
+from thermo_fd.model.expressions import Expression, Origin
+from thermo_fd.model.parser import Vocabulary, parse, text_test
+from thermo_fd.model.settings import DataFile
+
+_TEXT_TEST = text_test("", "")
+
+
+def listed(lines: Sequence[int]) -> str:
+    return "line " + ", ".join(map(str, lines[:10])) + ", ..." * (len(lines) > 10)
+
+
+def left_out(lines: Sequence[int], why: str) -> list[str]:
+    return [f"left out {len(lines)} row{'s' * (len(lines) > 1)} {why} ({listed(lines)})."] if len(lines) else []
+
+
+class Sheet:
+    """The rows that pass the file's filter. Each formula has a role, such as "time" or "measured".
+
+    A formula may also be a whole header, such as 'C/C0'. `keys` has a role's key in the case, where that differs.
+    `origin` is what t = 0 stands for, if the role "time" reads clock times or dates.
+    """
+
+    def __init__(
+        self,
+        data: DataFile,
+        folder: Path,
+        formulas: Mapping[str, str],
+        parameters: Mapping[str, float],
+        vocabulary: Vocabulary,
+        keys: Mapping[str, str] | None = None,
+    ) -> None:
+        self._data, self._parameters, self._vocabulary = data, parameters, vocabulary
+        self._formulas = {**formulas, **({"where": data.where} if data.where else {})}
+        self._keys = {role: f"{data.key}.{(keys or {}).get(role, role)}" for role in self._formulas}
+        self._parsed = {role: self._parse(role) for role in self._formulas}
+        self.where = f"{data.key}.file: {folder / data.file}"
+        try:
+            self._found = read_columns(folder / data.file, f"{data.key}.file", self._needed, data.sheet, data.encoding)
+        except InputError as error:
+            causes = [str(problem) for problem in self._parsed.values() if isinstance(problem, InputError)]
+            raise InputError(" ".join([str(error), *causes])) from None
+        self._take_rows()
+
+    def counted_from(self, origin: Origin) -> Sheet:
+        """The same file with another t = 0."""
+        assert self.origin is not None
+        other, text = copy.copy(self), spelled(origin.seconds, origin.dated and self.origin.dated, origin.zone)
+        other._data = replace(self._data, time_origin=text)
+        vars(other).pop("_decimal", None)
+        other._take_rows()
+        other.origin = origin
+        return other
+
+    def _take_rows(self) -> None:
+        data, found = self._data, self._found
+        self.origin: Origin | None = None
+        self._origin_text = data.time_origin
+        self._delimiter, self.lines = found.delimiter, np.array([line for line, _ in found.rows])
+        self._cells = {name: [cells[k] for _, cells in found.rows] for k, name in enumerate(found.names)}
+        self.remarks = left_out(found.notes, "with text and no numbers")
+        self.remarks += left_out(found.summaries, "with a statistic of the rows above, such as their mean")
+        if data.where:
+            self._filter()
+        if (
+            found.repeated_headers
+            and self.lines[0] < found.repeated_headers[-1]
+            and self.lines[-1] > found.repeated_headers[0]
+        ):
+            self.remarks.append(
+                f"the header comes again ({listed(found.repeated_headers)}), and the rows under it were merged with "
+                "those above. If that is another run, give it a file and an experiment of its own."
+            )
+        self.below = np.zeros(len(self.lines), dtype=bool)
+        self.undetected = self.below.copy()
+        self._columns = self._read([role for role in self._formulas if role != "where"])
+
+    def _parse(self, role: str) -> Expression | InputError:
+        try:
+            anything = Vocabulary(None, curves=self._vocabulary.curves, comparisons=role == "where")
+            return parse(self._formulas[role], anything, self._keys[role])
+        except InputError as error:
+            return error
+
+    def _expression(self, role: str, header: Sequence[Cell]) -> Expression:
+        """A column wins over a definition or a parameter of the same name."""
+        text, parsed = self._formulas[role], self._parsed[role]
+        # A number is a constant, except that no constant is measured: so there it is the name of a column.
+        may_be_header = role == "measured" or re.search(r"[^\d.e+-]", text) or (role == "std" and text.isdigit())
+        is_header = may_be_header and text.casefold() in {as_written(cell).casefold() for cell in header}
+        if isinstance(parsed, InputError) or is_header:
+            return Expression(text)
+        if role == "measured" and not parsed.names:
+            return Expression(as_written(float(parsed.evaluate({}))))
+        definitions = self._vocabulary.definitions
+        return parsed.substitute_all(
+            {n: definitions[n] for n in parsed.names & definitions.keys() if not matches(header, n)}
+        )
+
+    def _needed(self, header: Sequence[Cell]) -> list[str]:
+        names: set[str] = set()
+        for role, text in self._formulas.items():
+            used = self._expression(role, header).names
+            names |= used if used == {text} else {name.partition(_TEXT_TEST)[0] for name in used}
+        return sorted(name for name in names if name not in self._parameters or matches(header, name))
+
+    def _role(self, role: str) -> Expression:
+        return self._expression(role, list(self._cells))
+
+    def parameters_in(self, role: str) -> frozenset[str]:
+        return self._role(role).names.difference(self._cells).intersection(self._parameters)
+
+    @property
+    def parameters_used(self) -> set[str]:
+        return {name for role in self._formulas for name in self.parameters_in(role)}
+
+    def _place(self, row: int, name: str) -> str:
+        return f"{self.where}, line {self.lines[row]}, column {name}"
+
+    @cached_property
+    def _decimal(self) -> str:
+        cells = (
+            (line, cell) for line, *row in zip(self.lines.tolist(), *self._cells.values(), strict=True) for cell in row
+        )
+        return self._data.decimal or decimal_mark(cells, self._delimiter, self.where)
+
+    def _numbers(self, name: str, limits_allowed: bool) -> np.ndarray:
+        values = np.empty(len(self.lines))
+        for row, cell in enumerate(self._cells[name]):
+            if limits_allowed and is_undetected(cell):
+                values[row], self.undetected[row] = 1.0, True
+                continue
+            values[row], below = to_number(cell, self._decimal, self._place(row, name))
+            if below and not limits_allowed:
+                raise InputError(
+                    f"{self._place(row, name)}: only a measured value can be written as a limit, like {cell!r}."
+                )
+            self.below[row] |= below
+        return values
+
+    def _time_column(self, name: str) -> tuple[np.ndarray, TimeColumn] | None:
+        """The rows that have a value and those values, if the column holds times and not plain numbers."""
+        rows = [row for row, cell in enumerate(self._cells[name]) if not is_missing(cell)]
+        moments = [parse_moment(self._cells[name][row]) for row in rows[:50]]
+        if 2 * sum(moment is not None for moment in moments) <= len(moments):
+            return None
+        if self._data.time_unit is None:
+            raise InputError(
+                f"{self._place(rows[0], name)}: {self._cells[name][rows[0]]!r} is a duration, a clock time or a date. "
+                f'Give {self._data.key}.time_unit = "s", "min", "h" or "d": the unit of time in the case.'
+            )
+        found = []
+        for row in rows:
+            if (moment := parse_moment(cell := self._cells[name][row])) is None:
+                raise InputError(f"{self._place(row, name)}: {cell!r} is not a time, as others in its column are.")
+            found.append(moment)
+        places = [self._place(row, name) for row in rows]
+        return np.array(rows), TimeColumn(found, places, self._data.date_order, self._data.key)
+
+    def _written_order(self, role: str) -> list[str]:
+        """The columns that a role reads, from left to right in its formula."""
+        leaves = reversed([node.head for node in self._role(role).walk() if not node.arguments])
+        return [str(name) for name in dict.fromkeys(leaves) if name in self._cells]
+
+    def _times(self, roles: Sequence[str]) -> dict[str, np.ndarray]:
+        """The columns of these roles that hold times, in the case's unit and from its origin, which "time" sets."""
+        read = {role: self._written_order(role) for role in ["time", "until", "where"] if role in ("time", *roles)}
+        if "time" not in roles and not any(map(self._time_column, read["where"])):
+            return {}  # the rows that the filter drops may hold anything, even as their time
+        names = dict.fromkeys(name for columns in read.values() for name in columns)
+        if not (columns := {name: found for name in names if (found := self._time_column(name))}):
+            return {}
+        data = replace(self._data, time_origin=self._origin_text)
+        timeline = Timeline(columns, read, len(self.lines), data)
+        self.remarks += timeline.remarks
+        if timeline.origin is not None:
+            self.origin = timeline.origin._replace(certain=self._data.time_origin is not None)
+        return {name: seconds / SECONDS[str(data.time_unit)] for name, seconds in timeline.seconds.items()}
+
+    def _read(self, roles: Sequence[str]) -> dict[str, np.ndarray]:
+        names = sorted({name for role in roles for name in self._role(role).names} & self._cells.keys())
+        times = self._times(roles)
+        if self._data.time_origin is not None and not times and "time" in roles:
+            raise InputError(
+                f"{self._data.key}.time_origin: it is for clock times and dates, but the file has plain numbers. "
+                f"Subtract the origin in {self._keys['time']} instead."
+            )
+        measured = self._role("measured").names if "measured" in roles else ()
+        return {name: times[name] if name in times else self._numbers(name, name in measured) for name in names}
+
+    def _text_tests(self) -> dict[str, np.ndarray]:
+        tests = {}
+        for test in (name for name in self._role("where").names if name not in self._cells and _TEXT_TEST in name):
+            name, _, text = test.partition(_TEXT_TEST)
+            cells = [as_written(cell) for cell in self._cells[name]]
+            tests[test] = np.array([cell.casefold() == text.strip().casefold() for cell in cells], dtype=float)
+            if not tests[test].any():
+                self.remarks.append(f"no row has {name} = {text!r}. {nearest(text, dict.fromkeys(cells))}")
+        return tests
+
+    def _filter(self) -> None:
+        """Rows are dropped before their other cells are read, so a row that is left out may hold anything."""
+        self.below, self.undetected = np.zeros((2, len(self.lines)), dtype=bool)
+        columns = self._read(["where"]) | self._text_tests()
+        verdict = np.broadcast_to(self._role("where").evaluate({**self._parameters, **columns}), len(self.lines))
+        undecided = np.isnan([verdict, *columns.values()]).any(axis=0)
+        self.remarks += left_out(self.lines[undecided].tolist(), "for which `where` has no value")
+        if not (keep := (verdict != 0) & ~undecided).any():
+            raise InputError(
+                " ".join([f"{self._keys['where']}: it leaves no row of {self._data.file}.", *self.remarks])
+            )
+        if self.origin is not None and self._role("time").names & self._role("where").names & self._cells.keys():
+            # A filter on the time itself must not move t = 0.
+            self._origin_text = spelled(self.origin.seconds, self.origin.dated, self.origin.zone)
+        self.lines = self.lines[keep]
+        self._cells = {name: [cells[row] for row in np.flatnonzero(keep)] for name, cells in self._cells.items()}
+        vars(self).pop("_decimal", None)
+
+    @property
+    def complete(self) -> np.ndarray:
+        return np.asarray(~np.isnan(list(self._columns.values())).any(axis=0))
+
+    def require(self, good: np.ndarray, cause: str, values: np.ndarray) -> None:
+        if (bad := ~good & self.complete).any():
+            row = bad.argmax()
+            raise InputError(f"{self.where}, line {self.lines[row]}: {cause.replace('{}', str(values[row].tolist()))}")
+
+    def evaluate(self, role: str) -> np.ndarray:
+        if not np.any(self.complete):
+            raise InputError(f"{self.where}: no row has a value in every column that is used.")
+        values = np.broadcast_to(self._role(role).evaluate({**self._parameters, **self._columns}), len(self.lines))
+        self.require(np.isfinite(values), f"{self._keys[role]} is undefined or infinite.", values)
+        return values

@@ -1,0 +1,267 @@
+"""Finding named columns in a data file, however it was laid out."""
+
+from __future__ import annotations
+
+import itertools
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from thermo_fd.errors import InputError, nearest
+from thermo_fd.inputs.data.cells import Cell, as_written, is_missing, is_value, looks_numeric
+from thermo_fd.inputs.data.formats import Row, Rows, readings_of
+
+_COMMENT = re.compile(r"\s*[\"']?(#(?![A-Z/0]+[!?]|N/A)|%|//|!)")
+_UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])\s*$")
+_BY_POSITION = re.compile("column([1-9][0-9]{0,3})")
+_STATISTIC = re.compile(
+    r"(mean|average|avg|median|sd|s_d|std|std_?dev|st_?dev|standard_(deviation|error)|sem?|variance|var|r?sd|cv"
+    r"|min|max|minimum|maximum|sum|total|count|n)(_(value|of_.*|n_\d+))?"
+)
+# The header is sought among this many rows, and not past this many rows of numbers.
+_HEADER_WITHIN, _NUMBERS_BEFORE_HEADER = 20_000, 1000
+
+# The names that the formulas would read, if a given row were the header.
+Needed = Callable[[Sequence[Cell]], list[str]]
+
+
+@dataclass
+class Columns:
+    """The wanted cells of each data row, with its line.
+
+    The other lists have the lines that were passed over: text, summaries such as a mean, and the header again.
+    """
+
+    names: list[str]
+    delimiter: str
+    rows: list[Row] = field(default_factory=list)
+    notes: list[int] = field(default_factory=list)
+    summaries: list[int] = field(default_factory=list)
+    repeated_headers: list[int] = field(default_factory=list)
+
+
+class _Header(NamedTuple):
+    """`line` is where the data start after. A file with no header has blank `cells`."""
+
+    line: int
+    cells: list[Cell]
+    names: list[str]
+
+    @property
+    def absent(self) -> list[str]:
+        return [name for name in self.names if not matches(self.cells, name)]
+
+
+def plain_name(cell: Cell) -> str:
+    """A header as a formula would spell it: 'Pore Volumes' is pore_volumes."""
+    return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", as_written(cell)).casefold()).strip("_")
+
+
+def _spellings(cell: Cell) -> list[str]:
+    """From the strictest to the loosest. A number has only one, or 2.54 would pass for 254."""
+    text = as_written(cell)
+    bare = plain_name(_UNIT.sub("", text))
+    return [text] * 4 if looks_numeric(cell) else [text, plain_name(text), bare, bare.replace("_", "")]
+
+
+def matches(header: Sequence[Cell], name: str) -> list[int]:
+    """The columns that a name could mean, by the strictest spelling that finds any, or else by position."""
+    wanted, spelled = [name, *[plain_name(name)] * 2, plain_name(name).replace("_", "")], list(map(_spellings, header))
+    found = ([k for k, cell in enumerate(spelled) if cell[level] == wanted[level] != ""] for level in range(4))
+    position = _BY_POSITION.fullmatch(name)
+    return next(filter(None, found), [int(position[1]) - 1] if position and int(position[1]) <= len(header) else [])
+
+
+def _is_a_count(cells: Sequence[Cell], most: int) -> bool:
+    numbers = [as_written(cell) for cell in cells if looks_numeric(cell)]
+    return all(re.fullmatch(r"\d{1,9}([.,]0*)?", n) and int(re.split("[.,]", n)[0]) <= most for n in numbers)
+
+
+def _names_in(column: Sequence[Cell], statistics: Sequence[int]) -> set[Cell]:
+    """The words that name a run or a sample, such as N or SE, though they are at the positions of `statistics`."""
+    counts, labels = Counter(column), {column[position] for position in statistics}
+    # Nobody gives one statistic twice running.
+    names = {word for word, below in itertools.pairwise(column) if word == below}
+    if all(len(as_written(label)) <= 3 and plain_name(label) not in ("avg", "sum") for label in labels):
+        usual = max((count for word, count in counts.items() if word not in labels and word != ""), default=0)
+        names |= {label for label in labels if counts[label] >= usual - 1 > 0}
+    return names
+
+
+def _named_statistics(rows: Sequence[Row]) -> set[int]:
+    named: dict[int, list[int]] = {}
+    for position, (_, cells) in enumerate(rows):
+        for k, cell in enumerate(cells):
+            word = plain_name(_UNIT.sub("", cell)) if isinstance(cell, str) and cell[:1].isalpha() else ""
+            if _STATISTIC.fullmatch(word) and (word != "n" or _is_a_count(cells, position)):
+                named.setdefault(k, []).append(position)
+    found: set[int] = set()
+    for k, positions in named.items():
+        column = [cells[k] if k < len(cells) else "" for _, cells in rows]
+        names = _names_in(column, positions)
+        positions = [position for position in positions if column[position] not in names]
+        # A word that labels rows from the start, or most rows, is a unit or the name of a sample.
+        labels = [column[position] for position in positions]
+        first_word = all(not any(map(is_value, rows[position][1][:k])) for position in positions)
+        rare = len(set(labels)) == len(labels) or 3 * len(positions) <= len(rows)
+        if 0 not in positions and (first_word or k == 0) and rare:
+            found.update(rows[position][0] for position in positions)
+    return found
+
+
+def _words_under_numbers(rows: Sequence[Row]) -> set[int]:
+    """A few last rows that begin with a word of their own, such as a mean in any language."""
+
+    def is_word(cell: Cell) -> bool:
+        return str(cell)[:1].isalpha() and not is_value(cell) and not is_missing(cell)
+
+    last = list(itertools.takewhile(lambda row: is_word(row[1][0]), reversed(rows)))
+    few = 0 < len(last) <= min(6, len(rows) / 2) and len({cells[0] for _, cells in last}) == len(last)
+    return {line for line, _ in last} if few and all(is_value(cells[0]) for _, cells in rows[: -len(last)]) else set()
+
+
+def _require_width(row: Row, width: int, delimiter: str, where: str) -> None:
+    """In a workbook a cell beside the table is a note. In a text file it shows that the row was split wrongly."""
+    line, cells = row
+    if delimiter and (any(cell != "" for cell in cells[width:]) or (delimiter.startswith(" ") and len(cells) != width)):
+        hint = " A decimal comma needs quotes, or semicolons between the cells." * (delimiter == ",")
+        hint = " Write NA for a missing value." if len(cells) < width else hint
+        raise InputError(f"{where}, line {line}: it has {len(cells)} cells, and the header has {width}.{hint}")
+
+
+def _positions(header: _Header, where: str) -> list[int]:
+    found = {name: matches(header.cells, name) for name in header.names}
+    for name, columns in found.items():
+        if len(columns) > 1:
+            raise InputError(
+                f"{where}, line {header.line}: {len(columns)} columns are named '{name}'. Rename all but one."
+            )
+    return [columns[0] for columns in found.values()]
+
+
+def _data_rows(header: _Header, rows: Rows, delimiter: str, where: str) -> Columns:
+    positions, width, columns = _positions(header, where), len(header.cells), Columns(header.names, delimiter)
+    data: list[Row] = []
+
+    def wanted(cells: list[Cell]) -> list[Cell]:
+        return [cells[k] if k < len(cells) else "" for k in positions]
+
+    for line, cells in itertools.dropwhile(lambda row: row[0] <= header.line, rows()):
+        filled = [cell for cell in cells if cell != ""]
+        if filled and wanted(cells) == wanted(header.cells) and any(wanted(cells)):
+            columns.repeated_headers += [line] * bool(data)
+            continue
+        if not filled or (
+            _COMMENT.match(str(filled[0])) and not (header.cells[0] == "#" and re.fullmatch(r"#\d+", str(cells[0])))
+        ):
+            continue
+        cells = cells[: next((k for k, c in enumerate(cells) if k >= width and _COMMENT.match(str(c))), len(cells))]
+        numbers = [cell for cell in wanted(cells) if is_value(cell)]
+        words = [cell for cell in wanted(cells) if not is_value(cell) and not is_missing(cell)]
+        units = not data and (
+            not numbers
+            or (
+                words
+                and set(numbers) <= {"1", 1.0}
+                and line == header.line + 1
+                and len(words) + len(numbers) == len(filled)
+            )
+        )
+        remark = not numbers and words and not any(map(is_value, filled))
+        beside = not delimiter and all(cell == "" for cell in wanted(cells))
+        if units or remark or (delimiter.startswith(" ") and str(cells[0])[:1].isalpha() and len(cells) != width):
+            columns.notes += [line] * bool(data or not units)
+        elif not beside:
+            _require_width((line, cells), width, delimiter, where)
+            data.append((line, cells))
+    if not data:
+        raise InputError(f"{where}: there are no numbers under the header on line {header.line}.")
+    first = next((k for k, cell in enumerate(header.cells) if cell != ""), 0)
+    table = [(line, cells[max(0, first - 1) : width] or [""]) for line, cells in data]
+    summaries = _named_statistics(table) | _words_under_numbers(table)
+    columns.summaries, columns.rows = (
+        sorted(summaries),
+        [(line, wanted(c)) for line, c in data if line not in summaries],
+    )
+    return columns
+
+
+def _uncommented(cells: list[Cell], below: list[Cell]) -> list[Cell]:
+    """A header may be written as a comment. But a lone # over a column of its own is that column's name."""
+    mark = _COMMENT.match(str(cells[0]))
+    if not mark or (cells[0] == "#" and len(below) >= len(cells)):
+        return cells
+    first = str(cells[0])[mark.end() :].lstrip("#%/! ")
+    return [first, *cells[1:]] if first else cells[1:]
+
+
+def _candidates(rows: Rows, needed: Needed) -> Iterator[_Header]:
+    """Each early row as a header. Where the columns are named by position, the first row of numbers needs none."""
+    by_position = [_BY_POSITION.fullmatch(name) for name in needed([])]
+    positions = [int(match[1]) - 1 for match in by_position if match] if all(by_position) else []
+    rows_of_numbers = 0
+    early = itertools.chain(itertools.islice(rows(), _HEADER_WITHIN), [(0, list[Cell]())])
+    for (line, cells), (_, below) in itertools.pairwise(early):
+        if not cells or rows_of_numbers > _NUMBERS_BEFORE_HEADER:
+            continue
+        worded = any(cell != "" and not is_value(cell) for cell in cells)
+        rows_of_numbers += not worded
+        if positions:
+            chosen = [cells[k] for k in positions if k < len(cells)]
+            values = sum(map(is_value, chosen))
+            if len(chosen) == len(positions) and 2 * values > len(chosen) and not _COMMENT.match(str(cells[0])):
+                yield _Header(line - 1, [""] * len(cells), needed([]))
+            elif all(f"column{k + 1}" in map(plain_name, cells) for k in positions):
+                yield _Header(line, cells, needed(cells))
+        elif worded or line == 1:
+            cells = _uncommented(cells, below)
+            yield _Header(line, cells, needed(cells))
+
+
+def _complaint(tried: Sequence[_Header], names: Sequence[str]) -> str:
+    """What is wrong with the row that looks most like the header."""
+
+    def verdict(header: _Header) -> tuple[float, str]:
+        words, absent = [plain_name(cell) for cell in header.cells if cell != "" and not is_value(cell)], header.absent
+        if not words:
+            return 0.1, (
+                f"line {header.line} has numbers but no header. Add a row of column names ({', '.join(header.names)}), "
+                "or name the columns by position: column1, column2 and so on."
+            )
+        hint = nearest(absent[0], words)
+        likeness = len(header.names) - len(absent) + 0.5 * ("Did you" in hint) + 0.2 + 0.1 * (len(words) > 1)
+        return likeness, f"no header has the column '{absent[0]}'. The likeliest is on line {header.line}. {hint}"
+
+    if not tried and names and all(map(_BY_POSITION.fullmatch, names)):
+        return f"no row has numbers in {', '.join(names)}."
+    likeliest = sorted(tried, key=lambda header: (len(header.absent) - len(header.names), -len(header.cells)))[:300]
+    return max(map(verdict, likeliest), key=lambda pair: pair[0], default=(0, "it is empty."))[1]
+
+
+def read_columns(path: Path, key: str, needed: Needed, sheet: str | None, encoding: str | None) -> Columns:
+    """The header is the first row that has all the names needed, which also settles the delimiter and the sheet."""
+    (workbook, readings), where = readings_of(path, key, sheet, encoding), f"{key}: {path}"
+    found, tried = {}, []
+    for label, rows in readings.items():
+        for header in _candidates(rows, needed):
+            if not header.absent:
+                found[label] = header
+                break
+            tried.append(header)
+    if workbook and len(found) > 1:
+        raise InputError(
+            f"{where}: the sheets {', '.join(map(repr, found))} all have the columns. Choose one with `sheet`."
+        )
+    errors = []
+    for label, header in found.items():
+        try:
+            return _data_rows(header, readings[label], "" if workbook else label, where)
+        except InputError as error:
+            errors.append(error)
+            if not label.startswith(" "):
+                break
+    raise errors[-1] if errors else InputError(f"{where}: {_complaint(tried, needed([]))}")

@@ -1,1 +1,0 @@
-"""Files and the terminal: case files, data tables, results, plots and reports."""

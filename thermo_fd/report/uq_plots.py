@@ -1,0 +1,130 @@
+"""The plots of `uq`."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from thermo_fd.report.digest import BUDGET_PARTS, ranked
+from thermo_fd.report.drawing import (
+    BLUE,
+    GREEN,
+    MOST_PANELS,
+    ORANGE,
+    Plots,
+    bars,
+    field,
+    fields_shown,
+    label,
+    panels,
+)
+from thermo_fd.report.labels import Labels
+from thermo_fd.results.record import Result
+
+
+def _sized_bars(panel: Any, sizes: dict[str, float | None], colours: list[str]) -> None:
+    lengths = [size or 0 for size in sizes.values()]
+    bars(panel, list(sizes), lengths, color=colours)
+    texts = ["not checked" if size is None else f"{size:.2g}" for size in sizes.values()]
+    panel.bar_label(panel.containers[0], texts, padding=3)
+    panel.set_xlim(0, 1.35 * max(lengths) or 1)
+    panel.locator_params("x", nbins=4)
+
+
+def budget_plots(result: Result, labels: Labels) -> Plots:
+    budget, found = dict(list(result["error_budget"].items())[: MOST_PANELS - 1]), result["statistics"]
+    figure, axes = panels(len(budget) + ("caveat" in result.summary), height=2.4)
+    for panel, (name, parts) in zip(axes, budget.items(), strict=False):
+        _sized_bars(panel, {part: parts[part] for part in BUDGET_PARTS}, [GREEN, BLUE, ORANGE, "#555555"])
+        panel.set(title=label(f"{labels.name(name)} = {found[name]['mean']:.3g}{labels.unit(name)}"))
+        panel.set(xlabel=label("spread or error" + labels.unit(name).replace(" ", ", in ", 1)), ylabel="source")
+    if "caveat" in result.summary:
+        bound, data = found["error_bound"], found["data_part"]["mean"]
+        parts = {
+            "initial data": data,
+            "mesh and step": max(0, bound["mean"] - data),
+            "all, at 95%": bound["quantiles"]["0.95"],
+        }
+        _sized_bars(axes[-1], parts, [GREEN, BLUE, "#555555"])
+        axes[-1].set(title="a priori bound", xlabel="L² error of all the fields", ylabel="source")
+    yield (
+        "error_budget",
+        "Error budget: the spread from the data, beside the errors of the method, if the model is right",
+        figure,
+    )
+
+
+def _least_shown(found: dict[str, Any]) -> float | None:
+    """Where a logarithmic axis starts, for a positive output that spans decades."""
+    return found["relative_from"] / 100 if "relative_from" in found and found["mean"] > 0 else None
+
+
+def _histogram(panel: Any, draws: np.ndarray, least: float | None) -> None:
+    if least and draws.max() > least:
+        panel.hist(draws, np.geomspace(max(least, draws.min()), draws.max(), 41), histtype="stepfilled")
+        panel.set_xscale("log")
+    else:
+        varies = np.ptp(draws) > 1e-9 * np.abs(draws).max()
+        around = None if varies else draws[0] + np.array([-0.1, 0.1]) * (abs(draws[0]) or 1)
+        panel.hist(draws, 40, histtype="stepfilled", range=around)
+
+
+def spread_plots(result: Result, labels: Labels) -> Plots:
+    found = result["statistics"]
+    names = result["quantity_names"][: MOST_PANELS - 1] + ["error_bound"] * ("caveat" in result.summary)
+    figure, axes = panels(len(names))
+    for panel, name in zip(axes, names, strict=True):
+        draws = result.arrays["draws"][:, list(found).index(name)]
+        _histogram(panel, draws, _least_shown(found[name]))
+        for level in ("0.05", "0.95"):
+            panel.axvline(found[name]["quantiles"][level], color=ORANGE, linestyle="--")
+        panel.set(xlabel=label(labels(name)), ylabel="draws of the surrogate")
+    yield "distributions", "Distributions, with their 5% and 95% quantiles", figure
+
+    if names := [name for name in names if any(found[name].get("sobol_total", {}).values()) and result["inputs"][1:]]:
+        figure, axes = panels(len(names))
+        for panel, name in zip(axes, names, strict=True):
+            top = ranked(found[name]["sobol_total"])[:6]
+            for offset, kind in ((-0.2, "first"), (0.2, "total")):
+                bars(
+                    panel,
+                    list(map(labels.name, top)),
+                    [found[name][f"sobol_{kind}"][p] for p in top],
+                    offset,
+                    height=0.4,
+                    label=kind,
+                )
+            panel.set(title=label(labels.name(name)), xlabel="Sobol index", ylabel="input", xlim=(0, 1))
+        axes[0].legend(loc="lower right")
+        yield "sobol", "Which input is to blame", figure
+
+
+def band_plots(result: Result, labels: Labels) -> Plots:
+    arrays, names = result.arrays, result["quantity_names"][:MOST_PANELS]
+    figure, axes = panels(len(names))
+    for k, (panel, name) in enumerate(zip(axes, names, strict=True)):
+        low, middle, high = arrays["bands"][..., k]
+        panel.fill_between(arrays["times"], low, high, alpha=0.3, label="5% to 95%")
+        panel.plot(arrays["times"], middle, linewidth=1, label="median")
+        panel.set(xlabel=label(labels("time")), ylabel=label(labels(name)))
+        if (least := _least_shown(result["statistics"][name])) and np.nanmax(high) > least:
+            panel.set(yscale="log", ylim=(least, 3 * np.nanmax(high)))
+    axes[0].legend()
+    yield "bands", "Bands over time", figure
+
+    families = result.families
+    moments = {kind: dict(zip(families.fields, arrays[f"field_{kind}"], strict=True)) for kind in ("mean", "std")}
+    shown = [name for name in fields_shown(families, moments["mean"]) if families.owners[name][1] == 0][:6]
+    noise = {name: 1e-9 * np.abs(moments["mean"][name]).max() for name in shown}
+    if drawn := [(k, n) for k, n in itertools.product(moments, shown) if np.abs(moments[k][n]).max() > noise[n]]:
+        figure, axes = panels(len(drawn), columns=max(2, min(3, len(shown))), height=3.0)
+        for panel, (kind, name) in zip(axes, drawn, strict=True):
+            field(
+                panel,
+                arrays["points"],
+                arrays["cells"],
+                moments[kind][name],
+                label(f"{kind} of {labels(name)}"),
+                labels,
+            )
+        yield "fields", "Mean and standard deviation at the end time", figure

@@ -1,0 +1,126 @@
+"""A result's folder: claiming it, writing it and reading it back."""
+
+import json
+import os
+import platform
+import re
+import tempfile
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from thermo_fd.errors import InputError, require_type
+from thermo_fd.model.case import Case
+from thermo_fd.results import files
+from thermo_fd.results.record import Result
+from thermo_fd.version import VERSION
+
+FORMAT = 1
+_PACKAGES = ("firedrake", "pyadjoint-ad", "petsc4py", "fenics-ufl", "chaospy", "numpy", "scipy")
+_OWN_FILE = re.compile(r"[a-z_0-9]+\.(png|svg|pdf|csv|npz|html)")
+
+
+def new_result(command: str, case: Case) -> Result:
+    versions = {"thermo_fd": VERSION, "python": platform.python_version()}
+    versions |= {package: metadata.version(package) for package in _PACKAGES}
+    start = {"format": FORMAT, "command": command, "status": "done", "warnings": [], "doubts": []}
+    about = {"case": case.resolved, "parameters": dict(case.parameters), "quantity_names": list(case.quantities)}
+    about["families"] = case.families.for_summary()
+    return Result({**start, **about, "versions": versions})
+
+
+def _earlier(folder: Path) -> dict[str, Any]:
+    """The summary that is in the folder now. One that cannot be read counts as finished, and so is kept."""
+    if not (folder / "summary.json").exists():
+        return {}
+    try:
+        return {"status": "done", **json.loads((folder / "summary.json").read_bytes())}
+    except (*files.DAMAGE, TypeError):
+        return {"status": "done"}
+
+
+def claim(folder: Path, overwrite: bool) -> None:
+    """Find out now, not after the computation, whether the result can be written."""
+    try:
+        if not overwrite and _earlier(folder).get("status") == "done":
+            raise InputError(f"--out: {folder} already holds a result. Choose another folder, or pass --overwrite.")
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(f"--out: cannot write to {folder}: {error.strerror}.") from None
+
+
+def _spreadsheets(result: Result) -> dict[str, tuple[list[str], Any]]:
+    arrays, sheets = result.arrays, {}
+    if "series" in arrays:
+        for name, columns in (("series", result["quantity_names"]), ("balance", result.balance_entries)):
+            sheets[f"{name}.csv"] = ["time", *columns], np.column_stack([arrays["times"], arrays[name]]).tolist()
+    if "sample_inputs" in arrays:
+        table = np.hstack([arrays["sample_inputs"], arrays["sample_outputs"]])
+        sheets["samples.csv"] = [*result["input_columns"], *result["statistics"]], table.tolist()
+    for k in range(len(result.summary.get("observations", ()))):
+        if f"data{k}_model" in arrays:
+            columns = [arrays[f"data{k}_{name}"] for name in ("times", "points", "measured", "model", "residuals")]
+            header = ["time", *"xyz"[: arrays[f"data{k}_points"].shape[1]], "measured", "model", "residual"]
+            sheets[f"fit_{k + 1}.csv"] = header, np.column_stack(columns).tolist()
+    return sheets
+
+
+def _write_numbers(result: Result, folder: Path) -> list[str]:
+    archives = {"arrays.npz": result.arrays}
+    if "balance" in result.arrays:
+        final = {name: result.arrays[name] for name in ("points", "cells", *(f.name for f in result.families))}
+        archives = {"final.npz": final, "arrays.npz": {k: a for k, a in result.arrays.items() if k not in final}}
+    sheets = _spreadsheets(result)
+    for name, arrays in archives.items():
+        files.write_arrays(folder / name, arrays)
+    for name, sheet in sheets.items():
+        files.write_csv(folder / name, *sheet)
+    return [*archives, *sheets]
+
+
+def _write_unfinished(result: Result, folder: Path, missing: str) -> None:
+    """What the folder says if the disk fills or the process is killed now, so that the command can be run again."""
+    unfinished = {"status": "failed", "error": f"The {missing} were not written."} if result["status"] == "done" else {}
+    files.write_json(folder / "summary.json", result.summary | unfinished)
+
+
+def save(result: Result, folder: Path) -> None:
+    """The numbers first, so that they are safe whatever becomes of the plots. The status is done only at the end."""
+    stale = [name for name in _earlier(folder).get("files", ()) if _OWN_FILE.fullmatch(str(name))]
+    written = result.summary["files"] = list[str]()
+    try:
+        _write_unfinished(result, folder, "arrays and the report")
+        for name in stale:
+            (folder / name).unlink(missing_ok=True)
+        written += _write_numbers(result, folder)
+        _write_unfinished(result, folder, "plots and the report")
+
+        from thermo_fd.report.page import write_report  # matplotlib is slow to import
+
+        written += write_report(result, folder)
+        files.write_json(folder / "summary.json", result.summary)
+    except OSError as error:
+        kept = " The numbers are kept there, but not the report." * bool(written)
+        cause = (
+            f"{error.strerror or error}, while writing to {folder}.{kept} Once that is mended, run the command again."
+        )
+        raise OSError(error.errno, cause) from error
+
+
+def load_result(folder: str | os.PathLike[str]) -> Result:
+    """Read back what a command wrote to its --out folder."""
+    require_type(folder, (str, os.PathLike), "load_result", "the path of a folder")
+    path = Path(folder) / "summary.json"
+    try:
+        summary, arrays = json.loads(path.read_bytes()), dict[str, np.ndarray]()
+        if (found := summary["format"]) == FORMAT:
+            for path in (Path(folder) / name for name in ("arrays.npz", "final.npz") if name in summary["files"]):
+                arrays |= files.read_arrays(path)
+    except (*files.DAMAGE, TypeError) as error:
+        raise InputError(f"{path} is missing or damaged ({error}).") from None
+    if found != FORMAT:
+        raise InputError(f"{path} has format {found}, and this release reads format {FORMAT}. Upgrade thermo_fd.")
+    return Result(summary, arrays)

@@ -1,0 +1,101 @@
+"""What a command found."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from thermo_fd.doubts import Doubt, Kind
+from thermo_fd.model.fields import Families, Family, field_names
+from thermo_fd.model.parser import parse
+from thermo_fd.results.inference_data import inference_data
+
+if TYPE_CHECKING:
+    from thermo_fd.results.surrogate import Surrogate
+
+
+@dataclass(eq=False)
+class Result:
+    """`summary` is what summary.json holds, and `result[key]` reads it. `arrays` is what arrays.npz holds.
+
+    A result is filled as the analysis goes, so that what is done survives a failure or Ctrl-C.
+    """
+
+    summary: dict[str, Any]
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def __getitem__(self, key: str) -> Any:
+        return self.summary[key]
+
+    def __repr__(self) -> str:
+        return f"Result(summary: {', '.join(self.summary)}; arrays: {', '.join(self.arrays)})"
+
+    def _repr_html_(self) -> str:
+        from thermo_fd.report.page import for_notebook  # matplotlib is slow to import, as is chaospy
+
+        return for_notebook(self)
+
+    def figures(self) -> dict[str, Any]:
+        """Each plot of the report as a new matplotlib Figure, by the name of its file."""
+        from thermo_fd.report.plots import house_style, plots
+
+        with house_style():
+            return {name: figure for name, _, figure in plots(self)}
+
+    def surrogate(self, name: str) -> "Surrogate":
+        """An output of `uq` as a function of the inputs, and as chaospy's own polynomial."""
+        from thermo_fd.results.surrogate import Surrogate
+
+        return Surrogate(self, name)
+
+    def to_arviz(self) -> Any:
+        """A posterior's draws and their pointwise log likelihood, as an InferenceData.
+
+        The draws are resampled, so its `attrs` have their effective number.
+        """
+        return inference_data(self.summary, self.arrays)
+
+    @property
+    def command(self) -> str:
+        return self.summary["command"]
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.summary.setdefault("warnings", [])
+
+    @property
+    def doubts(self) -> list[Doubt]:
+        """The warnings, each with its kind and its key."""
+        typed = {entry["text"]: (Kind(entry["kind"]), entry["key"]) for entry in self.summary.get("doubts", ())}
+        return [Doubt(*typed.get(text, (Kind.UNKNOWN, "")), text) for text in self.warnings]
+
+    def doubt(self, doubts: Iterable[Doubt]) -> None:
+        """Add these warnings. What has been said is not said again."""
+        for doubt in list(doubts):
+            if doubt.text not in self.warnings:
+                self.warnings.append(doubt.text)
+                self.summary.setdefault("doubts", []).append(doubt._asdict())
+
+    def warn(self, kind: Kind, key: str, text: str) -> None:
+        self.doubt([Doubt(kind, key, text)])
+
+    def withdraw(self, outdated: Callable[[Doubt], bool]) -> None:
+        kept = [doubt for doubt in self.doubts if not outdated(doubt)]
+        self.summary |= {"warnings": [], "doubts": []}
+        self.doubt(kept)
+
+    @property
+    def families(self) -> Families:
+        """A result from before they were listed has those of the paper."""
+        if "families" in self.summary:
+            return Families.of_summary(self.summary)
+        kinds: dict[str, Any] = {"theta": "heat", "u": "mobile", "v": "deposit"}
+        written = str(self["case"]["model"]["species"])
+        species = int(parse(written, self["parameters"], "model.species").evaluate(self["parameters"]))
+        return Families(tuple(Family(name, kind, field_names(name, kind, species)) for name, kind in kinds.items()))
+
+    @property
+    def balance_entries(self) -> list[str]:
+        """The columns of the array `balance`."""
+        return [name for name in self["mass_balance"] if name not in ("initial", "closure")]

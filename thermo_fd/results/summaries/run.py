@@ -1,0 +1,56 @@
+"""The result of `run`."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from thermo_fd.analysis.run import Balance, Course
+from thermo_fd.doubts import Doubt, Kind
+from thermo_fd.model.case import Case
+from thermo_fd.model.fields import COLLOID
+from thermo_fd.results.record import Result
+
+
+def _final(balance: Balance) -> dict[str, float]:
+    entries = {name: float(values[-1]) for name, values in balance.entries.items()}
+    return {"initial": balance.initial, **entries, "closure": balance.closure}
+
+
+def _undefined(case: Case, course: Course) -> Iterable[Doubt]:
+    for name, values in zip(case.quantities, course.series.T, strict=True):
+        # An infinite value on the way is no fault: a removal in logs starts there.
+        finite = np.isfinite(values)
+        if np.isnan(values).any() or (np.isinf(course.quantities(case)[name]) and not finite.all()):
+            yield Doubt(
+                Kind.HEALTH,
+                f"quantities.{name}",
+                f"quantities.{name} is undefined at {(~finite).sum()} of {len(finite)} times, "
+                f"the last at t = {course.times[np.flatnonzero(~finite)[-1]]:.6g}.",
+            )
+
+
+def record(result: Result, case: Case, course: Course) -> None:
+    colloids, *solutes = course.balances
+    result.summary |= {
+        "time": float(course.times[-1]),
+        "steps": len(course.times) - 1,
+        "quantities": course.quantities(case),
+        "mass_balance": _final(colloids),
+    }
+    if solutes:
+        result.summary["solute_balances"] = {b.substance.families[0].name: _final(b) for b in solutes}
+    if course.resumed_from is not None:
+        result.summary["resumed_from"] = course.resumed_from
+    amounts = case.families.split(course.amounts)
+    result.arrays |= {
+        "times": course.times,
+        "series": course.series,
+        "balance": np.column_stack(list(colloids.entries.values())),
+        "points": case.mesh.points,
+        "cells": case.mesh.cells_anticlockwise,
+        "sizes": np.array([amounts[family.name] for family in case.families.of_kind(*COLLOID)]),
+        **case.families.as_users_see(course.state),
+    }
+    result.doubt(
+        [*_undefined(case, course), *(ailment.doubt for ailment in course.ailments), *course.mass_doubts(case)]
+    )
