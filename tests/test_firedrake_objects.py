@@ -10,7 +10,7 @@ from support import ROOT, box, changed, linear_case, python, write_table
 
 import thermo_fd
 from thermo_fd import InputError, ResultWarning
-from thermo_fd.sweeps.tape import new_tape
+from thermo_fd.stepping.tape import new_tape
 
 
 def flow_case(mesh, inlet="1", outlet="2", **model):

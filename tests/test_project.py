@@ -29,7 +29,7 @@ LAYERS = [
     "model",
     "fem",
     "physics",
-    "sweeps",
+    "stepping",
     "workbench",
     "analysis",
     "io",
@@ -39,7 +39,7 @@ LAYERS = [
     "__main__",
     "__init__",
 ]
-SOLVER = ("arrays", "fem", "physics", "sweeps")
+SOLVER = ("arrays", "fem", "physics", "stepping")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

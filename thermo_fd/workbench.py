@@ -32,10 +32,10 @@ from thermo_fd.model.timegrid import TimeGrid
 from thermo_fd.physics.discretisation import Discretisation
 from thermo_fd.physics.observables import AllFields, PointValues, Quantities
 from thermo_fd.physics.scheme import PERTURBATION, TALLIES, Scheme
-from thermo_fd.sweeps.monitor import Monitor, Stretch
-from thermo_fd.sweeps.runs import Requests, Run, Solver, Values
-from thermo_fd.sweeps.tape import NumbersBlock, new_tape
-from thermo_fd.sweeps.views import Linearisation, Recording, on_whole_mesh
+from thermo_fd.stepping.monitor import Monitor, Stretch
+from thermo_fd.stepping.runs import Requests, Run, Solver, Values
+from thermo_fd.stepping.tape import NumbersBlock, new_tape
+from thermo_fd.stepping.views import Linearisation, Recording, on_whole_mesh
 
 __all__ = [
     "SELF",

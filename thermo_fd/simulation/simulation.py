@@ -29,8 +29,8 @@ from thermo_fd.model.geometry.mesh import Original
 from thermo_fd.simulation.solution import Fields, Solution, as_fields
 from thermo_fd.simulation.values import Sorted, off_the_tape, sorted_values
 from thermo_fd.simulation.walls import bare_number_warnings, wall_measure
-from thermo_fd.sweeps.runs import Run
-from thermo_fd.sweeps.tape import FieldsBlock, NumbersBlock, new_tape
+from thermo_fd.stepping.runs import Run
+from thermo_fd.stepping.tape import FieldsBlock, NumbersBlock, new_tape
 from thermo_fd.workbench import AllFields, Comm, Quantities, Requests, Values, Workbench, comm_for, picking
 
 # A quantity's name, or a function of one `Fields` for each time that returns a UFL form or a taped number.

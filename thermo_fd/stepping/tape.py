@@ -13,7 +13,7 @@ from thermo_fd.arrays.runner import Arrays
 from thermo_fd.errors import InputError
 from thermo_fd.fem.exchange.bridge import Function
 from thermo_fd.fem.space import FiredrakeMesh
-from thermo_fd.sweeps.runs import Requests, Run, Solver, Values
+from thermo_fd.stepping.runs import Requests, Run, Solver, Values
 
 Tape: TypeAlias = Any
 

@@ -7,7 +7,7 @@ import checkpoint_schedules as schedules
 
 from thermo_fd.arrays.runner import Arrays
 from thermo_fd.arrays.stage import Stage
-from thermo_fd.sweeps.stepper import Block, Stepper
+from thermo_fd.stepping.stepper import Block, Stepper
 
 _DEFAULT_BUDGET = 400 * 2**20
 _LEAST_STEPS_IN_DEFAULT_BUDGET = 24

@@ -17,7 +17,7 @@ from thermo_fd.fem.parallel import total
 from thermo_fd.model.case import Case
 from thermo_fd.model.timegrid import TimeGrid
 from thermo_fd.physics.scheme import Scheme
-from thermo_fd.sweeps.runners import Runners
+from thermo_fd.stepping.runners import Runners
 
 # A block is short enough to stay in the processor's cache, and for Ctrl-C to be answered at once.
 _NUMBERS_PER_BLOCK, _MOST_STEPS_PER_BLOCK = 130_000, 500

@@ -18,8 +18,8 @@ from thermo_fd.model.checks.health import Peaks
 from thermo_fd.physics import balance
 from thermo_fd.physics.discretisation import State
 from thermo_fd.physics.scheme import Scheme
-from thermo_fd.sweeps.stepper import Stepper
-from thermo_fd.sweeps.watch import Watch
+from thermo_fd.stepping.stepper import Stepper
+from thermo_fd.stepping.watch import Watch
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from mpi4py import MPI
 
 from thermo_fd.fem.parallel import total
 from thermo_fd.model.checks.health import START_UP, Ailment, Breakdown, Health, Peaks, alarms
-from thermo_fd.sweeps.stepper import Block, Stepper
+from thermo_fd.stepping.stepper import Block, Stepper
 
 # Readings are judged in batches of about this many, as judging costs more than a block of compiled steps.
 _BATCH = 50_000

@@ -21,9 +21,9 @@ from thermo_fd.model.timegrid import TimeGrid
 from thermo_fd.physics.discretisation import Discretisation
 from thermo_fd.physics.observables import AllFields, Observable, observing_stage
 from thermo_fd.physics.scheme import Scheme
-from thermo_fd.sweeps.runners import Runners
-from thermo_fd.sweeps.stepper import Stepper
-from thermo_fd.sweeps.trajectory import Direction, Trajectory
+from thermo_fd.stepping.runners import Runners
+from thermo_fd.stepping.stepper import Stepper
+from thermo_fd.stepping.trajectory import Direction, Trajectory
 
 # For each parameter, a number or an array over this rank's vertices.
 Values = Mapping[str, Any]

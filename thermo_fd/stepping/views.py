@@ -8,8 +8,8 @@ import numpy as np
 from thermo_fd.fem.exchange.bridge import Function
 from thermo_fd.fem.space import Space
 from thermo_fd.physics.scheme import PERTURBATION
-from thermo_fd.sweeps.runs import Run, Solver, Values
-from thermo_fd.sweeps.tape import NumbersBlock, Tape
+from thermo_fd.stepping.runs import Run, Solver, Values
+from thermo_fd.stepping.tape import NumbersBlock, Tape
 
 # The most directions that one tangent sweep carries. Its compiled code and its memory grow with their number.
 _MOST_LANES = 8

@@ -12,9 +12,9 @@ from thermo_fd.arrays.runner import Arrays
 from thermo_fd.arrays.stage import Active, Parameter, Stage
 from thermo_fd.errors import ComputationError
 from thermo_fd.progress import track
-from thermo_fd.sweeps.replay import Replay
-from thermo_fd.sweeps.stepper import Block, Stepper, after_each_step, before_each_step, continued, new_arrays
-from thermo_fd.sweeps.watch import Watch
+from thermo_fd.stepping.replay import Replay
+from thermo_fd.stepping.stepper import Block, Stepper, after_each_step, before_each_step, continued, new_arrays
+from thermo_fd.stepping.watch import Watch
 
 # A change of some parameters.
 Direction = Mapping[Parameter, np.ndarray]
