@@ -28,7 +28,7 @@ from thermo_fd.model.case import Case, Time
 from thermo_fd.model.checks.health import Ailment, Gauge, Health, Peaks
 from thermo_fd.model.geometry.given import is_on_cells
 from thermo_fd.model.jumps import with_ramps
-from thermo_fd.model.timegrid import TimeGrid
+from thermo_fd.model.timing.timegrid import TimeGrid
 from thermo_fd.physics.discretisation import Discretisation
 from thermo_fd.physics.observables import AllFields, PointValues, Quantities
 from thermo_fd.physics.scheme import PERTURBATION, TALLIES, Scheme

@@ -13,9 +13,9 @@ from thermo_fd.arrays.graph import SCALAR, Symbol, expand
 from thermo_fd.arrays.program import Program
 from thermo_fd.arrays.runner import Interpreter
 from thermo_fd.fem.formulas import to_ufl
-from thermo_fd.model.edges import with_pulse_time
-from thermo_fd.model.expressions import Expression, call
-from thermo_fd.model.parser import parse
+from thermo_fd.model.formulas.expressions import Expression, call
+from thermo_fd.model.formulas.parser import parse
+from thermo_fd.model.timing.edges import with_pulse_time
 
 
 def value(text, x=0.3):

@@ -2,7 +2,7 @@ import pytest
 from support import column
 
 from thermo_fd import InputError
-from thermo_fd.model.timegrid import TimeGrid, count_steps
+from thermo_fd.model.timing.timegrid import TimeGrid, count_steps
 
 
 def test_graded_steps_count_towards_the_limit():

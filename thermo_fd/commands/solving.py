@@ -8,7 +8,7 @@ from thermo_fd.inputs.case.casefile import CaseSource, load_case
 from thermo_fd.inputs.data.observations import read_experiments
 from thermo_fd.model.checks.scales import dimensionless_numbers
 from thermo_fd.model.checks.smoothness import derivative_warnings
-from thermo_fd.model.timegrid import TimeGrid
+from thermo_fd.model.timing.timegrid import TimeGrid
 from thermo_fd.results.record import Result
 
 

@@ -10,9 +10,9 @@ from thermo_fd.arrays.graph import UNIFORM, Expr
 from thermo_fd.arrays.operations import look_up, stack
 from thermo_fd.arrays.stage import Parameter
 from thermo_fd.fem.space import Points, Space
-from thermo_fd.model.edges import PULSE_TIME, with_pulse_time
-from thermo_fd.model.expressions import ARITHMETIC, COORDINATES, Curve, Expression, Functions, region_of
+from thermo_fd.model.formulas.expressions import ARITHMETIC, COORDINATES, Curve, Expression, Functions, region_of
 from thermo_fd.model.geometry.given import on_cells
+from thermo_fd.model.timing.edges import PULSE_TIME, with_pulse_time
 
 
 def power(base: Expr, exponent: Expr) -> Expr:

@@ -12,12 +12,12 @@ import numpy as np
 
 from thermo_fd.errors import InputError, nearest
 from thermo_fd.markup import Table, flattened, html_table
-from thermo_fd.model.expressions import ONE, ZERO, Expression
 from thermo_fd.model.fields import COLLOID, Families, Family
+from thermo_fd.model.formulas.expressions import ONE, ZERO, Expression
+from thermo_fd.model.formulas.parser import Vocabulary
 from thermo_fd.model.geometry.given import GivenField
 from thermo_fd.model.geometry.mesh import Mesh, find_rows
 from thermo_fd.model.kernels import Aggregation, Mollifier
-from thermo_fd.model.parser import Vocabulary
 from thermo_fd.model.settings import Settings
 
 PerSpecies = tuple[Expression, ...]

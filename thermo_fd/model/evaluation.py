@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from thermo_fd.model.case import Case, role_of
-from thermo_fd.model.edges import PULSE_TIME, with_pulse_time
-from thermo_fd.model.expressions import COORDINATES, Expression, region_of
-from thermo_fd.model.timegrid import TimeGrid
+from thermo_fd.model.formulas.expressions import COORDINATES, Expression, region_of
+from thermo_fd.model.timing.edges import PULSE_TIME, with_pulse_time
+from thermo_fd.model.timing.timegrid import TimeGrid
 
 # These are constant on each cell, so that they can jump between layers. The others are given at the vertices.
 ON_CELLS = ("K", "D", "porosity", "dispersivity", "dispersivity_across")

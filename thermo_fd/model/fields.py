@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from thermo_fd.model.expressions import Expression
+from thermo_fd.model.formulas.expressions import Expression
 
 Kind = Literal["heat", "mobile", "deposit", "solute"]
 

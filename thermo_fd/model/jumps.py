@@ -13,7 +13,7 @@ import numpy as np
 
 from thermo_fd.model.case import Case, role_of
 from thermo_fd.model.evaluation import ON_CELLS, evaluate_at
-from thermo_fd.model.expressions import Expression, call, subtract
+from thermo_fd.model.formulas.expressions import Expression, call, subtract
 
 _MOST_LEVELS = 200
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from thermo_fd.model.expressions import Expression
+from thermo_fd.model.formulas.expressions import Expression
 
 KERNELS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
     "constant": lambda i, j: np.ones_like(i * j),

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from thermo_fd.model.expressions import Expression
+from thermo_fd.model.formulas.expressions import Expression
 
 
 @dataclass(frozen=True)

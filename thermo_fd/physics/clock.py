@@ -8,8 +8,8 @@ import ufl
 from thermo_fd.arrays.graph import SCALAR, Expr, Symbol
 from thermo_fd.arrays.stage import Parameter
 from thermo_fd.fem.formulas import to_ufl
-from thermo_fd.model.expressions import Expression
-from thermo_fd.model.timegrid import Phase
+from thermo_fd.model.formulas.expressions import Expression
+from thermo_fd.model.timing.timegrid import Phase
 
 # Pulses are constant within an interval, and are read at this share of it. No round number falls there.
 _INSIDE = 0.4813579

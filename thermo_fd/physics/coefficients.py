@@ -13,8 +13,8 @@ from thermo_fd.fem.space import Points
 from thermo_fd.fem.terms import Term, mass
 from thermo_fd.model.case import Case, role_of
 from thermo_fd.model.evaluation import ON_CELLS
-from thermo_fd.model.expressions import ZERO as NO_DATA
 from thermo_fd.model.fields import Family
+from thermo_fd.model.formulas.expressions import ZERO as NO_DATA
 from thermo_fd.physics import forms
 from thermo_fd.physics.discretisation import Discretisation, State
 from thermo_fd.physics.storage import Storage, mean_from_zero

@@ -8,7 +8,7 @@ from scipy import sparse
 from thermo_fd.arrays.graph import SCALAR, Expr, IndexSet, Shape, expand, shape_of
 from thermo_fd.arrays.operations import join, sparse_map
 from thermo_fd.arrays.stage import Stage
-from thermo_fd.model.expressions import Expression
+from thermo_fd.model.formulas.expressions import Expression
 from thermo_fd.physics.discretisation import State
 from thermo_fd.physics.scheme import Scheme
 

@@ -8,12 +8,12 @@ from thermo_fd.arrays.operations import join, rows_of
 from thermo_fd.arrays.stage import Parameter, Stage
 from thermo_fd.fem.formulas import Formulas
 from thermo_fd.model.case import Case
-from thermo_fd.model.edges import pulse_edges
 from thermo_fd.model.geometry.given import is_on_cells
-from thermo_fd.physics import quantities
+from thermo_fd.model.timing.edges import pulse_edges
 from thermo_fd.physics.clock import Clock
 from thermo_fd.physics.discretisation import Discretisation, State, stored_name
-from thermo_fd.physics.gauges import gauges_of
+from thermo_fd.physics.readings import quantities
+from thermo_fd.physics.readings.gauges import gauges_of
 from thermo_fd.physics.step import Step, heat_is_steady
 
 # As a parameter that varies in space, this is added to the initial state.

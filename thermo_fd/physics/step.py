@@ -15,8 +15,8 @@ from thermo_fd.fem.equations import Equation
 from thermo_fd.fem.formulas import Formulas
 from thermo_fd.fem.terms import Term
 from thermo_fd.model.case import Case
-from thermo_fd.model.expressions import ZERO as NO_DATA
 from thermo_fd.model.fields import CARRIED, Family
+from thermo_fd.model.formulas.expressions import ZERO as NO_DATA
 from thermo_fd.physics import forms
 from thermo_fd.physics.clock import Clock
 from thermo_fd.physics.coefficients import Coefficients

@@ -11,8 +11,8 @@ from thermo_fd.arrays.graph import ZERO, Expr
 from thermo_fd.arrays.operations import as_symbol, rows_of
 from thermo_fd.fem.formulas import Formulas
 from thermo_fd.model.case import Case
-from thermo_fd.model.expressions import Expression, call
 from thermo_fd.model.fields import Family
+from thermo_fd.model.formulas.expressions import Expression, call
 from thermo_fd.physics.discretisation import Discretisation, State
 
 # Nearer to zero than this an isotherm is taken as straight, so that Freundlich's slope and curvature stay finite.

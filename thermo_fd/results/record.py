@@ -8,7 +8,7 @@ import numpy as np
 
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.model.fields import Families, Family, field_names
-from thermo_fd.model.parser import parse
+from thermo_fd.model.formulas.parser import parse
 from thermo_fd.results.inference_data import inference_data
 
 if TYPE_CHECKING:

@@ -19,9 +19,9 @@ from thermo_fd.analysis.uncertainty.sampling import Sample, Task
 from thermo_fd.doubts import Kind
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.health import Gauge, Peaks
-from thermo_fd.model.edges import all_edges, pulse_edges
-from thermo_fd.model.expressions import ZERO, region_of
+from thermo_fd.model.formulas.expressions import ZERO, region_of
 from thermo_fd.model.settings import Observations
+from thermo_fd.model.timing.edges import all_edges, pulse_edges
 from thermo_fd.results import files
 from thermo_fd.workbench import TALLIES, Comm, Stretch, Workbench
 

@@ -14,7 +14,7 @@ from thermo_fd.errors import InputError, require_type
 from thermo_fd.fem.exchange.bridge import Bridges, is_number, mesh_of
 from thermo_fd.fem.exchange.importing import components
 from thermo_fd.model.case import Case
-from thermo_fd.model.expressions import given_key, given_leaf
+from thermo_fd.model.formulas.expressions import given_key, given_leaf
 
 _FLOWS = ("velocity", "darcy_flux")
 

@@ -15,8 +15,8 @@ from thermo_fd.arrays.stage import Stage
 from thermo_fd.fem.parallel import total
 from thermo_fd.model.case import Substance
 from thermo_fd.model.checks.health import Peaks
-from thermo_fd.physics import balance
 from thermo_fd.physics.discretisation import State
+from thermo_fd.physics.readings import balance
 from thermo_fd.physics.scheme import Scheme
 from thermo_fd.stepping.stepper import Stepper
 from thermo_fd.stepping.watch import Watch

@@ -16,8 +16,8 @@ from thermo_fd.fem.parallel import total
 from thermo_fd.model.case import Case, Time
 from thermo_fd.model.checks.health import Ailment
 from thermo_fd.model.checks.values import flaws
-from thermo_fd.model.edges import pulse_edges, separated
-from thermo_fd.model.timegrid import TimeGrid
+from thermo_fd.model.timing.edges import pulse_edges, separated
+from thermo_fd.model.timing.timegrid import TimeGrid
 from thermo_fd.physics.discretisation import Discretisation
 from thermo_fd.physics.observables import AllFields, Observable, observing_stage
 from thermo_fd.physics.scheme import Scheme

@@ -15,7 +15,7 @@ from thermo_fd.arrays.stage import Stage
 from thermo_fd.errors import ComputationError
 from thermo_fd.fem.parallel import total
 from thermo_fd.model.case import Case
-from thermo_fd.model.timegrid import TimeGrid
+from thermo_fd.model.timing.timegrid import TimeGrid
 from thermo_fd.physics.scheme import Scheme
 from thermo_fd.stepping.runners import Runners
 

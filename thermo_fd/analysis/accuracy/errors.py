@@ -12,7 +12,7 @@ from thermo_fd.analysis.accuracy.parts import Parts, error_parts
 from thermo_fd.analysis.accuracy.scales import Scale, scales_of
 from thermo_fd.analysis.accuracy.twins import Measured, Outputs, Twins
 from thermo_fd.model.case import Case
-from thermo_fd.model.timegrid import TimeGrid
+from thermo_fd.model.timing.timegrid import TimeGrid
 from thermo_fd.workbench import Quantities, Values, Workbench
 
 _SPREAD_TIMES, _MOST_INTERVALS = 120, 20

@@ -14,8 +14,8 @@ import numpy as np
 
 from thermo_fd.model.case import Case, Quantity
 from thermo_fd.model.evaluation import evaluate_at, in_steps, on_vertices
-from thermo_fd.model.expressions import Expression
-from thermo_fd.model.timegrid import TimeGrid
+from thermo_fd.model.formulas.expressions import Expression
+from thermo_fd.model.timing.timegrid import TimeGrid
 from thermo_fd.workbench import AllFields, PointValues, Values, Workbench
 
 # A value under this share of its greatest size is not known to any relative accuracy.

@@ -21,7 +21,7 @@ from thermo_fd.model.checks.resolution import jumping_coefficients, jumps_inside
 from thermo_fd.model.evaluation import on_vertices
 from thermo_fd.model.geometry import meshing
 from thermo_fd.model.jumps import has_jumps
-from thermo_fd.model.timegrid import TimeGrid
+from thermo_fd.model.timing.timegrid import TimeGrid
 from thermo_fd.progress import counting
 from thermo_fd.workbench import Comm, Values, Workbench
 

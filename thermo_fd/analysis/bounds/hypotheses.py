@@ -14,7 +14,7 @@ from thermo_fd.model.checks.resolution import missed_data
 from thermo_fd.model.checks.sampling import cells_cut_by_jumps
 from thermo_fd.model.checks.scales import pore_velocity
 from thermo_fd.model.evaluation import ON_CELLS, Values, coefficient_range, evaluate_at
-from thermo_fd.model.expressions import ZERO, Expression
+from thermo_fd.model.formulas.expressions import ZERO, Expression
 from thermo_fd.model.geometry.mesh import Mesh
 
 _ONLY_AN_ESTIMATE = "C4 and C5 still hold, but the space and time parts are then estimates from the observed orders."

@@ -25,7 +25,7 @@ from thermo_fd.model.checks.values import check_quantities, check_regions, check
 from thermo_fd.model.geometry import meshing
 from thermo_fd.model.geometry.given import GivenMesh
 from thermo_fd.model.geometry.mesh import Mesh
-from thermo_fd.model.timegrid import count_steps
+from thermo_fd.model.timing.timegrid import count_steps
 
 CaseSource = str | os.PathLike[str] | Mapping[str, Any] | Case
 

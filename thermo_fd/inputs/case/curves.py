@@ -14,8 +14,8 @@ from thermo_fd.inputs.case.schema import Scope, Table, describe, require_name
 from thermo_fd.inputs.case.settings import FILE_KEYS, column_formula, read_data_file
 from thermo_fd.inputs.data.clock import on_one_clock, stated_origins
 from thermo_fd.inputs.data.sheet import Sheet, left_out
-from thermo_fd.model.expressions import Curve, Origin
-from thermo_fd.model.parser import FUNCTIONS, Vocabulary
+from thermo_fd.model.formulas.expressions import Curve, Origin
+from thermo_fd.model.formulas.parser import FUNCTIONS, Vocabulary
 
 # Under this key, an experiment's merged tables have its name.
 OWN_EXPERIMENT = "(experiment)"

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from thermo_fd.errors import InputError
-from thermo_fd.model.expressions import given_leaf
+from thermo_fd.model.formulas.expressions import given_leaf
 from thermo_fd.model.geometry.given import GivenField, GivenMesh
 
 

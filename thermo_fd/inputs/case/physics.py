@@ -11,10 +11,10 @@ from thermo_fd.inputs.case.coefficients import Declarations, Declared, Written, 
 from thermo_fd.inputs.case.schema import Table, formula
 from thermo_fd.inputs.case.vocabulary import check_definitions, read_vocabulary
 from thermo_fd.model.case import DEFAULT_CONDITIONS, Boundary, Condition, PerSpecies
-from thermo_fd.model.expressions import COORDINATES, Expression, call
 from thermo_fd.model.fields import COLLOID, Families, Family
+from thermo_fd.model.formulas.expressions import COORDINATES, Expression, call
+from thermo_fd.model.formulas.parser import Vocabulary
 from thermo_fd.model.kernels import KERNELS, Aggregation, Mollifier, tabulated, truncated
-from thermo_fd.model.parser import Vocabulary
 
 # The conditions that are one word, and those that are a table with data.
 _HEAT_CONDITIONS = ("insulated",), ("value", "flux")

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from thermo_fd.errors import nearest
 from thermo_fd.inputs.case.schema import Table, formula
 from thermo_fd.model.case import Quantity
-from thermo_fd.model.expressions import Expression
 from thermo_fd.model.fields import Families
-from thermo_fd.model.parser import Vocabulary, parse
+from thermo_fd.model.formulas.expressions import Expression
+from thermo_fd.model.formulas.parser import Vocabulary, parse
 from thermo_fd.model.settings import ObservationSource
 
 _FORMS = {"integral": {"integral"}, "value": {"value", "at"}, "flux": {"flux", "through"}}

@@ -9,9 +9,9 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NoReturn
 
 from thermo_fd.errors import InputError, nearest
-from thermo_fd.model.expressions import Expression
+from thermo_fd.model.formulas.expressions import Expression
+from thermo_fd.model.formulas.parser import Vocabulary, parse
 from thermo_fd.model.geometry.given import GivenField
-from thermo_fd.model.parser import Vocabulary, parse
 
 REQUIRED: Any = object()
 

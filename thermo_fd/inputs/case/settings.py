@@ -7,7 +7,7 @@ from thermo_fd.errors import InputError, nearest
 from thermo_fd.inputs.case.distributions import read_distribution, read_uncertain, require_ordered
 from thermo_fd.inputs.case.schema import Scope, Table, describe, formula
 from thermo_fd.model import limits
-from thermo_fd.model.parser import Vocabulary
+from thermo_fd.model.formulas.parser import Vocabulary
 from thermo_fd.model.settings import (
     AccuracySettings,
     DataFile,

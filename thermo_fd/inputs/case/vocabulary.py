@@ -7,8 +7,8 @@ from pathlib import Path
 from thermo_fd.errors import InputError, nearest
 from thermo_fd.inputs.case.curves import read_curves
 from thermo_fd.inputs.case.schema import Table, formula, require_name
-from thermo_fd.model.expressions import Expression
-from thermo_fd.model.parser import Vocabulary, require_small
+from thermo_fd.model.formulas.expressions import Expression
+from thermo_fd.model.formulas.parser import Vocabulary, require_small
 
 
 def _written_out(trees: Mapping[str, Expression]) -> dict[str, Expression]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from thermo_fd.inputs.data.sheet import Sheet
 from thermo_fd.inputs.data.times import DAY, spelled
-from thermo_fd.model.expressions import Origin
+from thermo_fd.model.formulas.expressions import Origin
 
 _OWN_ORIGIN = "If that is wrong, give it a time_origin."
 

@@ -16,8 +16,8 @@ from thermo_fd.inputs.data.cells import Cell, as_written, decimal_mark, is_missi
 from thermo_fd.inputs.data.tables import matches, read_columns
 from thermo_fd.inputs.data.timeline import Timeline
 from thermo_fd.inputs.data.times import SECONDS, TimeColumn, parse_moment, spelled
-from thermo_fd.model.expressions import Expression, Origin
-from thermo_fd.model.parser import Vocabulary, parse, text_test
+from thermo_fd.model.formulas.expressions import Expression, Origin
+from thermo_fd.model.formulas.parser import Vocabulary, parse, text_test
 from thermo_fd.model.settings import DataFile
 
 _TEXT_TEST = text_test("", "")

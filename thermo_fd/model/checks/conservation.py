@@ -9,7 +9,7 @@ from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.model.case import Case, Substance
 from thermo_fd.model.checks.scales import sampled_times
 from thermo_fd.model.evaluation import Values, evaluate_at, is_uniform
-from thermo_fd.model.expressions import ONE, Expression, call
+from thermo_fd.model.formulas.expressions import ONE, Expression, call
 
 # Under this share of the mass or of the flow, a loss is no larger than the errors that users accept.
 _NOTABLE = 2e-3

@@ -12,8 +12,8 @@ from thermo_fd.model.case import ELSEWHERE, Case, Wall
 from thermo_fd.model.checks.conservation import water_warnings
 from thermo_fd.model.checks.scales import sampled_times
 from thermo_fd.model.evaluation import Values, evaluate_at, over_the_run
-from thermo_fd.model.expressions import ZERO
 from thermo_fd.model.fields import CARRIED
+from thermo_fd.model.formulas.expressions import ZERO
 from thermo_fd.model.geometry.mesh import find_rows
 
 # These tables name parameters without using them, and an experiment's copy of them is never read.

@@ -12,9 +12,9 @@ from thermo_fd.model.case import Case, role_of
 from thermo_fd.model.checks.sampling import Probe, cells_cut_by_jumps, resistance_in_doubt
 from thermo_fd.model.checks.scales import cell_peclet, largest_cell_peclet
 from thermo_fd.model.evaluation import ON_CELLS, Values, largest
-from thermo_fd.model.expressions import Expression
+from thermo_fd.model.formulas.expressions import Expression
 from thermo_fd.model.geometry.mesh import Mesh
-from thermo_fd.model.timegrid import TimeGrid
+from thermo_fd.model.timing.timegrid import TimeGrid
 
 CELLS_PER_MOLLIFIER_WIDTH = 1.5
 _MOST_RESISTANCE_IN_DOUBT = 0.02

@@ -14,8 +14,8 @@ import numpy as np
 
 from thermo_fd.model.case import Case
 from thermo_fd.model.evaluation import Values, evaluate_at
-from thermo_fd.model.expressions import COORDINATES, ZERO, Expression, zero_of
-from thermo_fd.model.timegrid import TimeGrid
+from thermo_fd.model.formulas.expressions import COORDINATES, ZERO, Expression, zero_of
+from thermo_fd.model.timing.timegrid import TimeGrid
 
 # The shares of the data, in L¹ and in L², that an interpolant may miss. A remedy aims for a third of each.
 _ALLOWED = np.array([0.15, 0.4])

@@ -4,9 +4,9 @@ import numpy as np
 
 from thermo_fd.model.case import Case
 from thermo_fd.model.evaluation import Values, coefficient_range, evaluate_at, largest
-from thermo_fd.model.expressions import ONE, ZERO, Expression, call
 from thermo_fd.model.fields import CARRIED, Family
-from thermo_fd.model.timegrid import TimeGrid
+from thermo_fd.model.formulas.expressions import ONE, ZERO, Expression, call
+from thermo_fd.model.timing.timegrid import TimeGrid
 
 _SAMPLED_TIMES, _MOST_INTERVALS = 8, 50
 

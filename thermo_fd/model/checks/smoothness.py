@@ -6,10 +6,10 @@ import numpy as np
 
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.model.case import Case
-from thermo_fd.model.edges import is_time_pulse, pulse_edges, separated
 from thermo_fd.model.evaluation import Values
-from thermo_fd.model.expressions import Expression
+from thermo_fd.model.formulas.expressions import Expression
 from thermo_fd.model.jumps import is_fixed_in_space
+from thermo_fd.model.timing.edges import is_time_pulse, pulse_edges, separated
 
 _SMOOTH_IT = "Write the jump as a smooth ramp, with tanh."
 _AVERAGE_IT = ' Or set mesh.jumps = "averaged".'

@@ -8,8 +8,8 @@ import numpy as np
 from thermo_fd.errors import InputError, nearest
 from thermo_fd.model.case import Case, role_of
 from thermo_fd.model.evaluation import Values, evaluate_at, over_the_run, points_of
-from thermo_fd.model.expressions import COORDINATES, ZERO, Expression, region_of
 from thermo_fd.model.fields import CARRIED
+from thermo_fd.model.formulas.expressions import COORDINATES, ZERO, Expression, region_of
 from thermo_fd.model.kernels import tabulated
 
 _UNDEFINED = "the expression is undefined or infinite"

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from thermo_fd.errors import InputError
-from thermo_fd.model.expressions import given_key
+from thermo_fd.model.formulas.expressions import given_key
 from thermo_fd.model.geometry.mesh import Mesh, Original
 
 

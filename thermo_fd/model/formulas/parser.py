@@ -10,7 +10,7 @@ from typing import NoReturn
 
 from thermo_fd.errors import InputError, nearest
 from thermo_fd.model import limits
-from thermo_fd.model.expressions import Curve, Expression, call, is_spatial, region_leaf, subtract
+from thermo_fd.model.formulas.expressions import Curve, Expression, call, is_spatial, region_leaf, subtract
 
 _TOKEN = re.compile(
     r"((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|([^\W\d]\w*)|(\"[^\"]*\"|'[^']*'|\*\*|[<>=!]=|\S)"

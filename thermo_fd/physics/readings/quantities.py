@@ -6,8 +6,8 @@ from thermo_fd.arrays.graph import SCALAR, UNIFORM, Expr, Shape, constant, sum_t
 from thermo_fd.arrays.operations import rows_of
 from thermo_fd.fem.formulas import Formulas
 from thermo_fd.model.case import Quantity
-from thermo_fd.physics.balance import outflows
 from thermo_fd.physics.discretisation import Discretisation
+from thermo_fd.physics.readings.balance import outflows
 from thermo_fd.physics.step import Step
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from thermo_fd.model.case import Case, Time
-from thermo_fd.model.edges import SAME_INSTANT, pulse_edges
-from thermo_fd.model.expressions import Expression
+from thermo_fd.model.formulas.expressions import Expression
+from thermo_fd.model.timing.edges import SAME_INSTANT, pulse_edges
 
 # Graded steps take up this share of an interval, and each doubling has this share of its usual number of steps.
 _GRADED_SHARE = 1 / 12

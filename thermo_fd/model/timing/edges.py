@@ -12,7 +12,7 @@ import numpy as np
 
 from thermo_fd.model import limits
 from thermo_fd.model.case import Case, Time
-from thermo_fd.model.expressions import Expression, zero_of
+from thermo_fd.model.formulas.expressions import Expression, zero_of
 
 # The time as pulses read it. Within a step a pulse is constant, whereas t itself is read at the step's end.
 PULSE_TIME = Expression("the time within the step")

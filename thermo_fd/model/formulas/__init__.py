@@ -1,0 +1,1 @@
+"""Users' formulas, from text to trees."""
