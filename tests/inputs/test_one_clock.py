@@ -108,3 +108,36 @@ def test_how_a_curve_was_read_is_said(tmp_path):
     first = column().written["observations"][0] | {"experiment": "own"}
     case = column(experiments={"own": {"curves": feed}}, observations=[first])
     assert said(thermo_fd.check(case), "curves.feed.file", "read as clock times")
+
+
+@pytest.mark.parametrize("times", [("01:00", "00:00", "23:00", "22:00"), ("00:00", "23:30", "23:00")])
+def test_newest_first_across_midnight_is_not_read_as_durations(tmp_path, times):
+    with pytest.raises(InputError, match="clock goes back.*Sort the rows"):
+        times_of(column(observations=[observed(tmp_path, "log", "", *times)], time__end=30))
+
+
+@pytest.mark.parametrize(
+    ("spans", "line"),
+    [
+        (["11:30,12:00", "12:00,12:30", "12:30,1:00"], 4),
+        (["09:00,10:00", "10:00,09:55", "11:00,12:00"], 3),
+        (["14:00,15:00", "15:00,14:55"], 3),
+        (["16:00,17:00", "17:00,08:00"], None),
+        (["23:00,23:45", "23:45,00:30"], None),
+    ],
+)
+def test_a_fraction_that_ends_before_it_starts_is_doubted_unless_it_ran_overnight(tmp_path, spans, line):
+    source = observed(tmp_path, "log", "", *spans, until="stop")
+    (tmp_path / "log.csv").write_text("when,stop,c\n" + "".join(f"{span},1\n" for span in spans))
+    result = thermo_fd.check(column(observations=[source], time__end=30))
+    assert said(result, "next day", f"(line {line})") if line else not said(result, "next day")
+
+
+def test_the_advice_for_a_file_that_starts_after_midnight_puts_it_on_the_shared_clock(tmp_path):
+    first, second = (
+        observed(tmp_path, "a", "", "23:00", "23:30", "00:30"),
+        observed(tmp_path, "b", "", "00:15", "01:00"),
+    )
+    result = thermo_fd.check(column(observations=[first, second]))
+    assert said(result, "b.csv", 'time_origin to "23:00:00"') and not said(result, "its first time")
+    assert times_of(column(observations=[first, second | {"time_origin": "23:00:00"}])) == [[0, 0.5, 1.5], [1.25, 2]]

@@ -60,6 +60,15 @@ def _joined(sheet: Sheet, own: Origin, clocks: Sequence[Origin], end: float) -> 
     return sheet
 
 
+def _advise(sheet: Sheet, clock: Origin) -> None:
+    """Beside a file with a clock, a sheet's own first time would be the wrong origin to suggest."""
+    sheet.remarks = [remark for remark in sheet.remarks if remark not in sheet.guesses_of_durations]
+    sheet.remarks.append(
+        f"its times were read as durations, though {described(clock)}. If they are times of day, "
+        f'set time_origin to "{spelled(clock.seconds, dated=False)}". If not, set it to "0:00".'
+    )
+
+
 def on_one_clock(sheets: Sequence[Sheet], known: Iterable[Origin], end: float) -> list[Sheet]:
     """Each sheet with no origin of its own takes one that is known or stated, or else the earliest sheet's first row.
 
@@ -71,4 +80,7 @@ def on_one_clock(sheets: Sequence[Sheet], known: Iterable[Origin], end: float) -
         found[k] = _joined(sheets[k], free[k], clocks, end)
         if found[k] is sheets[k]:
             clocks.append(free[k])
+    for sheet in found:
+        if clocks and sheet.guesses_of_durations:
+            _advise(sheet, clocks[0])
     return found

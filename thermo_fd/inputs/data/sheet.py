@@ -36,6 +36,7 @@ class Sheet:
 
     A formula may also be a whole header, such as 'C/C0'. `keys` has a role's key in the case, where that differs.
     `origin` is what t = 0 stands for, if the role "time" reads clock times or dates.
+    `guesses_of_durations` has the remarks which say that what may be times of day was read as durations.
     """
 
     def __init__(
@@ -72,6 +73,7 @@ class Sheet:
     def _take_rows(self) -> None:
         data, found = self._data, self._found
         self.origin: Origin | None = None
+        self.guesses_of_durations: list[str] = []
         self._origin_text = data.time_origin
         self._delimiter, self.lines = found.delimiter, np.array([line for line, _ in found.rows])
         self._cells = {name: [cells[k] for _, cells in found.rows] for k, name in enumerate(found.names)}
@@ -190,6 +192,12 @@ class Sheet:
         data = replace(self._data, time_origin=self._origin_text)
         timeline = Timeline(columns, read, len(self.lines), data)
         self.remarks += timeline.remarks
+        self.guesses_of_durations = timeline.remarks * timeline.guessed_durations
+        if overlong := self.lines[timeline.overlong_rows()].tolist():
+            self.remarks.append(
+                f"`until` is earlier in the day than `time`, so it was taken for the next day, over 12 hours later "
+                f"({listed(overlong)}). If that is wrong, correct it, and use a 24-hour clock or AM and PM."
+            )
         if timeline.origin is not None:
             self.origin = timeline.origin._replace(certain=self._data.time_origin is not None)
         return {name: seconds / SECONDS[str(data.time_unit)] for name, seconds in timeline.seconds.items()}

@@ -11,6 +11,10 @@ from thermo_fd.model.formulas.expressions import Origin
 from thermo_fd.model.settings import DataFile
 
 _MOST_TELLING_FIRST = ("date", "clock", "duration")
+# From 13:00 on, a time cannot be from a 12-hour clock.
+_AFTERNOON = 13 * 3600.0
+# A span this long ends so shortly before its own time of day that the end is more likely mistyped.
+_NEARLY_A_DAY = 22 * 3600.0
 
 
 class Timeline:
@@ -98,6 +102,24 @@ class Timeline:
                 "durations. Write both in the same way."
             )
         return self._values[name]
+
+    def overlong_rows(self) -> np.ndarray:
+        """Where `until` was taken for the next day's, though a 12-hour clock or a slip is likelier."""
+        found, starts = np.zeros(len(self._instants), dtype=bool), self._instants
+        for name in self._roles.get("until", ()):
+            if self._lead.kind == "duration" or self._columns[name].kind == "date" or self._is_length(name):
+                continue
+            span = self._after_lead(name)
+            following = np.append(np.unique(starts[np.isfinite(starts)]), np.inf)
+            following = following[following[:-1].searchsorted(starts, side="right")]
+            is_no_night = (starts % DAY < _AFTERNOON) | (span > _NEARLY_A_DAY)
+            doubtful = np.where(np.isfinite(following), starts + span > following, is_no_night)
+            found |= doubtful & (span > DAY / 2) & (starts % DAY + span > DAY)
+        return found
+
+    @property
+    def guessed_durations(self) -> bool:
+        return bool(self.remarks) and self._lead.kind == "duration"
 
     @property
     def remarks(self) -> list[str]:

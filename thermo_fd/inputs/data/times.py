@@ -150,7 +150,9 @@ class TimeColumn:
         if self.stated == "date":
             self._local += DAY * _day_numbers(moments, places, date_order, key)
         self.seconds = self._local - [(moment.zone or 0) - (self.zone or 0) for moment in moments]
-        self.wraps = bool((np.diff(self.seconds) < -DAY / 2).any())
+        steps = np.diff(self.seconds)
+        newest_first = (steps < 0).any() and (-steps % DAY < DAY / 2).all() and self.seconds.max() < DAY
+        self.wraps = bool((steps < -DAY / 2).any() or (newest_first and (steps > 0).any()))
         self.kind: Kind = self.stated or ("duration" if self.seconds.min() < 3600 and not self.wraps else "clock")
 
     @property
