@@ -141,3 +141,12 @@ def test_the_advice_for_a_file_that_starts_after_midnight_puts_it_on_the_shared_
     result = thermo_fd.check(column(observations=[first, second]))
     assert said(result, "b.csv", 'time_origin to "23:00:00"') and not said(result, "its first time")
     assert times_of(column(observations=[first, second | {"time_origin": "23:00:00"}])) == [[0, 0.5, 1.5], [1.25, 2]]
+
+
+def test_a_date_that_a_space_splits_from_its_time_is_named_as_the_cause(tmp_path):
+    case = column(observations=[observed(tmp_path, "log", "")])
+    (tmp_path / "log.csv").write_text(text := "when c\n2026-06-05 09:00 0.1\n2026-06-05 10:00 0.2\n")
+    with pytest.raises(InputError, match="line 2.*splits a date from its time"):
+        times_of(case)
+    (tmp_path / "log.csv").write_text(text.replace("05 ", "05T"))
+    assert times_of(case) == [[0, 1]]

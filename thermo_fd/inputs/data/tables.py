@@ -14,6 +14,7 @@ from typing import NamedTuple
 from thermo_fd.errors import InputError, nearest
 from thermo_fd.inputs.data.cells import Cell, as_written, is_missing, is_value, looks_numeric
 from thermo_fd.inputs.data.formats import Row, Rows, readings_of
+from thermo_fd.inputs.data.times import parse_moment
 
 _COMMENT = re.compile(r"\s*[\"']?(#(?![A-Z/0]+[!?]|N/A)|%|//|!)")
 _UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])\s*$")
@@ -130,6 +131,9 @@ def _require_width(row: Row, width: int, delimiter: str, where: str) -> None:
     if delimiter and (any(cell != "" for cell in cells[width:]) or (delimiter.startswith(" ") and len(cells) != width)):
         hint = " A decimal comma needs quotes, or semicolons between the cells." * (delimiter == ",")
         hint = " Write NA for a missing value." if len(cells) < width else hint
+        moments = (parse_moment(f"{day} {time}") for day, time in itertools.pairwise(cells) if ":" in str(time))
+        if delimiter.startswith(" ") and len(cells) > width and any(moments):
+            hint = " The space splits a date from its time. Join them with a T, or put commas between the cells."
         raise InputError(f"{where}, line {line}: it has {len(cells)} cells, and the header has {width}.{hint}")
 
 
