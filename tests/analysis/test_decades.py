@@ -170,3 +170,29 @@ def test_a_rare_event_that_a_surrogate_misses_is_within_its_error():
     found = result["statistics"]["f"]
     miss = found["exceedance"]["probability"] - np.mean(np.exp(-values["a"]) * values["b"] > 1.45)
     assert abs(miss) < 2 * found["exceedance_error"] and said(result, "is rough", "uq.samples")
+
+
+def test_a_net_gain_keeps_its_small_losses():
+    result = thermo_fd.uq(fault("net_deposit"))
+    gain, found = (drawn({"c0": (0.03, 2.0)})["c0"] - 0.01) * (1 - np.exp(-2)) / 2, result["statistics"]["gain"]
+    assert found["exceedance"]["probability"] == pytest.approx(np.mean(gain > -0.002), abs=0.005)
+    assert list(found["quantiles"].values()) == pytest.approx(np.quantile(gain, LEVELS), rel=0.02)
+    assert result.arrays["bands"][0, -1, 0] == pytest.approx(np.quantile(gain, 0.05), rel=0.05)
+    assert result.surrogate("gain")(c0=0.002) == pytest.approx(-0.004 * (1 - np.exp(-2)), rel=0.02)
+
+
+@pytest.mark.parametrize(("limit", "threshold"), [(1e-4, -5e-5), (1e-4, 0), (1e-5, -5e-6)])
+def test_an_excess_over_a_low_limit_may_be_negative(limit, threshold):
+    case = changed(
+        fault("net_deposit"),
+        parameters={"k": 8.0},
+        initial={"u": 1},
+        uncertain=lognormals({"k": (8, 0.5)}),
+        quantities={"y": {"value": f"exp(-k) * u1 - {limit}", "at": [0.5]}},
+        model={"species": 1, "D": 1},
+        uq={"error_bound": False, "thresholds": {"y": threshold}},
+    )
+    result = thermo_fd.uq(case)
+    exact = np.mean(np.exp(-drawn({"k": (8, 0.5)})["k"]) - limit > threshold)
+    assert result["statistics"]["y"]["exceedance"]["probability"] == pytest.approx(exact, abs=0.01)
+    assert not said(result, "probability")

@@ -24,7 +24,7 @@ from thermo_fd.results.record import Result
 _LOST_VARIANCE = 2e-3
 # A distribution of the user's own is stored as its quantiles at these values of its germ's own range.
 _TABULATED = 1201
-_BLEND_NUMBERS = ("sign", "shift", "crossover", "top", "slack")
+_BLEND_NUMBERS = ("sign", "shift", "crossover", "top", "slack", "floor")
 # A polynomial stands for a blend well enough if its RMS error is under this share of the deviation.
 _CLOSE_ENOUGH = 0.1
 _PROJECTION_POINTS = 2048
@@ -86,7 +86,8 @@ class Surrogate:
         self._function: Polynomial | Blend = self._plain
         if self.is_logarithmic:
             logarithm = self._stored(f"logarithm{k}", int(result.arrays[f"logarithm{k}_basis"]))
-            numbers = {name: result.arrays[f"logarithm{k}_{name}"] for name in _BLEND_NUMBERS}
+            # An early result has no floor, which was zero then.
+            numbers = {name: result.arrays.get(f"logarithm{k}_{name}", np.zeros(())) for name in _BLEND_NUMBERS}
             self._function = Blend(plain=self._plain, logarithm=logarithm, **numbers)
 
     def _stored(self, name: str, shape: int) -> Polynomial:

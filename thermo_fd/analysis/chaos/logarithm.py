@@ -9,12 +9,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from thermo_fd.analysis.chaos.expansion import Design, Expansion, Polynomial
 from thermo_fd.analysis.chaos.surrogates import Fitter
+from thermo_fd.model.case import Case, Quantity
+from thermo_fd.model.formulas.expressions import Expression
 
 # Samples that dip below zero by under this share of the high ones count as not negative. P1 elements undershoot.
 UNDERSHOOT = 2e-3
@@ -24,6 +27,10 @@ _WIDE = 30
 _WIDE_WITH_ZEROS = 300
 # Values count as noise up to this many times the deepest undershoot.
 _NOISE_MARGIN = 10
+# Values that truly change sign are shifted by one of these times the deepest sample. The first all but touches zero.
+_SIGNED_SHIFTS = (1.001, 1.03, 1.3, 10)
+# Functions whose value has one sign, whatever their arguments.
+_ONE_SIGNED = ("exp", "abs", "sqrt", "cosh", "pulse")
 # Values under this share of the least that matters may be left out of a fit, if this many samples remain.
 _FAR_BELOW = 1e-3
 _LEAST_SAMPLES_KEPT = 8
@@ -34,6 +41,28 @@ _STANDARD_ERRORS = 3
 # Squares of values between exp(-300) and exp(300) do not overflow.
 _LARGEST_LOGARITHM = 300
 _TINY = float(np.exp(-_LARGEST_LOGARITHM))
+
+
+def may_change_sign(case: Case, quantity: Quantity) -> bool:
+    """False if exact concentrations would give it one sign, so that a small value of the other is an undershoot."""
+    temperatures = {name for family in case.families.of_kind("heat") for name in family.fields}
+
+    @cache
+    def sign(node: Expression) -> float:
+        """NaN if it is not known."""
+        if not node.arguments:
+            value = case.parameters.get(node.head, 1.0) if isinstance(node.head, str) else node.head
+            return np.nan if node.head in temperatures else float(np.copysign(1, value))
+        signs = [sign(argument) for argument in node.arguments]
+        if node.head in ("*", "/", "negate"):
+            return float(np.prod(signs)) * (-1 if node.head == "negate" else 1)
+        if node.head in _ONE_SIGNED or (node.head == "^" and signs[0] > 0) or (node.head == "max" and 1 in signs):
+            return 1.0
+        return signs[0] if node.head in ("+", "min", "max") and len(set(signs)) == 1 else np.nan
+
+    walls = [wall for wall in case.walls if wall.name == quantity.through]
+    is_outlet = any(own.kind == "outflow" for wall in walls for family in wall.conditions.values() for own in family)
+    return bool(np.isnan(sign(quantity.expression))) or (quantity.through is not None and not is_outlet)
 
 
 def _quantile(values: np.ndarray, weights: np.ndarray, level: float) -> np.ndarray:
@@ -49,27 +78,32 @@ class Scale:
     """The sizes of an output, which are its values times `sign`.
 
     Under `noise` they mean nothing. From `low` on, their relative errors matter. `high` is their 95% quantile.
+    `floor` is the least size that can be: zero, or minus infinity if some are truly negative. `noise` is then a shift
+    that just lifts them all over zero.
     """
 
     sign: np.ndarray
     noise: np.ndarray
     low: np.ndarray
     high: np.ndarray
+    floor: np.ndarray
     is_wide: np.ndarray
 
     @classmethod
-    def of(cls, design: Design, values: np.ndarray, threshold: float | None = None) -> Scale:
-        """`low` is the 5% quantile, or a threshold under that."""
+    def of(cls, design: Design, values: np.ndarray, threshold: float | None = None, signed: bool = False) -> Scale:
+        """`low` is the 5% quantile, or a threshold under that. If `signed`, no negative value is an undershoot."""
         sign = np.where(values.max(axis=0) >= -values.min(axis=0), 1.0, -1.0)
         sizes, weights = sign * values, (np.ones_like(values).T * design.weights).T
         least, high = sizes.min(axis=0), _quantile(sizes, weights, 0.95)
-        noise = np.maximum(-_NOISE_MARGIN * least, _TINY)
+        crosses = signed & (least < 0)
+        noise = np.maximum(-np.where(crosses, _SIGNED_SHIFTS[0], _NOISE_MARGIN) * least, _TINY)
         low = _quantile(sizes, weights * (sizes != 0), 0.05)
-        if threshold is not None and sign * threshold > 0:
+        if threshold is not None and (sign * threshold > 0 or crosses):
             low = np.minimum(low, np.maximum(sign * threshold, least))
         low = np.maximum(low, noise)
         is_wide = (least >= -UNDERSHOOT * high) & (high > np.where(least > 0, _WIDE, _WIDE_WITH_ZEROS) * low)
-        return cls(sign=sign, noise=noise, low=low, high=high, is_wide=is_wide)
+        is_wide = np.where(crosses, high > _WIDE * low, is_wide)
+        return cls(sign=sign, noise=noise, low=low, high=high, floor=np.where(crosses, -np.inf, 0), is_wide=is_wide)
 
     def __getitem__(self, columns: np.ndarray) -> Scale:
         return Scale(**{name: array[columns] for name, array in vars(self).items()})
@@ -79,15 +113,15 @@ class Scale:
         return np.arcsinh(values / self.low)
 
 
-def _sizes(logarithms: np.ndarray, shift: np.ndarray) -> np.ndarray:
-    return np.maximum(np.exp(np.minimum(logarithms, _LARGEST_LOGARITHM)) - shift, 0)
+def _sizes(logarithms: np.ndarray, shift: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    return np.maximum(np.exp(np.minimum(logarithms, _LARGEST_LOGARITHM)) - shift, floor)
 
 
-def _joined(low: np.ndarray, plain: np.ndarray, crossover: np.ndarray) -> np.ndarray:
+def _joined(low: np.ndarray, plain: np.ndarray, crossover: np.ndarray, floor: np.ndarray) -> np.ndarray:
     """Weighted by the inverse squares of two errors that are equal at the crossover, one fixed and one relative."""
     with np.errstate(all="ignore"):
         share = np.where(crossover > 0, 1 / (1 + (low / crossover) ** 2), 0)
-    return np.maximum(share * low + (1 - share) * plain, 0)
+    return np.maximum(share * low + (1 - share) * plain, floor)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +139,7 @@ class Blend:
     crossover: np.ndarray
     top: np.ndarray
     slack: np.ndarray
+    floor: np.ndarray
 
     def with_cuts(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values, and how much was cut from their logarithms."""
@@ -112,9 +147,9 @@ class Blend:
         cuts = np.maximum(logarithms - self.top, 0)
         if (rows := cuts.reshape(len(points), -1).any(axis=1)).any():
             cuts[rows] = np.minimum(cuts[rows], np.multiply.outer(self.logarithm.reach(points[rows]), self.slack))
-        sizes = _sizes(logarithms - cuts, self.shift)
+        sizes = _sizes(logarithms - cuts, self.shift, self.floor)
         if np.isfinite(self.crossover).any():
-            sizes = _joined(sizes, self.sign * self.plain(points), self.crossover)
+            sizes = _joined(sizes, self.sign * self.plain(points), self.crossover, self.floor)
         return self.sign * sizes, cuts
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
@@ -150,8 +185,9 @@ class Blender:
 
     def _blended(self, plain: Expansion, logarithm: Expansion, shift: np.ndarray, unseen: np.ndarray) -> Blended:
         """`unseen` has each sample's logarithm by a fit that did not use it."""
-        scale, low, high = self._scale, _sizes(unseen, shift), self._scale.sign * (self._values - plain.misses)
-        scores = [self._score(_joined(low, high, share * scale.high)) for share in _CROSSOVERS]
+        scale = self._scale
+        low, high = _sizes(unseen, shift, scale.floor), scale.sign * (self._values - plain.misses)
+        scores = [self._score(_joined(low, high, share * scale.high, scale.floor)) for share in _CROSSOVERS]
         crossover = np.array(_CROSSOVERS)[np.argmin(scores, axis=0)] * scale.high
         error = np.sqrt(self._design.mean((self._scaled - scale(low)) ** 2))
         blend = Blend(
@@ -162,8 +198,11 @@ class Blender:
             crossover=crossover,
             top=np.log(self._sizes.max(axis=0) + shift),
             slack=_STANDARD_ERRORS * error / len(self._design) ** 0.5,
+            floor=scale.floor,
         )
-        return Blended(blend, logarithm, scale.sign * _joined(low, high, crossover), np.min(scores, axis=0))
+        return Blended(
+            blend, logarithm, scale.sign * _joined(low, high, crossover, scale.floor), np.min(scores, axis=0)
+        )
 
     def _choices(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Shifts, each with the samples to fit. Zeros, noise and a plunging tail are levelled out, or left out."""
@@ -171,6 +210,9 @@ class Blender:
         yield scale.noise, everything
         if scale.low > scale.noise:
             yield scale.low, everything
+        if scale.floor < 0:
+            yield from ((-factor * self._sizes.min(), everything) for factor in _SIGNED_SHIFTS[1:])
+            return
         kept = self._sizes > max(scale.noise, _FAR_BELOW * scale.low)
         if _LEAST_SAMPLES_KEPT <= kept.sum() < len(kept):
             yield np.zeros(()), kept

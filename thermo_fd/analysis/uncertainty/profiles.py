@@ -79,14 +79,21 @@ class _WideProfile(Spread):
 
 
 def _profile(
-    values: np.ndarray, wide: bool, *, band: bool, fitter: Fitter, germs: np.ndarray, cubature: Callable[[], Design]
+    values: np.ndarray,
+    wide: bool,
+    signed: bool,
+    *,
+    band: bool,
+    fitter: Fitter,
+    germs: np.ndarray,
+    cubature: Callable[[], Design],
 ) -> Spread:
     """Logarithms are tried if a quantity is `wide`, or if a `band` is so at its highest."""
     fit, design = fitter.many(values), fitter.design
-    plain = Spread(fit=fit, design=design, samples=values, germs=germs)
+    plain = Spread(fit=fit, design=design, samples=values, germs=germs, signed=signed)
     if fit.is_constant or not (wide or band):
         return plain
-    scale = Scale.of(design, values)
+    scale = Scale.of(design, values, signed=signed)
     # Nearly every curve starts and ends with decades that nobody asks about.
     low = scale.low.max()
     wide_band = band and scale.high.max() > _WIDE_BAND * low
@@ -98,6 +105,7 @@ def _profile(
         design=design,
         samples=values,
         germs=germs,
+        signed=signed,
         columns=columns,
         blended=Blender(fitter, values[:, columns], scale).many(of_columns(fit, columns)),
         cubature=cubature,
@@ -127,18 +135,19 @@ class Profiles:
         states: np.ndarray,
         *,
         wide: Sequence[bool],
+        signed: Sequence[bool],
         germs: np.ndarray,
         inputs: Inputs,
     ) -> Profiles:
         """`series` is over (sample, time, quantity) and `states` over (sample, field, vertex).
 
-        `wide` tells which quantities span decades.
+        `wide` tells which quantities span decades, and `signed` which may change sign.
         """
         defined = np.isfinite(series).all(axis=0)
         curves, fields = np.where(defined, series, 0).transpose(2, 0, 1), states.transpose(1, 0, 2)
         profile = partial(_profile, fitter=fitter, germs=germs[:_DRAWS], cubature=cache(partial(_cubature, inputs)))
-        over_time = [profile(curve, is_wide, band=True) for curve, is_wide in zip(curves, wide, strict=True)]
-        return cls(over_time, [profile(field, any(wide), band=False) for field in fields], defined)
+        over_time = [profile(*own, band=True) for own in zip(curves, wide, signed, strict=True)]
+        return cls(over_time, [profile(field, any(wide), signed=False, band=False) for field in fields], defined)
 
     @property
     def worst_error(self) -> float:

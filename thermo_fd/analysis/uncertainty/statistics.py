@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -24,7 +24,7 @@ class Spread:
     """An output's polynomial, with the `samples` that it was fitted to and the `germs` that it is drawn at.
 
     The output may have several columns, such as the times of a curve. If it spans decades it has a `scale`, and its
-    errors are judged in that too.
+    errors are judged in that too. If it is `signed`, its negative samples are no undershoots.
     """
 
     fit: Expansion
@@ -32,6 +32,7 @@ class Spread:
     samples: np.ndarray
     germs: np.ndarray
     scale: Scale | None = None
+    signed: bool = False
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         return self.fit(points)
@@ -42,7 +43,7 @@ class Spread:
         clipped = np.clip(values, low, high)
         values = np.where(np.abs(values - clipped) <= 3 * error, clipped, values)
         undershoot = UNDERSHOOT * self.samples.max()
-        if self.samples.min() < -undershoot:
+        if self.samples.min() < (0 if self.signed else -undershoot):
             return values
         # The error is a mean over the columns, so in one of them it can be much larger.
         return np.where(values >= -undershoot - 10 * error * np.sqrt(np.size(low)), np.maximum(values, 0), values)
@@ -179,15 +180,17 @@ def fit_spread(
     germs: np.ndarray,
     tolerance: float,
     threshold: float | None,
+    signed: bool,
 ) -> Spread:
     """A polynomial, with one in the logarithm if the output spans decades and that validates better."""
-    design, scale = fitter.design, Scale.of(fitter.design, values, threshold)
+    design, scale = fitter.design, Scale.of(fitter.design, values, threshold, signed)
+    plain = partial(Spread, design=design, samples=values, germs=germs, signed=signed)
     if not scale.is_wide:
         fit = fitter.one(values, slopes, lambda fit: fit.validation_error <= tolerance)
-        return Spread(fit=fit, design=design, samples=values, germs=germs)
+        return plain(fit=fit)
     for aim in (np.inf, tolerance / 10):  # the dearer methods only if the cheap one fails
         fit = fitter.one(values, slopes, lambda fit: fit.validation_error <= aim)  # noqa: B023
-        spread = Spread(fit=fit, design=design, samples=values, germs=germs, scale=scale)
+        spread = plain(fit=fit, scale=scale)
         blended = Blender(fitter, values, scale).one(fit, slopes, lambda fit: fit.validation_error <= aim)  # noqa: B023
         if blended.blend.crossover > 0:
             spread = WideSpread(

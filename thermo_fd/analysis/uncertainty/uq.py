@@ -12,6 +12,7 @@ import numpy as np
 from thermo_fd.analysis.bounds.converge import Calibration
 from thermo_fd.analysis.bounds.hypotheses import Hypothesis, check_hypotheses
 from thermo_fd.analysis.chaos.expansion import Design, Expansion
+from thermo_fd.analysis.chaos.logarithm import may_change_sign
 from thermo_fd.analysis.chaos.polynomials import Basis, EmpiricalBasis
 from thermo_fd.analysis.chaos.surrogates import Fitter, method_of, sample_counts
 from thermo_fd.analysis.uncertainty.inputs import Inputs
@@ -128,6 +129,7 @@ class _Round:
             germs=self._sweep.germs,
             tolerance=self._settings.tolerance,
             threshold=(self._settings.thresholds or {}).get(name),
+            signed=may_change_sign(self._case, self._case.quantities[name]),
         )
 
     def spread(self, name: str) -> Spread:
@@ -164,8 +166,9 @@ class _Round:
     def profiles(self) -> Profiles:
         series, states = (np.array([sample[key] for sample in self._samples]) for key in ("series", "state"))
         wide = [self.spread(name).scale is not None for name in self._case.quantities]
+        signed = [may_change_sign(self._case, quantity) for quantity in self._case.quantities.values()]
         return Profiles.fitted(
-            self._fitter, series, states, wide=wide, germs=self._sweep.germs, inputs=self._sweep.inputs
+            self._fitter, series, states, wide=wide, signed=signed, germs=self._sweep.germs, inputs=self._sweep.inputs
         )
 
     def is_enough(self) -> bool:
