@@ -23,7 +23,7 @@ def test_new_values_cost_no_symbolic_work_and_leave_no_trace(monkeypatch):
 
 
 def test_a_linear_column_has_no_mollifier_no_heat_solve_and_one_matrix_per_phase(monkeypatch):
-    from thermo_fd.fem.linear_solver import LinearSolver
+    from thermo_fd.fem.solvers.linear_solver import LinearSolver
 
     loads, load = [], LinearSolver._load
     monkeypatch.setattr(LinearSolver, "_load", lambda self, *rest: loads.append(self._name) or load(self, *rest))

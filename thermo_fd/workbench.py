@@ -126,7 +126,7 @@ class Workbench:
                 array = np.asarray(value(mesh.points) if callable(value) else value, dtype=float)
             except (TypeError, ValueError):
                 array = np.array(np.nan)
-            size = len(mesh.cells if is_on_cells(name) else mesh.points)
+            size = mesh.cell_count if is_on_cells(name) else len(mesh.points)
             if array.shape not in ((), (size,)) or not np.isfinite(array).all():
                 raise InputError(f"values: {name} must be a finite number, or one for each vertex of the mesh.")
             found[name] = array if array.ndim else float(array)
@@ -227,6 +227,11 @@ class Workbench:
     def mollifier_norm(self) -> float:
         """A constant c with |∇δf(x)| ≤ c ‖f‖."""
         return self.solver.discretisation.mollified_gradient.norm_bound()
+
+    @cached_property
+    def vertex_weights(self) -> np.ndarray:
+        """They integrate a field on the whole mesh."""
+        return self._space.gathered(self.solver.discretisation.assembler.vertex_weights)
 
     @cached_property
     def mass_matrix(self) -> Sparse:

@@ -3,14 +3,13 @@
 import numpy as np
 import pytest
 import ufl
-from scipy import sparse
 
 from thermo_fd.arrays import compiler
 from thermo_fd.arrays.codegen import Source
 from thermo_fd.arrays.derivatives import adjoints, tangents
 from thermo_fd.arrays.graph import SCALAR, UNIFORM, IndexSet, Shape, Symbol, constant, expand, shape_of, sum_to
 from thermo_fd.arrays.native import Compiled
-from thermo_fd.arrays.operations import NoDerivative, join, look_up, maximum, mix_rows, rows_of, sparse_map
+from thermo_fd.arrays.operations import Gathering, NoDerivative, join, look_up, maximum, mix_rows, rows_of
 from thermo_fd.arrays.program import Program
 from thermo_fd.arrays.runner import Interpreter
 
@@ -23,7 +22,7 @@ def random_expression(rng, inputs, depth):
     if depth == 0:
         return inputs[rng.integers(4)] if rng.random() < 0.8 else constant(rng.random(7), POINTS)
     a, b = (random_expression(rng, inputs, rng.integers(max(0, depth - 2), depth)) for _ in range(2))
-    matrix = sparse.random_array((5, 7), density=0.4, rng=rng)
+    gathering = Gathering(rng.integers(7, size=(5, 3)), rng.random((rng.choice([1, 5]), 1, 3)), POINTS, OTHERS)
     choices = [
         lambda: a + b,
         lambda: a * b,
@@ -31,7 +30,7 @@ def random_expression(rng, inputs, depth):
         lambda: ufl.tanh(a) - ufl.sin(b) ** 2,
         lambda: ufl.conditional(ufl.gt(a, 0.3), b, a * look_up(b, np.array([0.0, 1.0]), np.array([1.0, 2.0, 3.0]))),
         lambda: sum_to(expand(a, FULL), SHAPES[rng.integers(1, 4)]) * b,
-        lambda: sparse_map(matrix.T, OTHERS, POINTS)(ufl.cos(sparse_map(matrix, POINTS, OTHERS)(expand(a, FULL)))),
+        lambda: gathering.transposed(ufl.cos(gathering(expand(a, FULL)))),
         lambda: join([rows_of(a, FULL, 1, 2), rows_of(b, FULL, 0)], [Shape(2, POINTS), Shape(1, POINTS)]),
         lambda: mix_rows(inputs[4], SQUARE, a, FULL),
     ]

@@ -63,7 +63,7 @@ def test_transpose_is_exact(variant, cells, radius):
         rng.standard_normal((len(cells), len(built.case.mesh.points))),
     )
     image = convolution(built).apply(field)
-    assert abs(np.sum(image * seed) - field @ convolution(built).transpose(seed)) <= 1e-12 * np.linalg.norm(
+    assert abs(np.sum(image * seed) - field @ convolution(built).transpose(seed)[0]) <= 1e-12 * np.linalg.norm(
         image
     ) * np.linalg.norm(seed)
 

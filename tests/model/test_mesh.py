@@ -1,17 +1,17 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
-from thermo_fd.model.geometry.meshing import refined, structured
+from thermo_fd.model.geometry.lattice import Lattice
+from thermo_fd.model.geometry.mesh import Mesh
+from thermo_fd.model.geometry.meshing import refined
 from thermo_fd.model.kernels import truncated
 
 
 @pytest.mark.parametrize("built_in", [True, False])
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_refinement_is_nested_and_keeps_the_boundaries(dimension, built_in):
-    coarse = structured([2.0, 1.0, 0.5][:dimension], [3, 2, 2][:dimension])
-    fine = refined(coarse if built_in else replace(coarse, divisions=None))
+    coarse = Lattice([2.0, 1.0, 0.5][:dimension], [3, 2, 2][:dimension])
+    fine = refined(coarse if built_in else Mesh(coarse.points, coarse.cells, coarse.boundaries))
     assert fine.volumes.sum() == pytest.approx(coarse.volumes.sum())
     assert len(fine.exterior[0]) == len(coarse.exterior[0]) * 2 ** (dimension - 1)
     assert len(fine.boundaries["right"]) == len(coarse.boundaries["right"]) * 2 ** (dimension - 1)

@@ -99,7 +99,7 @@ def _course(bench: Workbench, history: History, times: np.ndarray, resumed_from:
         if quantity.through is not None and not quantity.cumulative and latest.step:
             series[0, column] = series[1, column]  # a flux is known only once a step is taken
     (state,) = bench.whole_states(latest.state, slice(-1, None))
-    amounts, balances = state @ bench.mass_matrix.sum(axis=0), list(_balances(case, iter(rest.T)))
+    amounts, balances = state @ bench.vertex_weights, list(_balances(case, iter(rest.T)))
     return Course(
         times[: latest.step + 1], series, balances, state, amounts, bench.ailments(latest.peaks), resumed_from
     )

@@ -129,6 +129,8 @@ class Source:
                     or consumer.function is concatenate
                     or isinstance(consumer.function, Reduce | PutRows)
                 )
+            # A long sum keeps all its terms in memory until its end. That is worth it only for what runs often.
+            fits &= slot in program.varying or call.function is not np.add
             if fits and same_part and depth[slot] < _DEEPEST_FUSION:
                 fused.add(slot)
         return fused

@@ -1,8 +1,9 @@
 """The functions of arrays that do not act entry by entry. Each runs in NumPy, and says how to run it in C."""
 
+import ctypes
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -58,6 +59,8 @@ def concatenate(*blocks: np.ndarray) -> np.ndarray:
 class Routine:
     """A NumPy function with a twin in routines.c, which has this `name` and is given the arrays from `tables`.
 
+    The twin may be in another `library`.
+
     Compiled code calls back into Python for any function that has no twin, and where one that `may_decline` does so.
     """
 
@@ -65,6 +68,7 @@ class Routine:
     name: str
     tables: Callable[[], Sequence[np.ndarray]] = tuple
     may_decline: bool = False
+    library: Any = None
 
     def __call__(self, *arrays: np.ndarray) -> np.ndarray:
         return self.numpy(*arrays)
@@ -73,3 +77,11 @@ class Routine:
 def indices(values: object) -> np.ndarray:
     """Whole numbers as routines.c takes them."""
     return np.ascontiguousarray(values, dtype=np.int32)
+
+
+def address(array: np.ndarray) -> int:
+    try:
+        # Several times quicker, where it can be used.
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        return array.ctypes.data

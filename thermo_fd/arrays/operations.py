@@ -109,35 +109,42 @@ def mix_rows(matrix: Expr, square: Shape, array: Expr, shape: Shape) -> Expr:
     return Multilinear((shape, square, shape), _MIX_ROWS)(matrix, array)
 
 
-def compact(matrix: Sparse) -> Sparse:
-    """With 32-bit indices, which SciPy keeps only if it is given them. Sparse products are bound by memory traffic."""
-    matrix = matrix.tocsr()
-    if max(matrix.nnz, *matrix.shape) < 2**31:
-        matrix.indices, matrix.indptr = (part.astype(np.int32, copy=False) for part in (matrix.indices, matrix.indptr))
-    return matrix
+class Gathering:
+    """Weighted sums of a few entries of each row. Group g reads the entries `places[g]`.
+
+    `weights` is over (group or all groups, sum, entry). So no matrix is stored where the groups are alike.
+    """
+
+    def __init__(self, places: np.ndarray, weights: np.ndarray, source: IndexSet, target: IndexSet) -> None:
+        self._places, self._weights = indices(places), np.ascontiguousarray(weights, dtype=float)
+        self._source, self._target = source, target
+        is_picking = weights.shape == (1, 1, 1) and weights.item() == 1
+        tables = [indices([len(places), *weights.shape[1:], len(weights) > 1, is_picking]), self._places, self._weights]
+        self._functions = [
+            Routine(self._gather, "gather", lambda: tables),
+            Routine(self._scatter, "scatter", lambda: tables),
+        ]
+
+    def _gather(self, array: np.ndarray) -> np.ndarray:
+        sums = sum(array[:, column, None] * self._weights[..., k] for k, column in enumerate(self._places.T))
+        return np.reshape(sums, (len(array), self._target.size))
+
+    def _scatter(self, array: np.ndarray) -> np.ndarray:
+        parts = (array.reshape(len(array), -1, self._weights.shape[1], 1) * self._weights).sum(axis=2)
+        return np.array([np.bincount(self._places.ravel(), row.ravel(), self._source.size) for row in parts], float)
+
+    def _map(self, expression: Expr) -> Multilinear:
+        rows = shape_of(expression).rows
+        return Multilinear((Shape(rows, self._target), Shape(rows, self._source)), self._functions)
+
+    def __call__(self, expression: Expr) -> Expr:
+        return self._map(expression)(expression)
+
+    def transposed(self, expression: Expr) -> Expr:
+        return self._map(expression).transposed(1)(expression)
 
 
 def sparse_tables(matrix: Sparse) -> list[np.ndarray]:
-    """A matrix as the sparse products in routines.c take it."""
+    """A matrix as `flat_sparse_product` in routines.c takes it."""
     csr = matrix.tocsr()
-    picks = (np.diff(csr.indptr) == 1).all() and (csr.data == 1).all()
-    return [indices([picks]), indices(csr.indptr), indices(csr.indices), np.ascontiguousarray(csr.data, dtype=float)]
-
-
-def _row_by_row(matrix: Sparse) -> Routine:
-    def multiply(array: np.ndarray) -> np.ndarray:
-        return (matrix @ array[0])[None] if len(array) == 1 else np.array([matrix @ row for row in array])
-
-    return Routine(multiply, "sparse_product", lambda: sparse_tables(matrix))
-
-
-def sparse_map(matrix: Sparse, source: IndexSet, target: IndexSet) -> Callable[[Expr], Expr]:
-    """Multiplication of each row by a fixed sparse matrix."""
-    matrix = compact(matrix)
-    functions = [_row_by_row(matrix), _row_by_row(matrix.T)]
-
-    def apply(expression: Expr) -> Expr:
-        rows = shape_of(expression).rows
-        return Multilinear((Shape(rows, target), Shape(rows, source)), functions)(expression)
-
-    return apply
+    return [indices(csr.indptr), indices(csr.indices), np.ascontiguousarray(csr.data, dtype=float)]

@@ -112,6 +112,38 @@ int merged_by_kernel(void **table, Array *a) {
     return 0;
 }
 
+/* ---- Gathering. table: (groups, sums, entries, whether each group has weights, whether it just picks); places; weights */
+
+static inline __attribute__((always_inline)) void gather_row(const int *sizes, long sums, long entries, const int *places,
+    const double *restrict weights, double *restrict few, double *restrict many, int transposed) {
+    for (long g = 0, groups = sizes[0], stride = sizes[3] * sums * entries; g < groups; g++, places += entries)
+        for (long q = 0; q < sums; q++) {
+            const double *own = weights + g * stride + q * entries;
+            double sum = 0;
+            for (long k = 0; k < entries; k++)
+                if (transposed) few[places[k]] += own[k] * many[g * sums + q];
+                else sum += own[k] * few[places[k]];
+            if (!transposed) many[g * sums + q] = sum;
+        }
+}
+
+static inline __attribute__((always_inline)) int gather_rows(void **table, Array few, Array many, int transposed) {
+    const int *sizes = table[0], *places = table[1];
+    for (long r = 0; r < few.rows; r++) {
+        double *restrict x = few.p + r * few.n, *restrict y = many.p + r * many.n;
+        if (sizes[4] && !transposed)
+            for (long i = 0; i < many.n; i++) y[i] = x[places[i]];
+#define WITH(entries) else if (sizes[1] == 1 && sizes[2] == entries) gather_row(sizes, 1, entries, places, table[2], x, y, transposed);
+        WITH(1) WITH(2) WITH(3) WITH(4)
+        else gather_row(sizes, sizes[1], sizes[2], places, table[2], x, y, transposed);
+    }
+    return 0;
+}
+
+int gather(void **table, Array *a) { return gather_rows(table, a[1], a[0], 0); }
+
+int scatter(void **table, Array *a) { return clear(a[0]), gather_rows(table, a[0], a[1], 1); }
+
 /* ---- Sparse products. table: a flag, then the starts, the columns and perhaps the values, in CSR format ---- */
 
 static void csr_product(long n, double *restrict y, const int *starts, const int *columns, const double *restrict values,
@@ -123,23 +155,9 @@ static void csr_product(long n, double *restrict y, const int *starts, const int
     }
 }
 
-/* The flag says that each row just picks one entry. */
-int sparse_product(void **table, Array *a) {
-    const int *columns = table[2];
-    for (long r = 0; r < a[0].rows; r++) {
-        double *restrict y = a[0].p + r * a[0].n;
-        const double *restrict x = a[1].p + r * a[1].n;
-        if (*(int *)table[0])
-            for (long i = 0; i < a[0].n; i++) y[i] = x[columns[i]];
-        else
-            csr_product(a[0].n, y, table[1], columns, table[3], x);
-    }
-    return 0;
-}
-
-/* One product, that takes all the rows of each array as one vector. */
+/* One product, that takes all the rows of each array as one vector. It has no flag. */
 int flat_sparse_product(void **table, Array *a) {
-    return csr_product(a[0].rows * a[0].n, a[0].p, table[1], table[2], table[3], a[1].p), 0;
+    return csr_product(a[0].rows * a[0].n, a[0].p, table[0], table[1], table[2], a[1].p), 0;
 }
 
 /* In a tridiagonal matrix, row i has its diagonal at entry 3 i. Its neighbours are at 3 i ∓ reach: with a reach of 1

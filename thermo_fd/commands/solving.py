@@ -17,7 +17,7 @@ def check(case: CaseSource) -> Result:
     case = load_case(case)
     job, mesh = Job("check", case), case.mesh
     steps = TimeGrid.of(case).steps
-    size = {"dimension": mesh.dimension, "cells": len(mesh.cells), "vertices": len(mesh.points), "h": mesh.h}
+    size = {"dimension": mesh.dimension, "cells": mesh.cell_count, "vertices": len(mesh.points), "h": mesh.h}
     size |= {"species": case.species, "unknowns": len(mesh.points) * len(case.families.fields), "steps": steps}
     job.result.summary |= {
         "size": {**size, "boundaries": ", ".join(mesh.boundaries)},

@@ -1,12 +1,7 @@
-"""Matrices of UFL forms without assembly in the time loop.
+"""The matrices of UFL forms as operations on arrays. Each is summed from the cells, with no stored map."""
 
-A form is linear in its coefficient, so its matrix entries are one sparse product with that
-coefficient. Firedrake assembles the form once for each of a cell's shape functions to find that product.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -24,73 +19,95 @@ from thermo_fd.arrays.graph import (
     shape_of,
 )
 from thermo_fd.arrays.kernels import Routine, indices
-from thermo_fd.arrays.operations import Sparse, sparse_map
-from thermo_fd.fem.cell_matrices import CellMatrices, Key
+from thermo_fd.arrays.native import routine_in_c
+from thermo_fd.arrays.operations import Gathering, Sparse, join
+from thermo_fd.fem.cell_kernels import CellKind, Coefficient, cell_loop
+from thermo_fd.fem.partition import adjacency
 from thermo_fd.fem.space import Space
 from thermo_fd.fem.terms import Form, mass
+
+
+def _slots(cells: np.ndarray, pattern: Sparse) -> np.ndarray:
+    """Where each entry of each cell's matrix is among those of the pattern."""
+    numbered = sparse.csr_array((np.arange(pattern.nnz, dtype=np.int32), pattern.indices, pattern.indptr))
+    slots = np.empty((len(cells), cells.shape[1], cells.shape[1]), dtype=np.int32)
+    for row, column in np.ndindex(slots.shape[1:]):
+        slots[:, row, column] = numbered[cells[:, row], cells[:, column]]
+    return slots
 
 
 class Assembler:
     """A matrix is an array of entries on one pattern. Each rank holds what its own cells contribute."""
 
     def __init__(self, space: Space) -> None:
-        self.space = space
-        cells, size = space.local.cells.astype(np.int64), len(space.numbers)
-        incidence = space.local.sampling(np.arange(len(cells)), np.ones(cells.shape))
-        pattern = sparse.csr_array(incidence.T @ incidence).sorted_indices()
-        pairs = np.arange(size).repeat(np.diff(pattern.indptr)) * size + pattern.indices
-        slots = pairs.searchsorted(cells[:, :, None] * size + cells[:, None, :])
-        self._cell_matrices = CellMatrices(space)
-        self._slots = slots.reshape(len(cells), cells.shape[1] ** 2).astype(np.int32)
-        self.rows, self.columns = np.divmod(pairs, size)
-        self.entries = IndexSet("matrix entries", len(pairs))
-        self._row_lengths = np.bincount(self.rows, minlength=size)
-        self._matrix = self.matrix(np.ones(len(pairs)))
-        self._transpose = self._matrix.T
-        self._uniform: dict[Key, Any] = {}
-        self._varying: dict[tuple[Key, IndexSet], Callable[[Expr], Expr]] = {}
+        self.space, cells = space, indices(space.local.cells)
+        pattern = adjacency(cells, len(space.numbers))
+        self.starts, self.columns = indices(pattern.indptr), indices(pattern.indices)
+        self._cells = [np.ascontiguousarray(space.local.points), cells, _slots(cells, pattern)]
+        self.entries = IndexSet("matrix entries", pattern.nnz)
+        self._assemblies: dict[tuple[Form, int | None, int | None, Shape], Multilinear] = {}
+        self._units: dict[tuple[Form, int | None], Expr] = {}
         self._multiplications: dict[tuple[int, int], Multilinear] = {}
-        picking = sparse.eye_array(size, format="csr")[self.columns]
-        self.at_columns = sparse_map(picking, space.vertices.columns, self.entries)
+        self.at_columns = Gathering(self.columns[:, None], np.ones((1, 1, 1)), space.vertices.columns, self.entries)
+
+    @property
+    def rows(self) -> np.ndarray:
+        return np.arange(len(self.starts) - 1, dtype=np.int32).repeat(np.diff(self.starts))
+
+    @cached_property
+    def mirror(self) -> np.ndarray:
+        """For each entry, the one that is in its place in the transpose."""
+        return self.matrix(np.arange(self.entries.size, dtype=np.int32)).T.tocsr().data
 
     def matrix(self, entries: np.ndarray) -> Sparse:
-        starts = np.concatenate([[0], np.cumsum(self._row_lengths)]).astype(np.int32)
-        return sparse.csr_array((entries, self.columns.astype(np.int32), starts), shape=(len(starts) - 1,) * 2)
+        return sparse.csr_array((entries, self.columns, self.starts), shape=(len(self.starts) - 1,) * 2)
 
-    def _unit_entries(self, key: Key) -> Any:
-        if key not in self._uniform:
-            entries = np.bincount(self._slots.ravel(), self._cell_matrices(key).ravel(), self.entries.size)
-            self._uniform[key] = constant(entries, self.entries)
-        return self._uniform[key]
+    def _tables(self, wall: int | None) -> list[np.ndarray]:
+        """What cell_loop.c takes."""
+        space, mesh = self.space, self.space.local
+        if wall is None:
+            return [indices([mesh.cell_count]), *self._cells]
+        facets, owners = (part[space.walls[wall]] for part in space.whole.exterior)
+        cells = space.local_cells(owners)
+        facets, cells = facets[cells >= 0], cells[cells >= 0]
+        # Firedrake numbers a simplex's facets by the corner opposite, except in a line.
+        sides = mesh.sides[::-1] if mesh.is_simplicial and mesh.dimension > 1 else mesh.sides
+        matches = (np.sort(space.numbers[mesh.cells[cells][:, sides]], axis=2) == facets[:, None]).all(axis=2)
+        return [indices([len(cells)]), *self._cells, indices(cells), indices(matches.argmax(axis=1))]
 
-    def _entry_map(self, key: Key, source: IndexSet) -> Callable[[Expr], Expr]:
-        """From a coefficient's values, at the vertices or on the cells, to the entries."""
-        if (key, source) not in self._varying:
-            cells = self.space.local.cells
-            probes = enumerate(cells.T) if source is self.space.vertices.columns else [(None, np.arange(len(cells)))]
-            starts = np.arange(len(cells) + 1, dtype=np.int32)
-            product = sparse.csr_array((source.size, self.entries.size))
-            for corner, owners in probes:
-                of_cells = self._cell_matrices(key, corner).ravel(), self._slots.ravel(), starts * self._slots.shape[1]
-                owning = np.ones(len(cells)), owners.astype(np.int32), starts
-                product += sparse.csr_array(owning, (len(cells), source.size)).T.tocsr() @ sparse.csr_array(
-                    of_cells, (len(cells), self.entries.size)
-                )
-            self._varying[key, source] = sparse_map(product.T, source, self.entries)
-        return self._varying[key, source]
+    def _assembly(self, form: Form, wall: int | None, parts: int | None, shape: Shape) -> Multilinear:
+        """From a coefficient, with its parts one under another, to the entries."""
+        if (key := (form, wall, parts, shape)) not in self._assemblies:
+            kind = CellKind(self.space.local.dimension, self.space.local.corners)
+            coefficient = Coefficient(parts, at_vertices=shape.columns is self.space.vertices.columns)
+            code, tables = cell_loop(form, kind, coefficient, wall is not None), self._tables(wall)
+            shapes = Shape(shape.rows // (parts or 1), self.entries), shape
+            names = "assemble", "assemble_transposed"
+            routines = [routine_in_c(code, name, tables, own.extent) for name, own in zip(names, shapes, strict=True)]
+            self._assemblies[key] = Multilinear(shapes, routines)
+        return self._assemblies[key]
+
+    def _unit_entries(self, form: Form, wall: int | None) -> Expr:
+        if (form, wall) not in self._units:
+            entries = self._assembly(form, wall, None, Shape(1, UNIFORM)).function(np.ones((1, 1)))
+            self._units[form, wall] = constant(entries, self.entries)
+        return self._units[form, wall]
 
     def entries_of(self, form: Form, coefficient: Expr | Sequence[Expr], wall: int | None) -> Expr:
-        entries = ZERO
-        for axis, value in enumerate(coefficient) if isinstance(coefficient, Sequence) else [(None, coefficient)]:
-            if shape_of(value).columns is not UNIFORM:
-                entries += self._entry_map((form, wall, axis), shape_of(value).columns)(value)
-            elif not is_zero(value):
-                entries += value * self._unit_entries((form, wall, axis))
-        return entries
+        parts = list(coefficient) if isinstance(coefficient, Sequence) else [coefficient]
+        if all(map(is_zero, parts)):
+            return ZERO
+        shape = shape_of(*parts)
+        if isinstance(coefficient, Sequence):
+            joined = join(parts, [shape] * len(parts)) if len(parts) > 1 else parts[0]
+            return self._assembly(form, wall, len(parts), Shape(shape.rows * len(parts), shape.columns))(joined)
+        if shape.columns is UNIFORM:
+            return coefficient * self._unit_entries(form, wall)
+        return self._assembly(form, wall, None, shape)(coefficient)
 
     @cached_property
     def mass(self) -> Sparse:
-        return self.matrix(self._unit_entries((mass, None, None)).value[0])
+        return self.matrix(self._unit_entries(mass, None).value[0])
 
     @cached_property
     def vertex_weights(self) -> np.ndarray:
@@ -102,11 +119,11 @@ class Assembler:
 
     @cached_property
     def is_tridiagonal(self) -> bool:
-        return len(self.rows) == 3 * len(self._row_lengths) - 2 and np.abs(self.rows - self.columns).max() == 1
+        return len(self.columns) == 3 * len(self.starts) - 5 and np.abs(self.rows - self.columns).max() == 1
 
     @cached_property
     def _pattern(self) -> list[np.ndarray]:
-        return [indices([self.is_tridiagonal]), indices(self._matrix.indptr), indices(self.columns)]
+        return [indices([self.is_tridiagonal]), self.starts, self.columns]
 
     def _multiplication(self, matrices: int, vectors: int) -> Multilinear:
         if (matrices, vectors) not in self._multiplications:
@@ -115,7 +132,8 @@ class Assembler:
 
     def _new_multiplication(self, matrices: int, vectors: int) -> Multilinear:
         """leftᵀ A right, in the slots (left, A, right). There is one matrix per row, or one for all rows."""
-        fields = Shape(vectors, self.space.vertices.columns)
+        fields, matrix = Shape(vectors, self.space.vertices.columns), self.matrix(np.empty(self.entries.size))
+        transposed = matrix.T
 
         def multiply(matrix: Sparse, entries: np.ndarray, field: np.ndarray) -> np.ndarray:
             result = np.empty(field.shape)
@@ -126,15 +144,15 @@ class Assembler:
 
         def outer(left: np.ndarray, right: np.ndarray) -> np.ndarray:
             result = right.take(self.columns, axis=1)
-            result *= left.take(self.rows, axis=1)
+            result *= left.repeat(np.diff(self.starts), axis=1)
             return result if matrices == vectors else result.sum(axis=0, keepdims=True)
 
         return Multilinear(
             (fields, Shape(matrices, self.entries), fields),
             (
-                Routine(lambda a, x: multiply(self._matrix, a, x), "matrix_product", lambda: self._pattern),
+                Routine(lambda a, x: multiply(matrix, a, x), "matrix_product", lambda: self._pattern),
                 Routine(outer, "matrix_outer", lambda: self._pattern),
-                Routine(lambda y, a: multiply(self._transpose, a, y), "matrix_transposed", lambda: self._pattern),
+                Routine(lambda y, a: multiply(transposed, a, y), "matrix_transposed", lambda: self._pattern),
             ),
         )
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -11,10 +11,10 @@ import numpy as np
 from thermo_fd.arrays.derivatives import split_affine
 from thermo_fd.arrays.graph import UNIFORM, ZERO, Expr, Shape, Symbol, ancestors, expand, is_zero, shape_of
 from thermo_fd.arrays.kernels import Routine
-from thermo_fd.fem.assembly import Assembler
-from thermo_fd.fem.banded import Band
-from thermo_fd.fem.linear_solver import LinearSolver
-from thermo_fd.fem.petsc_options import Options
+from thermo_fd.fem.solvers.banded import Band
+from thermo_fd.fem.solvers.linear_solver import LinearSolver
+from thermo_fd.fem.solvers.petsc_options import Options
+from thermo_fd.fem.solvers.workspace import Workspace
 from thermo_fd.fem.terms import Term
 
 
@@ -22,17 +22,18 @@ class SolverBank:
     """The solvers of a family of fields, made when first needed. `fixed` marks each row's Dirichlet vertices."""
 
     def __init__(
-        self, assembler: Assembler, band: Band, names: Sequence[str], fixed: np.ndarray, options: Options
+        self, workspace: Workspace, band: Band, names: Sequence[str], fixed: np.ndarray, options: Options
     ) -> None:
-        self._band = band
-        self.assembler, self.names, self.fixed, self._options = assembler, names, fixed, options
+        self._band, self.is_banded = band, band.is_narrow and not options
+        self.assembler, self.names, self.fixed = workspace.assembler, names, fixed
+        self._workspace, self._options = workspace, options
         self._solvers: dict[tuple[int, bool], LinearSolver] = {}
 
     def solver(self, row: int, transpose: bool) -> LinearSolver:
         key = row, transpose
         if key not in self._solvers:
             name = f"the adjoint of {self.names[row]}" if transpose else self.names[row]
-            self._solvers[key] = LinearSolver(self.assembler, name, self.fixed[row], self._options, transpose)
+            self._solvers[key] = LinearSolver(self._workspace, name, self.fixed[row], self._options, transpose)
         return self._solvers[key]
 
     @cached_property
@@ -63,14 +64,16 @@ class _Solve:
         return ZERO if is_zero(rhs) else Symbol(fields, self, inputs)
 
     @cached_property
-    def function(self) -> Routine:
+    def function(self) -> Callable[..., np.ndarray]:
+        if not self.bank.is_banded:
+            return self._with_petsc
         tables = partial(self.bank.banded_tables, self.transpose)
         return Routine(self._with_petsc, "banded_solve", tables, may_decline=True)
 
     def _with_petsc(self, entries: np.ndarray, rhs: np.ndarray) -> np.ndarray:
         result = np.empty(rhs.shape)
         for row in range(len(rhs)):
-            result[row] = self.bank.solver(row, self.transpose)(entries, row, rhs[row], self.constant, self)
+            result[row] = self.bank.solver(row, self.transpose)(entries[row], rhs[row], self.constant, self)
         return result
 
     def tangent(self, result: Symbol, directions: Sequence[Expr]) -> Expr:

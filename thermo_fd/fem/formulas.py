@@ -91,15 +91,15 @@ class Formulas:
     def _sample(self, name: str, at: Points) -> Expr:
         if (region := region_of(name)) is not None:
             return self._space.region(region, at)
-        if at.in_every_cell and on_cells(name) in self._parameters:
-            return self._space.on_cells(self._parameters[on_cells(name)], at)
+        if name in COORDINATES:
+            return at.sample(self._space.coordinates[COORDINATES.index(name)])
+        if at.in_every_cell and at.from_cells and on_cells(name) in self._parameters:
+            return at.from_cells(self._parameters[on_cells(name)])
         return at.sample(self._parameters[name] if name in self._parameters else self._fields[name]())
 
     def _meaning(self, name: str, at: Points) -> Expr:
         if name in self._times:
             return self._times[name]
-        if name in COORDINATES:
-            return at.coordinates[COORDINATES.index(name)]
         if name in self._parameters and self._parameters[name].layout.columns is UNIFORM:
             return self._parameters[name]
         if (name, at) not in self._sampled:

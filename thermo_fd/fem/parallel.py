@@ -35,10 +35,10 @@ class Exchange:
         self._scatter.scatter(whole, self._local)
         return self._values.copy()
 
-    def sum_into(self, whole: Vec, share: np.ndarray) -> None:
+    def sum_into(self, whole: Vec, share: np.ndarray, mode: Any = PETSc.InsertMode.ADD) -> None:
         self._values[:] = share
         whole.zeroEntries()
-        self._scatter.scatter(self._local, whole, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        self._scatter.scatter(self._local, whole, mode, PETSc.ScatterMode.REVERSE)
 
 
 class Relay:
@@ -55,3 +55,23 @@ class Relay:
     def transpose(self, share: np.ndarray) -> np.ndarray:
         self._wanted.sum_into(self._whole, share)
         return self._given.fetch(self._whole)
+
+
+def _combined(comm: Comm, size: int, numbers: np.ndarray, values: np.ndarray, mode: Any) -> np.ndarray:
+    """For each of this rank's vertices, the sum or the greatest of the values that the ranks have for it."""
+    whole = PETSc.Vec().createMPI(size, comm=comm)
+    exchange = Exchange(whole, numbers)
+    exchange.sum_into(whole, values, mode)
+    return exchange.fetch(whole).astype(int)
+
+
+def owners_of(comm: Comm, size: int, numbers: np.ndarray) -> np.ndarray:
+    """The last rank that has each vertex."""
+    own = np.full(len(numbers), comm.rank)
+    return own if comm.size == 1 else _combined(comm, size, numbers, own, PETSc.InsertMode.MAX_VALUES)
+
+
+def rows_in_petsc(comm: Comm, size: int, numbers: np.ndarray, owned: int) -> np.ndarray:
+    """Each rank numbers the vertices that it owns, which come first, and learns the numbers of its ghosts."""
+    rows = np.where(np.arange(len(numbers)) < owned, (comm.exscan(owned) or 0) + np.arange(len(numbers)), 0)
+    return rows if comm.size == 1 else _combined(comm, size, numbers, rows, PETSc.InsertMode.ADD)

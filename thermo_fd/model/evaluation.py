@@ -42,8 +42,10 @@ def evaluate_at(case: Case, expression: Expression, points: np.ndarray, values: 
     return np.broadcast_to(expression.evaluate(known), np.broadcast_shapes(np.shape(time), (len(points),)))
 
 
-def points_of(case: Case, coefficient: str) -> np.ndarray:
-    return case.mesh.centres if role_of(coefficient) in ON_CELLS else case.mesh.points
+def points_of(case: Case, coefficient: str, values: Values) -> np.ndarray:
+    """Where the steps read it. Any points do for one that is uniform, which spares a large mesh its centres."""
+    varies = not all(is_uniform(case, entry, values) for entry in case.coefficients.get(coefficient, ()))
+    return case.mesh.centres if varies and role_of(coefficient) in ON_CELLS else case.mesh.points
 
 
 def is_uniform(case: Case, expression: Expression, values: Values) -> bool:
@@ -77,7 +79,7 @@ def over_the_run(
 
 def coefficient_range(case: Case, coefficient: str, values: Values) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest value of each of a coefficient's entries, over space and time."""
-    entries, points = case.coefficients.get(coefficient, ()), points_of(case, coefficient)
+    entries, points = case.coefficients.get(coefficient, ()), points_of(case, coefficient, values)
     ranges = [(found.min(), found.max()) for found in (over_the_run(case, e, points, values)[1] for e in entries)]
     least, greatest = np.reshape(ranges, (-1, 2)).T
     return least, greatest

@@ -110,9 +110,20 @@ class Coefficients:
         A, B, decay = (self.of(family, role) for role in ("A", "B", "decay"))
         return forms.Site(A, B, decay, free_share, known, filling, self.source(family))
 
-    def _slope(self, field: Expr) -> list[Expr]:
-        """∇δ at the vertices or, with no mollifier, the plain gradient on the cells."""
-        return self._discretisation.mollified_gradient(field) if self._case.mollifier else self._space.gradient(field)
+    def _slopes(self, *fields: Expr) -> list[list[Expr]]:
+        """∇δ of each at the vertices or, with no mollifier, the plain gradient on the cells."""
+        if self._case.mollifier and fields:
+            return self._discretisation.mollified_gradient(*fields)
+        return list(map(self._space.gradient, fields))
+
+    @cached_property
+    def _driving_slopes(self) -> dict[str, list[Expr]]:
+        """That of θ for the coefficient F, and that of Σ T u for a uniform T."""
+        fields = {"F": self._state["theta"]} if "F" in self._live else {}
+        T = self.named("T", self._slope_points)
+        if "T" in self._live and shape_of(T).columns is UNIFORM:
+            fields["T"] = self.sum_over_species(T * self._state["u"])
+        return dict(zip(fields, self._slopes(*fields.values()), strict=True))
 
     def _coupling(self, strength: Expr, slope: Sequence[Expr]) -> forms.Coupling:
         return forms.Coupling(forms.advection if self._case.conservative else forms.drift, strength, slope)
@@ -125,19 +136,19 @@ class Coefficients:
         if "F" not in self._live:
             return self._coupling(ZERO, [])
         porosity = self._porosity(self._slope_points)
-        slope = [porosity * component for component in self._slope(self._state["theta"])]
+        slope = [porosity * component for component in self._driving_slopes["F"]]
         return self._coupling(self.named("F", self._slope_points), slope)
 
     def dufour(self) -> forms.Coupling:
         if "T" not in self._live:
             return self._coupling(ZERO, [])
         T, u = self.named("T", self._slope_points), self._state["u"]
-        if shape_of(T).columns is UNIFORM:
-            return self._coupling(1.0, self._slope(self.sum_over_species(T * u)))
+        if "T" in self._driving_slopes:
+            return self._coupling(1.0, self._driving_slopes["T"])
         # T cannot move inside the gradient where it varies in space, so each species needs its own.
         each = Shape(self._case.species, self._slope_points.columns)
         parts = [
-            [rows_of(T, each, i) * slope for slope in self._slope(rows_of(u, self._per_species, i))]
+            [rows_of(T, each, i) * slope for slope in self._slopes(rows_of(u, self._per_species, i))[0]]
             for i in range(each.rows)
         ]
         return self._coupling(1.0, [sum(components) for components in zip(*parts, strict=True)])

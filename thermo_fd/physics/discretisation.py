@@ -8,11 +8,12 @@ import numpy as np
 from thermo_fd.arrays.graph import Expr, Shape
 from thermo_fd.arrays.operations import rows_of
 from thermo_fd.fem.assembly import Assembler
-from thermo_fd.fem.banded import Band
 from thermo_fd.fem.equations import SolverBank
 from thermo_fd.fem.exchange.bridge import Bridges
 from thermo_fd.fem.mollifier.gradient import MollifiedGradient
 from thermo_fd.fem.parallel import Comm
+from thermo_fd.fem.solvers.banded import Band
+from thermo_fd.fem.solvers.workspace import Workspace
 from thermo_fd.fem.space import Points, Space
 from thermo_fd.model.case import Case
 from thermo_fd.model.fields import CARRIED, Family
@@ -36,7 +37,7 @@ class Discretisation:
         self._case = case
         self.space = Space(case.mesh, [wall.facets for wall in case.walls], comm)
         self.assembler, self.bridges = Assembler(self.space), Bridges(self.space)
-        self.band = Band(self.assembler)
+        band, workspace = Band(self.assembler), Workspace(self.assembler)
         self.shapes = {family.name: Shape(len(family.fields), self.space.vertices.columns) for family in case.families}
         stored = [family for family in case.families.of_kind(*CARRIED) if case.stored(family).is_kept]
         self.memories = {stored_name(family): self.shapes[family.name] for family in stored}
@@ -44,8 +45,7 @@ class Discretisation:
         walled, options = [family for family in case.families if family.has_walls], case.settings.solver.petsc
         self.dirichlet = {family.name: self._setting_walls(family) for family in walled}
         self.solvers = {
-            f.name: SolverBank(self.assembler, self.band, f.fields, self.dirichlet[f.name] >= 0, options)
-            for f in walled
+            f.name: SolverBank(workspace, band, f.fields, self.dirichlet[f.name] >= 0, options) for f in walled
         }
 
     def _setting_walls(self, family: Family) -> np.ndarray:

@@ -12,7 +12,6 @@ The formulas stand for all cluster sizes at once.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
 
 import ufl
 from ufl import dot, grad
@@ -28,11 +27,15 @@ def diffusion(c: Expr, w: Expr, q: Expr, dx: Measure) -> UflForm:
     return c * dot(grad(w), grad(q)) * dx
 
 
-@cache
-def tensor_diffusion(row: int, column: int) -> Form:
-    """One entry of a symmetric tensor, together with its mirror image."""
-    pairs = sorted({(row, column), (column, row)})
-    return lambda c, w, q, dx: c * sum(w.dx(a) * q.dx(b) for a, b in pairs) * dx
+def _lower_triangle(size: int) -> list[tuple[int, int]]:
+    return [(row, column) for row in range(size) for column in range(row + 1)]
+
+
+def tensor_diffusion(c: Expr, w: Expr, q: Expr, dx: Measure) -> UflForm:
+    """`c` has the lower triangle of a symmetric tensor."""
+    axes, places = range(len(grad(w))), _lower_triangle(len(grad(w)))
+    tensor = ufl.as_matrix([[c[places.index((max(a, b), min(a, b)))] for b in axes] for a in axes])
+    return dot(tensor * grad(w), grad(q)) * dx
 
 
 def drift(b: Expr, w: Expr, q: Expr, dx: Measure) -> UflForm:
@@ -115,8 +118,9 @@ def deposition(u: Expr, s: Expr, site: Site) -> Expr:
 
 def along_the_flow(c: Expr, strength: Expr, flux: Vector) -> list[Term]:
     """Diffusion with the tensor strength × q qᵀ."""
-    entries = [(row, column) for row in range(len(flux)) for column in range(row + 1)]
-    return [Term(tensor_diffusion(row, column), c, strength * flux[row] * flux[column]) for row, column in entries]
+    return [
+        Term(tensor_diffusion, c, [strength * flux[row] * flux[column] for row, column in _lower_triangle(len(flux))])
+    ]
 
 
 def dispersion(c: Expr, D: Expr, medium: Medium) -> list[Term]:

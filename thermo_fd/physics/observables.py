@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from thermo_fd.arrays.graph import SCALAR, Expr, IndexSet, Shape, expand, shape_of
-from thermo_fd.arrays.operations import join, sparse_map
+from thermo_fd.arrays.operations import Gathering, join
 from thermo_fd.arrays.stage import Stage
 from thermo_fd.model.formulas.expressions import Expression
 from thermo_fd.physics.discretisation import State
@@ -45,10 +44,8 @@ def _quantities(scheme: Scheme, names: tuple[str, ...], state: State) -> Expr:
 def _point_values(scheme: Scheme, wanted: PointValues, state: State) -> Expr:
     points, mine = scheme.space.probes(wanted.points)
     values = scheme.formulas(state, scheme.clock.instant).one(wanted.expression, points)
-    placing = sparse.eye_array(len(wanted.points), format="csc")[:, mine]
-    return sparse_map(placing, points.columns, IndexSet("points", len(wanted.points)))(
-        expand(values, Shape(1, points.columns))
-    )
+    picking = Gathering(mine[:, None], np.ones((1, 1, 1)), IndexSet("points", len(wanted.points)), points.columns)
+    return picking.transposed(expand(values, Shape(1, points.columns)))
 
 
 def observing_stage(scheme: Scheme, observable: Observable) -> Stage:

@@ -20,6 +20,7 @@ from thermo_fd.doubts import Kind
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.health import Gauge, Peaks
 from thermo_fd.model.formulas.expressions import ZERO, region_of
+from thermo_fd.model.geometry.mesh import Mesh
 from thermo_fd.model.settings import Observations
 from thermo_fd.model.timing.edges import all_edges, pulse_edges
 from thermo_fd.results import files
@@ -33,10 +34,11 @@ _LATER_TABLES = ("definitions", "medium", "sites", "solutes")
 _MOST_TIME_ON_CHECKPOINTS = 0.05
 
 
-def _digest(value: Any, *arrays: np.ndarray) -> str:
+def _digest(value: Any, *arrays: np.ndarray | Mesh) -> str:
     digest = hashlib.sha256(json.dumps(files.plain(value), sort_keys=True).encode())
     for array in arrays:
-        digest.update(np.ascontiguousarray(array).data)
+        for part in (piece.cells for piece in array.pieces()) if isinstance(array, Mesh) else [array]:
+            digest.update(np.ascontiguousarray(part).data)
     return digest.hexdigest()[:20]
 
 
@@ -72,7 +74,7 @@ def fingerprint(case: Case, *extras: Any) -> str:
         extras,
         *filter(None, [_later_features(case)]),
     ]
-    return _digest(described, case.mesh.points, case.mesh.cells, *walls)
+    return _digest(described, case.mesh.points, case.mesh, *walls)
 
 
 def _remove(folder: Path) -> None:

@@ -18,7 +18,7 @@ from thermo_fd.doubts import Doubt
 from thermo_fd.errors import InputError, require_type, warn
 from thermo_fd.fem.exchange.bridge import Function, is_number, mesh_of
 from thermo_fd.fem.exchange.importing import components
-from thermo_fd.fem.space import FiredrakeMesh
+from thermo_fd.fem.exchange.meshes import FiredrakeMesh
 from thermo_fd.fem.terms import Measure
 from thermo_fd.inputs.case.casefile import CaseSource, load_case, with_resolution
 from thermo_fd.model.case import Case
@@ -227,7 +227,7 @@ class Simulation:
             for form in (result, *(getattr(b, "form", None) for b in blocks[earlier:]))
             if isinstance(form, ufl.Form)
         ]
-        self._warn(bare_number_warnings(self.case, self._solver.space.mesh, forms))
+        self._warn(bare_number_warnings(self.case, self._bridges.own_mesh, forms))
         result = fd.assemble(result) if isinstance(result, ufl.Form) and not result.arguments() else result
         wanted = "it to return a number or an integral, such as f.u[0] * dx"
         require_type(result, (float, pyadjoint.OverloadedType), "functional", wanted)

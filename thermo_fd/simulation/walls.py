@@ -6,11 +6,11 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from thermo_fd.fem.space import FiredrakeMesh, boundary_marker
+from thermo_fd.fem.exchange.meshes import FiredrakeMesh, boundary_marker
 from thermo_fd.fem.terms import Measure
 from thermo_fd.model.case import ELSEWHERE, Case
+from thermo_fd.model.geometry.lattice import SIDES
 from thermo_fd.model.geometry.mesh import find_rows
-from thermo_fd.model.geometry.meshing import SIDES
 
 
 def wall_measure(case: Case, mesh: FiredrakeMesh, name: str) -> Measure:

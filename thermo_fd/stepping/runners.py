@@ -8,8 +8,13 @@ from thermo_fd.errors import InputError, warn
 from thermo_fd.model.settings import SolverSettings
 from thermo_fd.physics.discretisation import Discretisation
 
-# A shorter run, or fewer observations, would take less time than loading a library. A longer program compiles slowly.
-_LEAST_STEPS, _LEAST_OBSERVATIONS, _MOST_CALLS = 100, 16, 4000
+# A shorter run on a small mesh, or fewer observations, would take less time than compiling.
+_LEAST_STEPS = 100
+_LEAST_OBSERVATIONS = 16
+# From this many vertices on, any run is compiled, as that also takes less memory.
+_LARGE_MESH = 10_000
+# A longer program compiles too slowly.
+_MOST_CALLS = 4000
 
 
 class Runners:
@@ -20,8 +25,8 @@ class Runners:
 
     def __init__(self, settings: SolverSettings, discretisation: Discretisation) -> None:
         self._forced = bool(settings.compile)
-        possible = discretisation.space.comm.size == 1 and not settings.petsc
-        self._compiles = possible and (self._forced or (settings.compile is None and discretisation.band.is_narrow))
+        self._compiles = settings.compile is not False
+        self._is_large = len(discretisation.space.whole.points) >= _LARGE_MESH
         self._runners: dict[tuple[Program, bool], Runner] = {}
         self.bindings: dict[Runner, tuple[object, int]] = {}
 
@@ -39,9 +44,16 @@ class Runners:
 
     def of(self, program: Program, steps: float, observations: int | None) -> Runner:
         """For a program that is called in every one of a run's `steps`, or else for that many `observations`."""
-        often = steps >= _LEAST_STEPS and (observations is None or observations >= _LEAST_OBSERVATIONS)
+        often = (steps >= _LEAST_STEPS or self._is_large) and (
+            observations is None or observations >= _LEAST_OBSERVATIONS
+        )
         worthwhile = often and len(program.once) + len(program.each_call) <= _MOST_CALLS
         key = program, self._compiles and (worthwhile or self._forced)
         if key not in self._runners:
             self._runners[key] = self._compiled(program) if key[1] else Interpreter(program)
         return self._runners[key]
+
+    def release(self, program: Program) -> None:
+        """On a large mesh, what a program keeps between calls is worth more as free memory."""
+        if self._is_large and (runner := self._runners.pop((program, False), None)):
+            self.bindings.pop(runner, None)

@@ -20,7 +20,11 @@ from thermo_fd.physics.scheme import Scheme
 from thermo_fd.stepping.runners import Runners
 
 # A block is short enough to stay in the processor's cache, and for Ctrl-C to be answered at once.
-_NUMBERS_PER_BLOCK, _MOST_STEPS_PER_BLOCK = 130_000, 500
+_NUMBERS_PER_BLOCK = 130_000
+_MOST_STEPS_PER_BLOCK = 500
+# Each block copies two levels. So on a large mesh it still has a few steps, unless they take more numbers than this.
+_LEAST_STEPS_PER_BLOCK = 8
+_MOST_NUMBERS_PER_BLOCK = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +90,9 @@ class Stepper:
         return sum(shape.rows * (1 if shape.columns is UNIFORM else vertices) for shape in shapes)
 
     def block_length(self, stage: Stage) -> int:
-        return max(1, min(_MOST_STEPS_PER_BLOCK, _NUMBERS_PER_BLOCK // self.numbers_per_step(stage)))
+        numbers = self.numbers_per_step(stage)
+        least = min(_LEAST_STEPS_PER_BLOCK, max(1, _MOST_NUMBERS_PER_BLOCK // numbers))
+        return max(least, min(_MOST_STEPS_PER_BLOCK, _NUMBERS_PER_BLOCK // numbers))
 
     def sweep(
         self,
@@ -124,11 +130,13 @@ class Stepper:
     def once(self, program: Program, arguments: Arrays, outputs: Arrays) -> Arrays:
         """Call a program of the start. Its arrays have a time axis of length one."""
         self.sweep(program, np.zeros(1, dtype=int), arguments, outputs, calls=0)
+        self._runners.release(program)
         return outputs
 
     def started(self, start: Stage) -> Arrays:
         """The initial state, as both time levels."""
-        levels = [array.repeat(2, axis=0) for array in self.once(start.forward, [], new_arrays(1, start.shapes))]
+        start_level = self.once(start.forward, [], new_arrays(1, start.shapes))
+        levels = [np.broadcast_to(array, (2, *array.shape[1:])) for array in start_level]
         if (found := self._first_not_finite(levels, -1)) is not None:
             raise ComputationError(found[1])
         return levels

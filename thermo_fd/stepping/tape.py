@@ -12,7 +12,7 @@ from thermo_fd.arrays.operations import Sparse
 from thermo_fd.arrays.runner import Arrays
 from thermo_fd.errors import InputError
 from thermo_fd.fem.exchange.bridge import Function
-from thermo_fd.fem.space import FiredrakeMesh
+from thermo_fd.fem.exchange.meshes import FiredrakeMesh
 from thermo_fd.stepping.runs import Requests, Run, Solver, Values
 
 Tape: TypeAlias = Any

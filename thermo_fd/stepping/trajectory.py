@@ -41,6 +41,8 @@ class _Observation:
 
 def _around(levels: Arrays, steps: np.ndarray) -> Arrays:
     """The levels at the end of each of these steps of a block, and then those at its start."""
+    if len(steps) == 1:  # a view spares a large mesh two copies of its state
+        return [array[steps[0] + shift :][:1] for shift in (2, 1) for array in levels]
     return [array[steps + shift] for shift in (2, 1) for array in levels]
 
 
@@ -87,6 +89,8 @@ class Trajectory:
                 self._stepper.sweep(stage.forward, steps, arguments, outputs, calls=len(observation.instants))
                 for whole, part in zip(values, outputs, strict=True):
                     whole[which] = part
+        if self._stored is None and self._pending is None:
+            block.kept.clear()  # the block lives on until the next is made
 
     def _backwards(self) -> Iterator[Block]:
         if self._stored is not None:

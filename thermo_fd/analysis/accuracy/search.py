@@ -183,7 +183,7 @@ class _Search:
             case.time.end / candidate.step * (1 + candidate.grading / 12),
             growth * len(mesh.points) * len(case.families.fields),
         )
-        within = growth * len(mesh.cells) <= limits.CELLS and unknowns <= limits.UNKNOWNS and steps <= limits.STEPS
+        within = growth * mesh.cell_count <= limits.CELLS and unknowns <= limits.UNKNOWNS and steps <= limits.STEPS
         return within and unknowns * steps <= self._max_work
 
     def _bench(self, candidate: _Candidate) -> Workbench:
@@ -191,7 +191,7 @@ class _Search:
         if self._last and self._last[0][:2] == candidate[:2]:
             return self._last[1].with_time(case.time)
         if candidate.cells != (mesh.divisions or ()):
-            mesh = meshing.structured(mesh.points.max(axis=0), candidate.cells)
+            mesh = meshing.with_divisions(mesh, candidate.cells)
         for _ in range(candidate.levels):
             mesh = meshing.refined(mesh)
         self._last = candidate, Workbench(replace(case, mesh=mesh), self._comm)

@@ -53,7 +53,7 @@ class _Rates:
         self._fields = {name: states[:, rows] for name, rows in bench.case.families.rows.items()}
 
     def _sizes(self, name: str) -> Iterator[np.ndarray]:
-        case, points = self._case, points_of(self._case, name)
+        case, points = self._case, points_of(self._case, name, self._case.parameters)
         for entry in case.coefficients[name]:
             at = points[:1] if is_uniform(case, entry, case.parameters) else points
             yield np.abs(in_steps(case, entry, at, case.parameters, self._times, self._steps))

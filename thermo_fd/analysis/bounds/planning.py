@@ -73,7 +73,7 @@ def _meshes(case: Case) -> list[Offer]:
     if mesh.divisions is None:
         refine = mesh.refinements
         return [
-            Offer(2.0**-k, len(mesh.cells) * 2 ** (k * mesh.dimension), {"mesh.refine": refine + k}) for k in range(24)
+            Offer(2.0**-k, mesh.cell_count * 2 ** (k * mesh.dimension), {"mesh.refine": refine + k}) for k in range(24)
         ]
     coarsest = min(_MOST_COARSENING, max(1, 2 / max(largest_cell_peclet(case, case.parameters), 1e-9)))
     if case.mollifier:
@@ -120,8 +120,8 @@ class Planner:
     def _proposed(self, offer: Offer, tau: float) -> Case:
         mesh = self._case.mesh
         if mesh.divisions:
-            mesh = meshing.structured(mesh.points.max(axis=0), offer.keys["mesh.cells"])
-        while len(mesh.cells) < offer.cells:
+            mesh = meshing.with_divisions(mesh, offer.keys["mesh.cells"])
+        while mesh.cell_count < offer.cells:
             mesh = meshing.refined(mesh)
         return replace(self._case, mesh=mesh, time=replace(self._case.time, step=tau))
 

@@ -14,8 +14,9 @@ from scipy import sparse
 
 from thermo_fd.arrays.operations import Sparse
 from thermo_fd.errors import InputError
+from thermo_fd.fem.exchange.meshes import FiredrakeMesh, firedrake_mesh
 from thermo_fd.fem.parallel import total
-from thermo_fd.fem.space import FiredrakeMesh, Space
+from thermo_fd.fem.space import Space
 from thermo_fd.model.geometry.given import on_cells
 from thermo_fd.model.geometry.mesh import Mesh, find_rows
 
@@ -141,10 +142,14 @@ class Bridges:
     def __init__(self, space: Space) -> None:
         self._space, self._whole, self._known = space, space.whole, dict[int, Bridge]()
 
+    @cached_property
+    def own_mesh(self) -> FiredrakeMesh:
+        return firedrake_mesh(self._whole, self._space.walls, self._space.comm)
+
     @property
     def mesh(self) -> FiredrakeMesh:
         original = self._whole.original.value
-        return original if original is not None and original.comm.size == self._space.comm.size else self._space.mesh
+        return original if original is not None and original.comm.size == self._space.comm.size else self.own_mesh
 
     def to(self, mesh: FiredrakeMesh, key: str = "values") -> Bridge:
         if id(mesh) not in self._known:

@@ -13,8 +13,8 @@ import ufl
 
 from thermo_fd.errors import InputError
 from thermo_fd.fem.exchange.bridge import Bridge, local_part, mesh_of
+from thermo_fd.fem.exchange.meshes import FiredrakeMesh
 from thermo_fd.fem.parallel import total
-from thermo_fd.fem.space import FiredrakeMesh
 from thermo_fd.model.geometry.curvature import shift_to_curved_walls
 from thermo_fd.model.geometry.given import GivenField, GivenMesh
 from thermo_fd.model.geometry.mesh import Mesh, Original, find_rows, unique_rows

@@ -5,7 +5,8 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from thermo_fd.fem.parallel import Relay
-from thermo_fd.fem.space import Space, reference_rule
+from thermo_fd.fem.quadrature import reference_rule
+from thermo_fd.fem.space import Space
 from thermo_fd.model.geometry.mesh import Mesh
 from thermo_fd.model.kernels import Mollifier
 
@@ -33,7 +34,7 @@ def _moments(mesh: Mesh, cells: np.ndarray, centres: np.ndarray, mollifier: Moll
     nodes = anchor + shrink * (reference - anchor)
     shapes = mesh.shape_values(nodes)
     if mesh.is_simplicial:
-        measure = mesh.volumes[cells, None] * weights / weights.sum()
+        measure = mesh.volumes[cells, None] * weights
     else:
         measure = np.abs(np.linalg.det(np.einsum("pad,pqar->pqdr", offsets, mesh.shape_gradients(nodes)))) * weights
     measure = measure * shrink[:, 0] ** mesh.dimension / mollifier.integrals(mesh.dimension)[0]
@@ -47,14 +48,14 @@ class DirectSum:
     """Each rank integrates over its own cells, for every vertex near them, and PETSc adds the shares."""
 
     def __init__(self, space: Space, mollifier: Mollifier) -> None:
-        mesh, whole = space.oriented, space.whole
+        mesh, whole = space.local, space.whole
         self._dimension = dimension = whole.dimension
         cells, targets = _near_pairs(mesh, whole.points, mollifier.reach)
         touched, rows = np.unique(targets, return_inverse=True)
-        coarse = float(np.median(whole.diameters)) > mollifier.width / 4
+        coarse = whole.median_diameter > mollifier.width / 4
         # Cells as wide as the ball need a rich rule, and a small mesh can afford a richer one.
         degree = {1: (20, 120, 120), 2: (8, 20, 44), 3: (4, 8, 14)}[dimension][
-            coarse * (1 + (len(whole.cells) < 10_000))
+            coarse * (1 + (whole.cell_count < 10_000))
         ]
         chunks = max(1, len(cells) * len(reference_rule(mesh, degree)[1]) // _POINTS_PER_CHUNK)
         pieces = zip(np.array_split(cells, chunks), np.array_split(targets, chunks), strict=True)
@@ -74,10 +75,16 @@ class DirectSum:
     def _integrals(self, field: np.ndarray) -> np.ndarray:
         return self._relay(self._matrix @ field).reshape(self._dimension + 1, -1)
 
-    def apply(self, field: np.ndarray) -> np.ndarray:
+    def apply(self, fields: np.ndarray) -> np.ndarray:
+        return np.concatenate(list(map(self._gradient, np.atleast_2d(fields))))
+
+    def transpose(self, shares: np.ndarray) -> np.ndarray:
+        return np.array(list(map(self._gradient_transposed, np.split(shares, len(shares) // self._dimension))))
+
+    def _gradient(self, field: np.ndarray) -> np.ndarray:
         integrals = self._integrals(field)
         return (integrals[1:] - self._lean * integrals[0]) / self._divisor
 
-    def transpose(self, share: np.ndarray) -> np.ndarray:
+    def _gradient_transposed(self, share: np.ndarray) -> np.ndarray:
         share = share / self._divisor
         return self._relay.transpose(np.concatenate([-(self._lean * share).sum(axis=0), *share])) @ self._matrix

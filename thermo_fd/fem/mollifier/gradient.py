@@ -10,7 +10,7 @@ from scipy import sparse
 
 from thermo_fd.arrays.graph import Expr, Multilinear, Shape
 from thermo_fd.arrays.kernels import Routine
-from thermo_fd.arrays.operations import Sparse, rows_of, sparse_tables
+from thermo_fd.arrays.operations import Sparse, join, sparse_tables, split
 from thermo_fd.fem.mollifier.direct import DirectSum
 from thermo_fd.fem.mollifier.grid import GridConvolution, grid_spacing
 from thermo_fd.fem.space import Space
@@ -20,20 +20,23 @@ _MOST_VERTICES_FOR_A_MATRIX = 600
 
 
 class Convolution(Protocol):
-    """`coverage` is J * 1_Ω and `coverage_gradient` its gradient, at the vertices."""
+    """`coverage` is J * 1_Ω and `coverage_gradient` its gradient, at the vertices.
+
+    `apply` takes a row for each field, and gives a row for each field and axis.
+    """
 
     coverage: np.ndarray
     coverage_gradient: np.ndarray
 
-    def apply(self, field: np.ndarray) -> np.ndarray: ...
+    def apply(self, fields: np.ndarray) -> np.ndarray: ...
 
-    def transpose(self, share: np.ndarray) -> np.ndarray: ...
+    def transpose(self, shares: np.ndarray) -> np.ndarray: ...
 
 
 def _direct_is_cheaper(space: Space, mollifier: Mollifier) -> bool:
     """True where the ball spans only a few cells, or the domain fills little of its bounding box."""
     mesh = space.whole
-    cell = float(np.median(mesh.diameters))
+    cell = mesh.median_diameter
     if mollifier.width < 0.75 * cell:
         return True
     nodes = np.prod((np.ptp(mesh.points, axis=0) + mollifier.reach) / grid_spacing(mesh, mollifier))
@@ -46,15 +49,19 @@ class MollifiedGradient:
         self._space, self._mollifier = space, mollifier
         method = DirectSum if _direct_is_cheaper(space, mollifier) else GridConvolution
         self.convolution: Convolution = method(space, mollifier)
-        self._vector = Shape(space.whole.dimension, space.vertices.columns)
-        functions: list[Callable[[np.ndarray], np.ndarray]] = [
-            lambda field: self.convolution.apply(field[0]),
-            lambda share: self.convolution.transpose(share)[None],
-        ]
-        if len(space.numbers) <= _MOST_VERTICES_FOR_A_MATRIX:
-            tables = lambda: sparse_tables(self._matrix), lambda: sparse_tables(self._matrix.T)
+        self._operations: dict[int, Multilinear] = {}
+
+    def _operation(self, fields: int) -> Multilinear:
+        space = self._space
+        functions: list[Callable[[np.ndarray], np.ndarray]] = [self.convolution.apply, self.convolution.transpose]
+        if space.comm.size == 1 and len(space.numbers) <= _MOST_VERTICES_FOR_A_MATRIX:
+            tables = (
+                lambda: sparse_tables(sparse.block_diag([self._matrix] * fields)),
+                lambda: sparse_tables(sparse.block_diag([self._matrix.T] * fields)),
+            )
             functions = [Routine(f, "flat_sparse_product", own) for f, own in zip(functions, tables, strict=True)]
-        self._operation = Multilinear((self._vector, Shape(1, space.vertices.columns)), functions, costly=True)
+        shapes = (Shape(rows, space.vertices.columns) for rows in (fields * space.whole.dimension, fields))
+        return Multilinear(tuple(shapes), functions, costly=True)
 
     @cached_property
     def _matrix(self) -> Sparse:
@@ -62,9 +69,14 @@ class MollifiedGradient:
         dense = np.column_stack([self.convolution.apply(unit).ravel() for unit in np.eye(len(self._space.numbers))])
         return sparse.csr_array(dense * (np.abs(dense) > 1e-14 * np.abs(dense).max()))
 
-    def __call__(self, field: Expr) -> list[Expr]:
-        gradient = self._operation(field)
-        return [rows_of(gradient, self._vector, axis) for axis in range(self._vector.rows)]
+    def __call__(self, *fields: Expr) -> list[list[Expr]]:
+        """The gradient of each. Two together cost less than two apart."""
+        if len(fields) not in self._operations:
+            self._operations[len(fields)] = self._operation(len(fields))
+        row, dimension = Shape(1, self._space.vertices.columns), self._space.whole.dimension
+        gradients = self._operations[len(fields)](join(fields, [row] * len(fields)))
+        parts = split(gradients, [row] * len(fields) * dimension)
+        return [parts[first : first + dimension] for first in range(0, len(parts), dimension)]
 
     def norm_bound(self) -> float:
         """A constant c with |∇δf(x)| ≤ c ‖f‖ in L², by Cauchy–Schwarz on the kernel."""

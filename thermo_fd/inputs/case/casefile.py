@@ -24,6 +24,7 @@ from thermo_fd.model.case import Case, Time
 from thermo_fd.model.checks.values import check_quantities, check_regions, check_values
 from thermo_fd.model.geometry import meshing
 from thermo_fd.model.geometry.given import GivenMesh
+from thermo_fd.model.geometry.lattice import SHAPES, Lattice
 from thermo_fd.model.geometry.mesh import Mesh
 from thermo_fd.model.timing.timegrid import count_steps
 
@@ -184,14 +185,14 @@ def _read_mesh(table: Table, folder: Path, fields: int, chosen_later: bool) -> M
         mesh = read_gmsh(folder / table.text("file"))
         require_small(len(mesh.cells), mesh.dimension, "mesh.file")
     else:
-        dimension = meshing.SHAPES[table.text("shape", choices=meshing.SHAPES)]
+        dimension = SHAPES[table.text("shape", choices=SHAPES)]
         size = [table.scope.number(length, "mesh.size") for length in table.per_axis("size", dimension)]
         if not all(1e-30 < length < 1e30 for length in size):
             table.fail("size", f"every length must be positive, between 1e-30 and 1e30, but they are {size}.")
         counts = table.per_axis("cells", dimension, _first_cells(size) if chosen_later else REQUIRED)
         divisions = [table.whole("cells", count, 1, limits.CELLS) for count in counts]
         require_small(math.prod(divisions) * math.factorial(dimension), dimension, "mesh.cells")
-        return meshing.structured(size, [count * 2**levels for count in divisions])
+        return Lattice(size, [count * 2**levels for count in divisions])
     for _ in range(levels):
         mesh = meshing.refined(mesh)
     return mesh
@@ -220,7 +221,7 @@ def case_of(tables: dict[str, Any], folder: Path) -> Case:
         reader.all_but_the_flow(3)
         read_settings(root, None, reader.field_scope(3), list(experiments))
         mesh = _read_mesh(mesh_table, folder, len(reader.fields), chosen_later)
-    dimension = mesh.dimension if mesh else meshing.SHAPES[mesh_table.text("shape", REQUIRED, meshing.SHAPES)]
+    dimension = mesh.dimension if mesh else SHAPES[mesh_table.text("shape", REQUIRED, SHAPES)]
     problem = reader.read(dimension)
     settings = read_settings(root, dimension, reader.field_scope(dimension), list(experiments))
     quantities = read_quantities(

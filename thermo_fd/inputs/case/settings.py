@@ -234,8 +234,6 @@ def _solver(root: Table) -> SolverSettings:
             Scope().number(options.raw(name), options.key(name))
     petsc = {name.lstrip("-"): value for name, value in options.resolved.items()}
     compiled = table.flag("compile", False) if "compile" in table else None
-    if compiled and petsc:
-        table.fail("compile", "compiled steps do not use PETSc's solvers. Remove either this or solver.petsc.")
     return SolverSettings(petsc, table.number("memory_mib", None, above=0), compiled)
 
 

@@ -10,6 +10,8 @@ from thermo_fd.model.case import Case, Substance
 from thermo_fd.model.checks.scales import sampled_times
 from thermo_fd.model.evaluation import Values, evaluate_at, is_uniform
 from thermo_fd.model.formulas.expressions import ONE, Expression, call
+from thermo_fd.model.geometry.mesh import Mesh
+from thermo_fd.model.geometry.meshing import about_twice_as_coarse
 
 # Under this share of the mass or of the flow, a loss is no larger than the errors that users accept.
 _NOTABLE = 2e-3
@@ -19,6 +21,7 @@ _USUAL_IN_THE_PAPER = 0.1
 _WORST_CLOSURE = 1e-6
 # Along each axis, the water is balanced in this many boxes. Within a box, the errors of its cells cancel.
 _BOXES = {1: 1024, 2: 4, 3: 4}
+_ENOUGH_CELLS = 50_000
 _MOST_CELLS_OVER_TIMES = 2_000_000
 
 
@@ -71,9 +74,9 @@ def balance_warnings(
             )
 
 
-def _water_made(case: Case, flux: list[Expression], values: Values, time: float) -> np.ndarray:
+def _water_made(case: Case, mesh: Mesh, flux: list[Expression], values: Values, time: float) -> np.ndarray:
     """What the boxes make of the flow, as a share of it, by two rules. Where those differ, it is their own error."""
-    mesh, count = case.mesh, _BOXES[case.mesh.dimension]
+    count = _BOXES[mesh.dimension]
     extent = np.ptp(mesh.points, axis=0)
     places = ((mesh.centres - mesh.points.min(axis=0)) / extent * count).astype(int)
     boxes = np.ravel_multi_index(tuple(places.T), (count,) * mesh.dimension, mode="clip")
@@ -100,9 +103,11 @@ def water_warnings(case: Case, values: Values) -> Iterator[Doubt]:
         flux = [call("*", porosity, component) for component in flux]
     if case.flow not in case.live_terms(values) or all(is_uniform(case, component, values) for component in flux):
         return
-    times = sampled_times(case, values, flux)
-    times = times[:: 1 + len(times) * len(case.mesh.cells) // _MOST_CELLS_OVER_TIMES]
-    least, most = sorted(max((_water_made(case, flux, values, time) for time in times), key=min))
+    times, mesh = sampled_times(case, values, flux), case.mesh
+    while mesh.cell_count > _ENOUGH_CELLS and (coarser := about_twice_as_coarse(mesh)):
+        mesh = coarser[0]
+    times = times[:: 1 + len(times) * mesh.cell_count // _MOST_CELLS_OVER_TIMES]
+    least, most = sorted(max((_water_made(case, mesh, flux, values, time) for time in times), key=min))
     if least > max(5 * _NOTABLE, 0.7 * most):
         key, remedy = "medium.darcy_flux", "Give a medium.darcy_flux with no divergence"
         if case.flow == "velocity":

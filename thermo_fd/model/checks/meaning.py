@@ -108,7 +108,7 @@ def _outward_flow(case: Case, wall: Wall, values: Values) -> tuple[bool, bool]:
     middles, times = mesh.points[mesh.exterior[0][wall.facets]].mean(axis=1), sampled_times(case, values, flow)[:, None]
     at_wall, inside = (
         np.array([evaluate_at(case, entry, points, values, times) for entry in flow])
-        for points in (middles, mesh.centres[:: 1 + len(mesh.cells) // 500])
+        for points in (middles, mesh.sample.centres[:: 1 + mesh.sample.cell_count // 500])
     )
     outward = np.einsum("dtf,fd->tf", at_wall, mesh.normals[wall.facets])
     least = _CROSSING * np.linalg.norm(inside, axis=0).max(axis=1, keepdims=True)

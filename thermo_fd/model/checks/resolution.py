@@ -25,7 +25,7 @@ def finer_mesh(case: Case, factor: float, along: np.ndarray | None = None) -> st
     """How to ask for a mesh that is `factor` times finer, along the given axes or all of them."""
     if case.mesh.divisions is None:
         levels = max(1, math.ceil(math.log2(factor)))
-        return f"raise mesh.refine by {levels} ({len(case.mesh.cells) * 2 ** (levels * case.mesh.dimension)} cells)"
+        return f"raise mesh.refine by {levels} ({case.mesh.cell_count * 2 ** (levels * case.mesh.dimension)} cells)"
     factors = np.where(True if along is None else along, np.full(case.mesh.dimension, factor), 1)
     cells = [math.ceil(count * f - 1e-9) for count, f in zip(case.mesh.divisions, factors, strict=True)]
     refine = case.resolved["mesh"].get("refine")
@@ -78,7 +78,7 @@ def missed_data(case: Case, values: Values, changed: Iterable[str] | None = None
     for expression, probe, initial in _probes(case, values, names):
         if (factor := probe.finer_mesh_needed(0.0 if initial else None)) > 1:
             axes = np.array([axis in expression.names for axis in "xyz"[: case.mesh.dimension]])
-            affordable = len(case.mesh.cells) * factor ** axes.sum() <= limits.CELLS
+            affordable = case.mesh.cell_count * factor ** axes.sum() <= limits.CELLS
             remedy = f"{finer_mesh(case, factor, axes)}, or " * bool(affordable)
             found.append(
                 Doubt(

@@ -168,8 +168,8 @@ class Probe:
 
 
 def cells_cut_by_jumps(case: Case, expression: Expression, values: Values) -> np.ndarray:
-    """The cells within which a pulse or a step in space changes its value."""
-    mesh, cut = case.mesh, np.zeros(len(case.mesh.cells), dtype=bool)
+    """The cells of the mesh's sample within which a pulse or a step in space changes its value."""
+    mesh, cut = case.mesh.sample, np.zeros(case.mesh.sample.cell_count, dtype=bool)
     for node in expression.walk():
         if node.jumps and node.varies_in_space and "t" not in node.names and not case.families.used_by([node]):
             middle = evaluate_at(case, node, mesh.centres, values, 0.0)
@@ -182,7 +182,7 @@ def cells_cut_by_jumps(case: Case, expression: Expression, values: Values) -> np
 
 def resistance_in_doubt(case: Case, expression: Expression, values: Values) -> float:
     """The share of ∫ 1 / coefficient that is wrong because each cell takes the value at its centre."""
-    mesh, cut = case.mesh, cells_cut_by_jumps(case, expression, values)
+    mesh, cut = case.mesh.sample, cells_cut_by_jumps(case, expression, values)
     if not len(cut):
         return 0.0
     corners = mesh.cells.shape[1]

@@ -36,7 +36,7 @@ def _diffusivities(case: Case, family: Family) -> tuple[list[Expression], Expres
 
 def cell_peclet(case: Case, values: Values, family: Family) -> float:
     """The largest |velocity| × (the cell's length along it) / diffusivity. P1 elements oscillate above 2."""
-    mesh, worst = case.mesh, 0.0
+    mesh, worst = case.mesh.sample, 0.0
     if case.flow not in case.live_terms(values) or not (family.kind in CARRIED or case.advect_heat):
         return worst
     (diffusivities, dispersivity), flow = _diffusivities(case, family), pore_velocity(case)

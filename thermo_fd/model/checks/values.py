@@ -1,7 +1,7 @@
 """Checks of a case's values on its mesh, made before anything is solved."""
 
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,7 @@ class Rule(NamedTuple):
     fatal: bool = True
     most: float = np.inf
 
-    def allows(self, values: np.ndarray) -> np.ndarray:
+    def allows(self, values: Any) -> Any:
         return (values > 0 if self.positive else values >= 0) & (values <= self.most)
 
     def complaint(self, value: float) -> str:
@@ -69,14 +69,20 @@ def _where(expression: Expression, points: np.ndarray, times: np.ndarray, good: 
     return f" at {', '.join(where)}." if where else "."
 
 
-def _expressions(case: Case) -> Iterator[tuple[Expression, np.ndarray, Rule | None]]:
+def _expressions(
+    case: Case, values: Values, is_due: Callable[[Expression], bool]
+) -> Iterator[tuple[Expression, np.ndarray, Rule | None]]:
     """All that the steps read, each with the points where they read it."""
     for name, entries in case.coefficients.items():
-        yield from ((entry, points_of(case, name), rule_for(case, name)) for entry in entries)
+        for entry in filter(is_due, entries):
+            value, rule = values.get(str(entry.head)), rule_for(case, name)
+            # A fit comes this way at every solve, so a plain number that is sound is passed quickly.
+            if entry.arguments or not (isinstance(value, float) and rule and rule.allows(value) and value < np.inf):
+                yield entry, points_of(case, name, values), rule
     for family in case.families:
-        yield from ((source, case.mesh.points, None) for source in family.source)
+        yield from ((source, case.mesh.points, None) for source in filter(is_due, family.source))
     for wall in case.walls:
-        if data := [c.data for conditions in wall.conditions.values() for c in conditions if c.data.key]:
+        if data := [c.data for group in wall.conditions.values() for c in group if c.data.key and is_due(c.data)]:
             points = case.mesh.points[case.mesh.vertices_of(wall.facets)]
             yield from ((expression, points, None) for expression in data)
 
@@ -95,20 +101,24 @@ def flaws(case: Case, values: Values, changed: Iterable[str] | None = None) -> I
         good = np.isfinite(evaluate_at(case, expression, case.mesh.points, values, 0.0))[None]
         if not good.all():
             yield Flaw(f"{expression.key}: {_UNDEFINED}{_where(expression, case.mesh.points, np.zeros(1), good)}")
-    for expression, points, rule in _expressions(case):
-        if is_due(expression):
-            times, found = over_the_run(case, expression, points, values)
-            if not (good := np.isfinite(found)).all():
-                yield Flaw(f"{expression.key}: {_UNDEFINED}{_where(expression, points, times, good)}")
-            elif rule and not (good := rule.allows(found)).all():
-                cause = rule.complaint(found[~good][0])
-                yield Flaw(f"{expression.key}: {cause}{_where(expression, points, times, good)}", rule.fatal)
     for family in case.families.of_kind(*CARRIED):
-        for own, isotherm in zip(family.fields, case.stored(family).sorbed, strict=True):
+        for own, isotherm in zip(
+            family.fields, case.coefficients.get(family.coefficients.get("sorbed", ""), ()), strict=False
+        ):
             if own in isotherm.names and is_due(isotherm):
                 at_zero = over_the_run(case, isotherm.substitute(own, ZERO), case.mesh.points, values)[1]
                 if not np.isfinite(at_zero).all():
-                    yield Flaw(f"{isotherm.key}: {_UNDEFINED} at {own} = 0, where every isotherm must have a value.")
+                    yield Flaw(
+                        f"{isotherm.key}: {_UNDEFINED} at {own} = 0, where every isotherm must have a value. "
+                        "Add a small number under its logarithm or its negative power."
+                    )
+    for expression, points, rule in _expressions(case, values, is_due):
+        times, found = over_the_run(case, expression, points, values)
+        if not (good := np.isfinite(found)).all():
+            yield Flaw(f"{expression.key}: {_UNDEFINED}{_where(expression, points, times, good)}")
+        elif rule and not (good := rule.allows(found)).all():
+            cause = rule.complaint(found[~good][0])
+            yield Flaw(f"{expression.key}: {cause}{_where(expression, points, times, good)}", rule.fatal)
     if case.aggregation and (formula := case.aggregation.formula) and is_due(formula):
         kernel = tabulated(formula, case.species, values)
         if not (np.isfinite(kernel) & (kernel >= 0)).all():
@@ -142,7 +152,7 @@ def check_quantities(case: Case) -> None:
             raise InputError(f"{key}.at: the point {list(quantity.at)} is outside the mesh.")
         if not 0 <= time <= case.time.end * (1 + 1e-9):
             raise InputError(f"quantities.{name}.time: {time:g} is not between 0 and time.end = {case.time.end:g}.")
-        points = case.mesh.centres if quantity.at is None else np.array([quantity.at])
+        points = case.mesh.sample.centres if quantity.at is None else np.array([quantity.at])
         for node in quantity.expression.walk():
             if node.arguments and not case.families.used_by([node]):
                 found = evaluate_at(case, node, points if node.varies_in_space else points[:1], case.parameters, time)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -15,8 +15,10 @@ if TYPE_CHECKING:
     from scipy.spatial import KDTree
 
 # In reference coordinates, so that a point on a wall is inside despite rounding.
-_INSIDE_TOLERANCE = 1e-6
+INSIDE_TOLERANCE = 1e-6
 _QUADRILATERAL_SIDES = [(0, 1), (2, 3), (0, 2), (1, 3)]
+# Work on all the cells is done on this many at a time, and a check that only warns looks at no more.
+_CELLS_AT_ONCE = 100_000
 
 
 def unique_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -40,6 +42,19 @@ def find_rows(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
     position = np.full(len(distinct), -1)
     position[inverse[: len(table)]] = np.arange(len(table))
     return position[inverse[len(table) :]]
+
+
+def _unmatched(rows: np.ndarray) -> np.ndarray:
+    inverse = unique_rows(rows)[1]
+    return np.flatnonzero(np.bincount(inverse)[inverse] == 1)
+
+
+def halves(rank: int, size: int) -> Iterator[tuple[float, bool]]:
+    """The cuts of a recursive bisection that lead to one rank: the share before each, and whether the rank is there."""
+    while size > 1:
+        first = size // 2
+        yield first / size, rank < first
+        rank, size = (rank, first) if rank < first else (rank - first, size - first)
 
 
 class Original:
@@ -87,7 +102,53 @@ class Mesh:
 
     @property
     def is_simplicial(self) -> bool:
-        return bool(self.cells.shape[1] == self.dimension + 1)
+        return self.corners == self.dimension + 1
+
+    @property
+    def corners(self) -> int:
+        return int(self.cells.shape[1])
+
+    @property
+    def cell_count(self) -> int:
+        return len(self.cells)
+
+    @property
+    def sides(self) -> list[Any]:
+        """The corners of each facet of a cell."""
+        simplex = itertools.combinations(range(self.corners), self.dimension)
+        return list(simplex) if self.is_simplicial else _QUADRILATERAL_SIDES
+
+    def cells_at(self, numbers: np.ndarray) -> np.ndarray:
+        return self.cells[numbers]
+
+    def pieces(self) -> Iterator[Mesh]:
+        """The cells in order, a few at a time, on the same points."""
+        for first in range(0, self.cell_count, _CELLS_AT_ONCE):
+            yield Mesh(self.points, self.cells_at(np.arange(first, min(first + _CELLS_AT_ONCE, self.cell_count))))
+
+    def _by_pieces(self, measure: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """A function of the corners' coordinates, for each cell."""
+        return np.concatenate([measure(self.points[piece.cells]) for piece in self.pieces()])
+
+    @cached_property
+    def sample(self) -> Mesh:
+        """The mesh itself or, if it is large, a seeded choice of its cells."""
+        if self.cell_count <= _CELLS_AT_ONCE:
+            return self
+        chosen = np.unique(np.random.default_rng(0).integers(self.cell_count, size=_CELLS_AT_ONCE))
+        return Mesh(self.points, self.cells_at(chosen))
+
+    def share_of(self, rank: int, size: int) -> np.ndarray:
+        """The cells of one rank, by recursive bisection of their centres."""
+        mine = np.arange(self.cell_count)
+        for share, is_first in halves(rank, size):
+            centres = self.centres[mine]
+            order, cut = (
+                np.argsort(centres[:, np.ptp(centres, axis=0).argmax()], kind="stable"),
+                round(share * len(mine)),
+            )
+            mine = np.sort(mine[order[:cut] if is_first else order[cut:]])
+        return mine
 
     @property
     def cells_anticlockwise(self) -> np.ndarray:
@@ -104,39 +165,50 @@ class Mesh:
 
     @cached_property
     def centres(self) -> np.ndarray:
-        return self.points[self.cells].mean(axis=1)
+        return self._by_pieces(lambda corners: corners.mean(axis=1))
 
     @cached_property
     def diameters(self) -> np.ndarray:
-        pairs = itertools.combinations(self.cells.T, 2)
-        return np.max([np.linalg.norm(self.points[a] - self.points[b], axis=1) for a, b in pairs], axis=0)
+        a, b = np.triu_indices(self.corners, 1)
+        return self._by_pieces(lambda corners: np.linalg.norm(corners[:, a] - corners[:, b], axis=2).max(axis=1))
 
-    @property
+    @cached_property
     def h(self) -> float:
         return float(self.diameters.max())
 
     @cached_property
+    def median_diameter(self) -> float:
+        return float(np.median(self.diameters))
+
+    @cached_property
+    def _reference_slopes(self) -> np.ndarray:
+        return self.shape_gradients(np.full((1, self.dimension), 0.5))[0]
+
+    @cached_property
     def volumes(self) -> np.ndarray:
-        middle = np.full((1, self.dimension), 0.5)
-        jacobians = np.einsum("cad,ar->cdr", self.points[self.cells], self.shape_gradients(middle)[0])
-        return np.abs(np.linalg.det(jacobians)) / ((1, 2, 6)[self.dimension - 1] if self.is_simplicial else 1)
+        sizes = self._by_pieces(lambda corners: np.abs(np.linalg.det(self._reference_slopes.T @ corners)))
+        return sizes / ((1, 2, 6)[self.dimension - 1] if self.is_simplicial else 1)
 
     @cached_property
     def exterior(self) -> tuple[np.ndarray, np.ndarray]:
         """The boundary facets, as sorted vertices, and the cell of each."""
-        corners = range(self.dimension + 1)
-        sides = list(itertools.combinations(corners, self.dimension)) if self.is_simplicial else _QUADRILATERAL_SIDES
-        facets = np.sort(self.cells[:, sides].reshape(-1, self.dimension), axis=1)
-        _, inverse = unique_rows(facets)
-        alone = np.flatnonzero(np.bincount(inverse)[inverse] == 1)
-        return facets[alone], alone // len(sides)
+        # Most facets meet their twin within a piece, so few are left to compare across the pieces.
+        found, first = [], 0
+        for piece in self.pieces():
+            facets = np.sort(piece.cells[:, self.sides].reshape(-1, self.dimension), axis=1)
+            alone = _unmatched(facets)
+            found.append((facets[alone], first + alone // len(self.sides)))
+            first += piece.cell_count
+        facets, cells = map(np.concatenate, zip(*found, strict=True))
+        alone = _unmatched(facets)
+        return facets[alone], cells[alone]
 
     @cached_property
     def normals(self) -> np.ndarray:
         """The outward unit normal of each boundary facet."""
         facets, cells = self.exterior
         corners = self.points[facets]
-        normals = corners[:, 0] - self.centres[cells]
+        normals = corners[:, 0] - self.points[self.cells_at(cells)].mean(axis=1)
         tangents = np.linalg.qr((corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1))[0]
         normals -= np.einsum("fdk,fek,fe->fd", tangents, tangents, normals)
         return normals / np.linalg.norm(normals, axis=1, keepdims=True)
@@ -156,12 +228,12 @@ class Mesh:
     @cached_property
     def slopes(self) -> np.ndarray:
         """The gradient of each shape function at each cell's centre, over (cell, corner, axis)."""
-        reference = self.shape_gradients(np.full((1, self.dimension), 0.5))[0]
-        return reference @ np.linalg.inv(np.einsum("cad,ar->cdr", self.points[self.cells], reference))
+        reference = self._reference_slopes
+        return self._by_pieces(lambda corners: reference @ np.linalg.inv(corners.transpose(0, 2, 1) @ reference))
 
     def weights_in(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The shape functions of each cell at its own point, which may lie a little outside it."""
-        corners = self.points[self.cells[cells]]
+        corners = self.points[self.cells_at(cells)]
         reference = np.full(points.shape, 0.5)
         for _ in range(1 if self.is_simplicial else 8):
             reference = np.clip(reference, -0.01, 1.01)
@@ -189,7 +261,7 @@ class Mesh:
 
         def attempt(which: np.ndarray, cells: np.ndarray) -> None:
             trial = self.weights_in(cells, points[which])
-            inside = trial.min(axis=1) >= -_INSIDE_TOLERANCE
+            inside = trial.min(axis=1) >= -INSIDE_TOLERANCE
             found[which[inside]], weights[which[inside]] = cells[inside], trial[inside]
 
         for rank in range(1, min(24 if thorough else 4 * self.dimension, len(self.cells)) + 1):
@@ -206,7 +278,7 @@ class Mesh:
         if points is self.points or points is self.centres:
             return field if points is self.points else field[self.cells].mean(axis=1)
         cells, weights = self.locate(points, thorough=False)
-        return (field[self.cells[cells]] * weights).sum(axis=1)
+        return (field[self.cells_at(np.maximum(cells, 0))] * weights).sum(axis=1)
 
     def share_of_region(self, name: str, points: np.ndarray) -> np.ndarray:
         """1 inside the region and 0 outside it. At the vertices, the share of the volume around each."""
@@ -223,5 +295,5 @@ class Mesh:
         """The sparse matrix from vertex values to points, given each point's cell and weights."""
         from scipy.sparse import csr_array
 
-        starts = np.arange(len(cells) + 1) * self.cells.shape[1]
-        return csr_array((weights.ravel(), self.cells[cells].ravel(), starts), shape=(len(cells), len(self.points)))
+        starts = np.arange(len(cells) + 1) * self.corners
+        return csr_array((weights.ravel(), self.cells_at(cells).ravel(), starts), shape=(len(cells), len(self.points)))

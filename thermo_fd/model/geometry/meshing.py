@@ -1,14 +1,11 @@
-"""Built-in meshes and uniform refinement."""
+"""Finer and coarser meshes of the same domain."""
 
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
+from thermo_fd.model.geometry.lattice import Lattice
 from thermo_fd.model.geometry.mesh import Mesh, unique_rows
-
-SHAPES = {"interval": 1, "rectangle": 2, "box": 3}
-SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
 
 # Each child of a cell, with each of its corners as the mean of the parent's corners named.
 _SIMPLEX_CHILDREN = {
@@ -23,34 +20,18 @@ _SIMPLEX_CHILDREN = {
 _QUADRILATERAL_CHILDREN = ["0 01 02 0123", "01 1 0123 13", "02 0123 2 23", "0123 13 23 3"]
 
 
-def structured(size: Sequence[float], divisions: Sequence[int]) -> Mesh:
-    """An interval, rectangle or box from the origin, with each block cut into simplices."""
-    dimension = len(size)
-    axes = [np.linspace(0, length, count + 1) for length, count in zip(size, divisions, strict=True)]
-    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, dimension)
-    numbers = np.arange(len(points)).reshape([count + 1 for count in divisions])
-    if dimension == 2:
-        numbers = numbers[::-1]  # the diagonals lean as in Firedrake's RectangleMesh
-    simplices = []
-    for order in itertools.permutations(range(dimension)):
-        path = [[slice(1, None) if axis in order[:k] else slice(-1) for axis in range(dimension)] for k in range(4)]
-        simplices.append(np.stack([numbers[tuple(corner)].ravel() for corner in path[: dimension + 1]], axis=1))
-    boundaries: dict[str, np.ndarray] = {}
-    mesh = Mesh(points, np.stack(simplices, axis=1).reshape(-1, dimension + 1), boundaries, tuple(divisions))
-    facets = mesh.exterior[0]
-    for axis in range(dimension):
-        for name, position in zip(SIDES[axis], (0, size[axis]), strict=True):
-            boundaries[name] = facets[(points[facets, axis] == position).all(axis=1)]
-    return mesh
+def with_divisions(mesh: Mesh, divisions: Sequence[int]) -> Mesh:
+    assert isinstance(mesh, Lattice)
+    return mesh.with_divisions(divisions)
 
 
 def about_twice_as_coarse(mesh: Mesh) -> tuple[Mesh, float] | None:
     """A coarser mesh of the same domain, which need not be nested in this one, and the least ratio of their cells."""
-    if mesh.divisions is None:
+    if not isinstance(mesh, Lattice):
         return None if mesh.parent is None else (mesh.parent, 2.0)
     halved = [(count + 1) // 2 if count >= 4 else count for count in mesh.divisions]
     ratios = [count / half for count, half in zip(mesh.divisions, halved, strict=True) if half < count]
-    return (structured(mesh.points.max(axis=0), halved), min(ratios)) if ratios else None
+    return (mesh.with_divisions(halved), min(ratios)) if ratios else None
 
 
 def _shortest_diagonal_first(mesh: Mesh) -> np.ndarray:
@@ -63,8 +44,8 @@ def _shortest_diagonal_first(mesh: Mesh) -> np.ndarray:
 
 def refined(mesh: Mesh) -> Mesh:
     """Halve every edge. New boundary vertices stay on the old facets, so the meshes are nested."""
-    if mesh.divisions is not None:
-        return structured(mesh.points.max(axis=0), [2 * count for count in mesh.divisions])
+    if isinstance(mesh, Lattice):
+        return mesh.with_divisions([2 * count for count in mesh.divisions])
 
     def parents_of_corners(cells: np.ndarray, children: list[str]) -> np.ndarray:
         corners = [[int(digit) for digit in (corner * 4)[:4]] for child in children for corner in child.split()]

@@ -23,12 +23,12 @@ def from_fields(
     space, expression = discretisation.space, quantity.expression
     if quantity.at is not None:
         points = space.probes(np.array([quantity.at]))[0]
-        weights = np.ones(points.columns.size)
+        parts = [(points, constant(np.ones(points.columns.size), points.columns))]
     elif expression.is_affine_in(p1_names) and not expression.varies_in_space:
-        points, weights = space.vertices, discretisation.assembler.vertex_weights
+        parts = [(space.vertices, constant(discretisation.assembler.vertex_weights, space.vertices.columns))]
     else:
-        points, weights = space.gauss_points
-    return sum_to(constant(weights, points.columns) * formulas.one(expression, points), SCALAR)
+        parts = space.gauss_points
+    return sum(sum_to(weights * formulas.one(expression, points), SCALAR) for points, weights in parts)
 
 
 def outward_flux(quantity: Quantity, step: Step) -> Expr:

@@ -233,7 +233,7 @@ def record_plan(result: Result, case: Case, asked: PlanSettings, plan: Plan) -> 
         "advice": _advice(case, asked, plan, keys),
     }
     if plan.offer:
-        cost = plan.offer.cells / len(case.mesh.cells) * case.time.step / plan.tau
+        cost = plan.offer.cells / case.mesh.cell_count * case.time.step / plan.tau
         entry |= {"h": plan.offer.ratio * case.mesh.h, "tau": plan.tau, "set": keys, "relative_cost": cost}
         entry |= {"bound_at_end": plan.end, "bound_at_worst_time": plan.worst, "worst_time": plan.worst_time}
         if plan.worst is None:

@@ -11,7 +11,6 @@ from thermo_fd.errors import InputError
 
 # The value of one of these names a viewer, so they are switched on by having no value, and off by being absent.
 _REPORTING = re.compile("monitor|view|converged_(reason|rate)")
-_DEEP_FILL = 5
 # PETSc's own LU is the faster, but it does not pivot and has no parallel form.
 DIRECT = ("direct", "pivoting")
 _prefixes = (f"thermo_fd_{number}_" for number in itertools.count())
@@ -28,8 +27,8 @@ def _direct(pivoting: bool) -> Options:
     return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps" if pivoting else "petsc"}
 
 
-def _incomplete(parallel: bool, dimension: int, deep: bool = False) -> Options:
-    serial: Options = {"pc_type": "ilu", "pc_factor_levels": _DEEP_FILL if deep else int(dimension < 3)}
+def _incomplete(parallel: bool, dimension: int, fill: str = "") -> Options:
+    serial: Options = {"pc_type": "ilu", "pc_factor_levels": int(fill or dimension < 3)}
     if not parallel:
         return serial
     # Without the overlap and the reordering, the cut between two ranks doubles the iteration count.
@@ -47,7 +46,7 @@ def _default_options(method: str, parallel: bool, dimension: int) -> Options:
     # The flexible variant keeps its preconditioned vectors, which saves one of about four applications.
     krylov: Options = {"ksp_type": "fgmres", "ksp_max_it": 600}
     if method != "multigrid":
-        return {**krylov, **_incomplete(parallel, dimension, deep=method == "deep ilu")}
+        return {**krylov, **_incomplete(parallel, dimension, method.removeprefix("ilu"))}
     # One pass from coarse to fine: with a mass term in the matrix, that beats a V-cycle.
     cycle: Options = {"pc_type": "gamg", "pc_mg_type": "kaskade", "pc_gamg_reuse_interpolation": False}
     smoother: Options = {"ksp_type": "richardson", "ksp_max_it": 1, **_incomplete(parallel, dimension)}
@@ -60,7 +59,7 @@ def refusal(error: PETSc.Error) -> InputError:
 
 
 def configured_ksp(matrix: PETSc.Mat, method: str, dimension: int, options: Options) -> PETSc.KSP:
-    """`method` is direct, pivoting, ilu, deep ilu or multigrid. It gives way to the user's `options`."""
+    """`method` is direct, pivoting, multigrid or ilu with perhaps a fill level. The user's `options` overrule it."""
     if options.get("ksp_type") == "preonly" or options.get("pc_type") in ("lu", "cholesky"):
         method = "direct"
     elif "pc_type" in options or (method == "direct" and options.keys() & {"ksp_type", "ksp_pc_side"}):

@@ -22,15 +22,15 @@ class Band:
 
     @cached_property
     def _positions(self) -> np.ndarray:
-        """The better of Firedrake's own order, and that of the coordinates with the longest axis first."""
+        """The better of the mesh's own order, and that of the coordinates with the longest axis first."""
         points = self._assembler.space.local.points
         by_place = np.argsort(np.lexsort(points.T[np.argsort([len(np.unique(axis)) for axis in points.T])]))
         return min(np.arange(self._size), by_place, key=self._width_in)
 
     @cached_property
     def is_narrow(self) -> bool:
-        if self._assembler.space.whole.dimension == 1:
-            return True
+        if self._assembler.space.comm.size > 1 or self._assembler.space.whole.dimension == 1:
+            return self._assembler.space.comm.size == 1
         return 4 * self._size < _MOST_WORK and self._size * self._width_in(self._positions) ** 2 <= _MOST_WORK
 
     def tables(self, fixed: np.ndarray) -> list[list[np.ndarray]]:

@@ -1,0 +1,1 @@
+"""Linear solves: banded ones in C, and the rest in PETSc."""
