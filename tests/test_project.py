@@ -1,6 +1,8 @@
 """The layers, the docs' examples, the studies and the packaging."""
 
 import ast
+import graphlib
+import itertools
 import json
 import re
 import runpy
@@ -31,8 +33,10 @@ LAYERS = [
     "physics",
     "stepping",
     "workbench",
+    "inputs",
     "analysis",
-    "io",
+    "results",
+    "report",
     "simulation",
     "commands",
     "cli",
@@ -40,6 +44,12 @@ LAYERS = [
     "__init__",
 ]
 SOLVER = ("arrays", "fem", "physics", "stepping")
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (ROOT / "thermo_fd").rglob("*.py")
+}
+# It writes files and knows no result, so any layer may use it.
+FILES = "thermo_fd.results.files"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -55,7 +65,7 @@ def imports(path):
 def test_imports_point_one_way():
     for path in (ROOT / "thermo_fd").rglob("*.py"):
         layer = path.relative_to(ROOT / "thermo_fd").parts[0].removesuffix(".py")
-        for package, target, *_ in (f"{name}.".split(".") for name in imports(path)):
+        for package, target, *_ in (f"{name}.".split(".") for name in imports(path) if not name.startswith(FILES)):
             if package == "thermo_fd":
                 assert LAYERS.index(target) <= LAYERS.index(layer), f"{path} imports {target}"
                 assert (layer, target) != ("model", "arrays"), f"{path}: reading a case must import no solver"
@@ -64,6 +74,43 @@ def test_imports_point_one_way():
             ):
                 assert layer in (*SOLVER, "workbench", "simulation"), f"{path} goes round the Workbench"
             assert layer != "arrays" or package not in ("firedrake", "petsc4py", "mpi4py"), f"{path} knows of meshes"
+
+
+def own_imports(module):
+    """Wherever they stand, be it in a function or under TYPE_CHECKING."""
+    names = (name if name in MODULES else name.rpartition(".")[0] for name in imports(MODULES[module]))
+    return {name for name in names if name in MODULES}
+
+
+def test_no_modules_import_each_other_in_a_ring():
+    graphlib.TopologicalSorter({module: own_imports(module) for module in MODULES}).prepare()
+
+
+def test_a_report_needs_only_the_record():
+    reached = {module for module in MODULES if module.startswith("thermo_fd.report")}
+    while more := set().union(*map(own_imports, reached)) - reached:
+        reached |= more
+    assert not [module for module in reached if module.split(".")[1] in ("analysis", "workbench", "inputs", *SOLVER)]
+    assert own_imports(FILES) <= {"thermo_fd.errors"}
+
+
+def test_few_imports_stand_inside_functions():
+    nodes = (node for path in MODULES.values() for node in ast.walk(ast.parse(path.read_text())))
+    inside = {inner for node in nodes if isinstance(node, ast.FunctionDef) for inner in ast.walk(node)}
+    assert sum(isinstance(node, ast.Import | ast.ImportFrom) for node in inside) <= 25
+
+
+def differ_by_a_letter(first, second):
+    short, long = sorted((first, second), key=len)
+    if len(short) == len(long):
+        return sum(a != b for a, b in zip(short, long, strict=True)) == 1
+    return any(long[:k] + long[k + 1 :] == short for k in range(len(long)))
+
+
+def test_no_two_modules_in_a_folder_differ_by_a_letter():
+    assert differ_by_a_letter("result", "results") and differ_by_a_letter("mesh", "mash")
+    pairs = itertools.combinations((module.rpartition(".") for module in MODULES), 2)
+    assert not [(a, b) for a, b in pairs if a[0] == b[0] and differ_by_a_letter(a[2], b[2])]
 
 
 def test_each_folder_is_small_and_says_its_job():

@@ -13,13 +13,12 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 _replace_unusable_caches()
 
 if TYPE_CHECKING:
-    from thermo_fd.commands import check, converge, estimate, run, sensitivity, uq
+    from thermo_fd.commands.door import check, converge, estimate, run, sensitivity, uq
+    from thermo_fd.commands.outcome import Result, load_result
     from thermo_fd.errors import ComputationError, InputError, ResultWarning
     from thermo_fd.inputs.case.casefile import load_case
     from thermo_fd.inputs.case.examples import example
     from thermo_fd.model.case import Case
-    from thermo_fd.results.folder import load_result
-    from thermo_fd.results.record import Result
     from thermo_fd.simulation import Fields, Simulation, Solution
 
 __all__ = [
@@ -47,11 +46,10 @@ __all__ = [
 _HOMES = {
     "errors": ("ComputationError", "InputError", "ResultWarning"),
     "model.case": ("Case",),
-    "results.record": ("Result",),
     "inputs.case.casefile": ("load_case",),
     "inputs.case.examples": ("example",),
-    "results.folder": ("load_result",),
-    "commands": ("check", "converge", "estimate", "run", "sensitivity", "uq"),
+    "commands.outcome": ("Result", "load_result"),
+    "commands.door": ("check", "converge", "estimate", "run", "sensitivity", "uq"),
     "simulation": ("Fields", "Simulation", "Solution"),
 }
 

@@ -7,11 +7,10 @@ import sys
 import time
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
 
 from thermo_fd.errors import ComputationError, InputError, ResultWarning
-from thermo_fd.launcher import NoCompilerError, world_position
+from thermo_fd.launcher import NoCompilerError, mpi, world_position
+from thermo_fd.markup import printable
 from thermo_fd.version import VERSION
 
 _COMMANDS = {
@@ -55,47 +54,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _overrides(settings: Sequence[str]) -> dict[str, Any]:
-    from thermo_fd.inputs.case.casefile import parse_toml
-
-    overrides: dict[str, Any] = {}
-    for setting in settings:
-        key, equals, text = (part.strip() for part in setting.partition("="))
-        if not (key and equals and text):
-            raise InputError(f"--set: expected KEY=VALUE, but got {setting[:80]!r}.")
-        overrides.pop(key, None)  # the last one given is applied last
-        try:
-            overrides[key] = parse_toml(f"value = {text}", f"--set {key}")["value"]
-        except InputError:
-            if re.match(r"""[\[{"']""", text):
-                raise
-            overrides[key] = text  # the shell ate the quotes of time.scheme="bdf2"
-    return overrides
-
-
-def _execute(arguments: argparse.Namespace) -> str:
-    """Runs the command, and returns what to print."""
-    if arguments.command == "example":
-        from thermo_fd.inputs.case.examples import example, examples
-
-        if arguments.name:
-            return f"Wrote {example(arguments.name, arguments.out, overwrite=arguments.overwrite)}"
-        listing = "".join(f"{name:14}{about}\n" for name, about in examples().items())
-        return f"{listing}\nWrite one out with: thermo-fd example NAME"
-
-    from thermo_fd import commands
-    from thermo_fd.inputs.case.casefile import load_case
-    from thermo_fd.report.digest import as_text
-
-    case = load_case(arguments.case, _overrides(arguments.set))
-    options = {name: value for name, value in vars(arguments).items() if name in ("out", "overwrite", "jobs")}
-    text = as_text(getattr(commands, arguments.command)(case, **options))
-    return text + (f"\nPlots and report: {Path(arguments.out).absolute() / 'report.html'}" if "out" in options else "")
-
-
 def _say(prefix: str, message: object) -> None:
-    from thermo_fd.markup import printable
-
     print(f"{prefix}: {printable(str(message))}", file=sys.stderr, flush=True)
 
 
@@ -105,13 +64,12 @@ def _fail(message: object, status: int) -> int:
     if rank == 0:
         _say("error", message)
     if size > 1:
-        from mpi4py import MPI
-
-        everyone, deadline = MPI.COMM_WORLD.Ibarrier(), time.monotonic() + _SECONDS_FOR_OTHER_RANKS
+        world = mpi().COMM_WORLD
+        everyone, deadline = world.Ibarrier(), time.monotonic() + _SECONDS_FOR_OTHER_RANKS
         while not everyone.Test():
             if time.monotonic() > deadline:
                 _say(f"error on rank {rank}", message)
-                MPI.COMM_WORLD.Abort(status)
+                world.Abort(status)
             time.sleep(0.01)
     return status
 
@@ -127,7 +85,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("always", ResultWarning)
         warnings.showwarning = lambda message, *_: _say("warning", message)  # type: ignore[assignment]
         try:
-            text = _execute(arguments)
+            from thermo_fd.commands.terminal import execute  # --help and --version need no NumPy
+
+            text = execute(arguments)
         except InputError as error:
             return _fail(error, 2)
         except NoCompilerError as error:

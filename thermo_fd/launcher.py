@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import Any
 
 from thermo_fd.errors import ComputationError
 
@@ -29,13 +30,19 @@ class NoCompilerError(ComputationError):
     """Nothing can be solved on this machine."""
 
 
+def mpi() -> Any:
+    """Importing it starts MPI, which a lone process with a typo should not wait for."""
+    from mpi4py import MPI
+
+    return MPI
+
+
 def world_position() -> tuple[int, int]:
     """This process's rank and the number of ranks. A variable may be stale, so MPI itself is asked."""
     if "mpi4py.MPI" not in sys.modules and not any(name in os.environ for name in _RANK_VARIABLES):
         return 0, 1
-    from mpi4py import MPI
-
-    return (MPI.COMM_WORLD.rank, MPI.COMM_WORLD.size) if MPI.Is_initialized() and not MPI.Is_finalized() else (0, 1)
+    world = mpi().COMM_WORLD
+    return (world.rank, world.size) if mpi().Is_initialized() and not mpi().Is_finalized() else (0, 1)
 
 
 def environment_of_a_lone_process() -> dict[str, str]:

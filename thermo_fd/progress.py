@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+from tqdm import tqdm
+
 from thermo_fd.launcher import world_position
 
 Item = TypeVar("Item")
@@ -33,8 +35,6 @@ def _bar(items: Iterable[Item] | None, label: str, total: int | None, done: int)
     rank, size = world_position()
     if _silent or rank or not (sys.stderr.isatty() or (size > 1 and _launcher_has_terminal())):
         return None
-    from tqdm import tqdm
-
     window = {} if size == 1 else {"ncols": 79, "nrows": 20}
     return tqdm(items, label, total, initial=done, leave=False, delay=1.0, **window)
 

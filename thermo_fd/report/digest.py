@@ -6,7 +6,7 @@ from typing import Any
 from thermo_fd.markup import Table, printable, rough, rounded, text_table, with_error
 from thermo_fd.report.fit_digest import estimate_digest
 from thermo_fd.report.labels import Labels
-from thermo_fd.results.record import Result
+from thermo_fd.results.record import Record
 
 Items = Iterator[str | Table]
 _BOUND_ENTRIES = ("value", "data_part", "space_part", "time_part", "C4", "C5", "C6", "C_h", "C_tau")
@@ -22,7 +22,7 @@ def ranked(values: dict[str, float | None]) -> list[str]:
     return sorted(values, key=lambda name: -abs(values[name] or 0))
 
 
-def _value(result: Result, name: str) -> str:
+def _value(result: Record, name: str) -> str:
     return with_error(result["quantities"][name], result.summary.get("quantity_errors", {}).get(name, {}).get("value"))
 
 
@@ -30,7 +30,7 @@ def _part(error: float | None) -> str:
     return "not checked" if error is None else rough(error, 2)
 
 
-def _quantities(result: Result, labels: Labels, brief: bool = True) -> Table:
+def _quantities(result: Record, labels: Labels, brief: bool = True) -> Table:
     errors, written = result.summary.get("quantity_errors"), result["case"].get("quantities", {})
     rows = [
         [labels(name), written.get(name, {}).get("time", "end"), _value(result, name)]
@@ -41,7 +41,7 @@ def _quantities(result: Result, labels: Labels, brief: bool = True) -> Table:
     return Table("Quantities", ("quantity", labels("time"), *more), rows, brief)
 
 
-def _run(result: Result, labels: Labels) -> Items:
+def _run(result: Record, labels: Labels) -> Items:
     closure, names = result["mass_balance"]["closure"], list(result["quantities"])[:3]
     yield ", ".join(f"{labels.name(name)} = {_value(result, name)}{labels.unit(name)}" for name in names) + "."
     yield (
@@ -54,7 +54,7 @@ def _run(result: Result, labels: Labels) -> Items:
         yield _pairs(f"Mass balance of {labels.name(name)}", ("entry", "amount"), entries, brief=False)
 
 
-def _sensitivity(result: Result, labels: Labels) -> Items:
+def _sensitivity(result: Record, labels: Labels) -> Items:
     gradient, normalised, errors = result["gradient"], result["normalised"], result.summary.get("gradient_errors", {})
     for name, shares in normalised.items():
         if shares[top := ranked(shares)[0]]:
@@ -71,7 +71,7 @@ def _sensitivity(result: Result, labels: Labels) -> Items:
     yield _quantities(result, labels, brief=not gradient)
 
 
-def _converge(result: Result, labels: Labels) -> Items:
+def _converge(result: Record, labels: Labels) -> Items:
     bound = result["error_bound"]
     parts = {name: bound[f"{name}_part"] for name in ("data", "space", "time") if f"{name}_part" in bound}
     if "value" in bound:
@@ -89,13 +89,13 @@ def _converge(result: Result, labels: Labels) -> Items:
     yield Table("Observed orders", ("field", "in h", "in τ"), orders, False)
 
 
-def _numerical_error(result: Result, name: str) -> float:
+def _numerical_error(result: Record, name: str) -> float:
     """How far a statistic of this output may be off."""
     found, budget = result["statistics"][name], result.summary.get("error_budget", {}).get(name)
     return sum(budget[part] or 0 for part in BUDGET_PARTS[1:]) if budget else found["validation_error"] * found["std"]
 
 
-def _budget(result: Result, labels: Labels) -> Items:
+def _budget(result: Record, labels: Labels) -> Items:
     found, budget, name = result["statistics"], result.summary.get("error_budget", {}), result["quantity_names"][0]
     mean, count = rounded(found[name]["mean"], _numerical_error(result, name)), result["samples"]["count"]
     std, unit = rough(found[name]["std"]), labels.unit(name)
@@ -125,7 +125,7 @@ def _quantile(value: float, error: float, relative_from: float | None) -> str:
     return rounded(value, error if relative_from is None else min(error, 0.1 * max(abs(value), relative_from)))
 
 
-def _exceedances(result: Result, labels: Labels) -> Items:
+def _exceedances(result: Record, labels: Labels) -> Items:
     """A result of an earlier release has no errors for them."""
     rows = []
     for name, found in result["statistics"].items():
@@ -138,7 +138,7 @@ def _exceedances(result: Result, labels: Labels) -> Items:
         yield Table("Exceedance", ("output", "threshold", "probability ± error", *parts), rows)
 
 
-def _uq(result: Result, labels: Labels) -> Items:
+def _uq(result: Record, labels: Labels) -> Items:
     found = result["statistics"]
     yield from _budget(result, labels)
     if "plan" in result.summary:
@@ -160,7 +160,7 @@ def _uq(result: Result, labels: Labels) -> Items:
     yield Table("Surrogates", ("output", "method", "order", "terms"), rows, False)
 
 
-def _check(result: Result, labels: Labels) -> Items:
+def _check(result: Record, labels: Labels) -> Items:
     yield "The case is valid."
     if tolerance := result["case"].get("accuracy", {}).get("tolerance"):
         yield f"This size is where the search for accuracy.tolerance = {tolerance} starts."
@@ -170,7 +170,7 @@ def _check(result: Result, labels: Labels) -> Items:
 
 
 # Each part is shown if the result got as far as its key.
-_PARTS: dict[str, Callable[[Result, Labels], Items]] = {
+_PARTS: dict[str, Callable[[Record, Labels], Items]] = {
     "mass_balance": _run,
     "gradient": _sensitivity,
     "error_bound": _converge,
@@ -180,7 +180,7 @@ _PARTS: dict[str, Callable[[Result, Labels], Items]] = {
 }
 
 
-def digest(result: Result) -> tuple[list[str], list[Table]]:
+def digest(result: Record) -> tuple[list[str], list[Table]]:
     """The sentences that give the answer, and the tables behind them."""
     labels = Labels(result)
     items = [item for key, part in _PARTS.items() if key in result.summary for item in part(result, labels)]
@@ -194,7 +194,7 @@ def digest(result: Result) -> tuple[list[str], list[Table]]:
     return [item for item in items if isinstance(item, str)], [item for item in items if isinstance(item, Table)]
 
 
-def as_text(result: Result, most_rows: int = 30) -> str:
+def as_text(result: Record, most_rows: int = 30) -> str:
     sentences, tables = digest(result)
     lines = [line for table in tables if table.brief for line in (*text_table(table, most_rows), "")]
     return "\n".join([*lines, *map(printable, sentences)])

@@ -5,7 +5,7 @@ from typing import Any
 
 from thermo_fd.markup import Table, rough, rounded, with_error
 from thermo_fd.report.labels import Labels
-from thermo_fd.results.record import Result
+from thermo_fd.results.record import Record
 
 
 def _interval(found: dict[str, Any]) -> str:
@@ -19,7 +19,7 @@ def _interval(found: dict[str, Any]) -> str:
     )
 
 
-def _estimates(result: Result, labels: Labels) -> Table:
+def _estimates(result: Record, labels: Labels) -> Table:
     rows = [
         (labels(name), with_error(e["value"], e["std"]), _interval(e), rough(e.get("refinement_shift"), 2))
         for name, e in result["estimates"].items()
@@ -29,7 +29,7 @@ def _estimates(result: Result, labels: Labels) -> Table:
     return Table("Estimates", header[:columns], [row[:columns] for row in rows])
 
 
-def _posterior(result: Result, labels: Labels) -> Iterator[str | Table]:
+def _posterior(result: Record, labels: Labels) -> Iterator[str | Table]:
     about = result["posterior"]
     yield (
         f"The posterior has an effective sample size of {about['effective_sample_size']:.0f}, "
@@ -52,7 +52,7 @@ def _percent(share: float | None) -> str:
     return "" if share is None else f"{share:.1%}"
 
 
-def _files(result: Result, labels: Labels) -> Iterator[Table]:
+def _files(result: Record, labels: Labels) -> Iterator[Table]:
     files = result["observations"]
     if all("r_squared" in about for about in files):
         rows: list[Any] = [
@@ -75,7 +75,7 @@ def _files(result: Result, labels: Labels) -> Iterator[Table]:
     yield Table("Data", header, rows, False)
 
 
-def estimate_digest(result: Result, labels: Labels) -> Iterator[str | Table]:
+def estimate_digest(result: Record, labels: Labels) -> Iterator[str | Table]:
     found, fields = result["estimates"], result.summary.get("fields", {})
     parts = [
         f"{labels.name(n)} = {with_error(e['value'], e['std'])}{labels.unit(n)}"

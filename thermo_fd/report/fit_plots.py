@@ -11,7 +11,7 @@ from matplotlib.ticker import LogLocator
 
 from thermo_fd.report.drawing import BLUE, MOST_PANELS, ORANGE, Plots, label, panels
 from thermo_fd.report.labels import Labels
-from thermo_fd.results.record import Result
+from thermo_fd.results.record import Record
 
 _MOST_IN_LEGEND, _MOST_IN_CORNER, _MOST_WITH_BARS = 8, 8, 400
 
@@ -19,7 +19,7 @@ _MOST_IN_LEGEND, _MOST_IN_CORNER, _MOST_WITH_BARS = 8, 8, 400
 class _File:
     """A file's rows as curves over time, or else as profiles along the axis on which they spread most."""
 
-    def __init__(self, result: Result, number: int, labels: Labels) -> None:
+    def __init__(self, result: Record, number: int, labels: Labels) -> None:
         self.about, prefix = result["observations"][number], f"data{number}_"
         data = self._data = {n.removeprefix(prefix): a for n, a in result.arrays.items() if n.startswith(prefix)}
         points, self._labels = data["points"], labels
@@ -145,7 +145,7 @@ def _field(name: str, found: dict[str, Any], labels: Labels) -> Any:
     return figure
 
 
-def fit_plots(result: Result, labels: Labels) -> Plots:
+def fit_plots(result: Record, labels: Labels) -> Plots:
     numbers = [k for k in range(len(result["observations"])) if f"data{k}_model" in result.arrays][:MOST_PANELS]
     files = [_File(result, k, labels) for k in numbers]
     if len(files) > 1:
@@ -156,7 +156,7 @@ def fit_plots(result: Result, labels: Labels) -> Plots:
         yield f"field_{k}", f"The estimated field {labels.name(name)}", _field(name, found, labels)
 
 
-def corner_plot(result: Result, labels: Labels) -> Plots:
+def corner_plot(result: Record, labels: Labels) -> Plots:
     """A parameter whose draws span more than a decade is shown by its logarithm."""
     names, draws = list(result["estimates"])[:_MOST_IN_CORNER], result.arrays["posterior_draws"]
     columns, best, titles = [], [], []

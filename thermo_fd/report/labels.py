@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from thermo_fd.results.record import Result
+from thermo_fd.results.record import Record
 
 
 class Labels:
     """A field with no entry of its own takes the unit of its family."""
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: Record) -> None:
         self._labels, self._units = (dict(result["case"].get(table, {})) for table in ("labels", "units"))
         for table in (self._labels, self._units):
             table |= {"time": table["t"]} if "t" in table else {}

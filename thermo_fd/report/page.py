@@ -13,7 +13,7 @@ from thermo_fd.report.digest import digest
 from thermo_fd.report.lettering import illegible
 from thermo_fd.report.plots import house_style, plots
 from thermo_fd.results import files
-from thermo_fd.results.record import Result
+from thermo_fd.results.record import Record
 
 _CSS = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 68rem; margin: 2rem auto; padding: 0 1rem; }
@@ -39,7 +39,7 @@ def _image(figure: Any, kind: str) -> bytes:
     return image.getvalue()
 
 
-def _drawn(result: Result, formats: list[str]) -> tuple[dict[str, bytes], dict[str, str]]:
+def _drawn(result: Record, formats: list[str]) -> tuple[dict[str, bytes], dict[str, str]]:
     """The content of each image file, and each plot as HTML."""
     images, sections = dict[str, bytes](), dict[str, str]()
     with house_style():
@@ -51,7 +51,7 @@ def _drawn(result: Result, formats: list[str]) -> tuple[dict[str, bytes], dict[s
     return images, sections
 
 
-def _body(result: Result, drawn: Mapping[str, str]) -> str:
+def _body(result: Record, drawn: Mapping[str, str]) -> str:
     sentences, tables = digest(result)
     parts = [_box("answer", sentences)]
     parts.append(
@@ -63,11 +63,16 @@ def _body(result: Result, drawn: Mapping[str, str]) -> str:
     return "\n".join([*parts, *(html_table(table) for table in tables if not table.brief)])
 
 
-def for_notebook(result: Result) -> str:
+def figures(result: Record) -> dict[str, Any]:
+    with house_style():
+        return {name: figure for name, _, figure in plots(result)}
+
+
+def for_notebook(result: Record) -> str:
     return _body(result, _drawn(result, [])[1])
 
 
-def write_report(result: Result, folder: Path) -> list[str]:
+def write_report(result: Record, folder: Path) -> list[str]:
     """Writes each plot and the report, and returns their names."""
     formats = result["case"].get("output", {}).get("figures", [])
     images, sections = _drawn(result, [formats] if isinstance(formats, str) else formats)

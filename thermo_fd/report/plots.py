@@ -10,10 +10,10 @@ from thermo_fd.report import fit_plots, run_plots, uq_plots
 from thermo_fd.report.drawing import STYLE, Plots
 from thermo_fd.report.labels import Labels
 from thermo_fd.report.lettering import make_legible
-from thermo_fd.results.record import Result
+from thermo_fd.results.record import Record
 
 # Each is drawn if the result got as far as its array.
-_PLOTS: dict[str, Callable[[Result, Labels], Plots]] = {
+_PLOTS: dict[str, Callable[[Record, Labels], Plots]] = {
     "series": run_plots.run_plots,
     "gradient": run_plots.sensitivity_plots,
     "space_gaps": run_plots.convergence_plots,
@@ -32,7 +32,7 @@ def house_style() -> Iterator[None]:
         yield
 
 
-def _plots(result: Result) -> Plots:
+def _plots(result: Record) -> Plots:
     labels = Labels(result)
     if "error_budget" in result.summary:
         yield from uq_plots.budget_plots(result, labels)
@@ -41,7 +41,7 @@ def _plots(result: Result) -> Plots:
             yield from draw(result, labels)
 
 
-def plots(result: Result) -> Plots:
+def plots(result: Record) -> Plots:
     for name, caption, figure in _plots(result):
         make_legible(figure)
         yield name, caption, figure

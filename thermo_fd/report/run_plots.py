@@ -19,13 +19,13 @@ from thermo_fd.report.drawing import (
     panels,
 )
 from thermo_fd.report.labels import Labels
-from thermo_fd.results.record import Result
+from thermo_fd.results.record import Record
 
 _MOST_BARS = 10
 _LARGEST_DRAWN = 1e100
 
 
-def _sizes(panel: Any, result: Result, amounts: np.ndarray, labels: Labels) -> None:
+def _sizes(panel: Any, result: Record, amounts: np.ndarray, labels: Labels) -> None:
     pairs = [pair for pair in zip(result.families.of_kind(*COLLOID), amounts, strict=True) if pair[1].any()]
     species, width = amounts.shape[1], 0.8 / len(pairs)
     for k, (family, row) in enumerate(pairs):
@@ -37,7 +37,7 @@ def _sizes(panel: Any, result: Result, amounts: np.ndarray, labels: Labels) -> N
     panel.legend()
 
 
-def _balance(result: Result, arrays: dict[str, np.ndarray], labels: Labels) -> Plots:
+def _balance(result: Record, arrays: dict[str, np.ndarray], labels: Labels) -> Plots:
     has_sizes = bool(arrays["sizes"].shape[1] > 1 and arrays["sizes"].any())
     figure, axes = panels(1 + has_sizes, height=3.4)
     if has_sizes:
@@ -50,7 +50,7 @@ def _balance(result: Result, arrays: dict[str, np.ndarray], labels: Labels) -> P
     yield "balance", "Size distribution and mass balance" if has_sizes else "Mass balance", figure
 
 
-def run_plots(result: Result, labels: Labels) -> Plots:
+def run_plots(result: Record, labels: Labels) -> Plots:
     arrays = {
         name: np.clip(a, -_LARGEST_DRAWN, _LARGEST_DRAWN) if a.dtype.kind == "f" else a
         for name, a in result.arrays.items()
@@ -72,7 +72,7 @@ def run_plots(result: Result, labels: Labels) -> Plots:
     yield from _balance(result, arrays, labels)
 
 
-def sensitivity_plots(result: Result, labels: Labels) -> Plots:
+def sensitivity_plots(result: Record, labels: Labels) -> Plots:
     names = list(result["gradient"])[:MOST_PANELS]
     figure, axes = panels(len(names), height=3.0)
     for panel, name in zip(axes, names, strict=True):
@@ -94,7 +94,7 @@ def sensitivity_plots(result: Result, labels: Labels) -> Plots:
     yield "sensitivities", "Sensitivities, largest first", figure
 
 
-def convergence_plots(result: Result, labels: Labels) -> Plots:
+def convergence_plots(result: Record, labels: Labels) -> Plots:
     arrays = result.arrays
     figure, axes = panels(2, height=3.6)
     time_order = 2 if result["case"]["time"]["scheme"] == "bdf2" else 1
@@ -121,7 +121,7 @@ def convergence_plots(result: Result, labels: Labels) -> Plots:
     yield "convergence", "Convergence in space and in time", figure
 
 
-def bound_plots(result: Result, labels: Labels) -> Plots:
+def bound_plots(result: Record, labels: Labels) -> Plots:
     arrays = result.arrays
     figure, (budget, growth) = panels(2, height=3.6)
     budget.stackplot(

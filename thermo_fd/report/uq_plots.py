@@ -19,7 +19,7 @@ from thermo_fd.report.drawing import (
     panels,
 )
 from thermo_fd.report.labels import Labels
-from thermo_fd.results.record import Result
+from thermo_fd.results.record import Record
 
 
 def _sized_bars(panel: Any, sizes: dict[str, float | None], colours: list[str]) -> None:
@@ -31,7 +31,7 @@ def _sized_bars(panel: Any, sizes: dict[str, float | None], colours: list[str]) 
     panel.locator_params("x", nbins=4)
 
 
-def budget_plots(result: Result, labels: Labels) -> Plots:
+def budget_plots(result: Record, labels: Labels) -> Plots:
     budget, found = dict(list(result["error_budget"].items())[: MOST_PANELS - 1]), result["statistics"]
     figure, axes = panels(len(budget) + ("caveat" in result.summary), height=2.4)
     for panel, (name, parts) in zip(axes, budget.items(), strict=False):
@@ -69,7 +69,7 @@ def _histogram(panel: Any, draws: np.ndarray, least: float | None) -> None:
         panel.hist(draws, 40, histtype="stepfilled", range=around)
 
 
-def spread_plots(result: Result, labels: Labels) -> Plots:
+def spread_plots(result: Record, labels: Labels) -> Plots:
     found = result["statistics"]
     names = result["quantity_names"][: MOST_PANELS - 1] + ["error_bound"] * ("caveat" in result.summary)
     figure, axes = panels(len(names))
@@ -99,7 +99,7 @@ def spread_plots(result: Result, labels: Labels) -> Plots:
         yield "sobol", "Which input is to blame", figure
 
 
-def band_plots(result: Result, labels: Labels) -> Plots:
+def band_plots(result: Record, labels: Labels) -> Plots:
     arrays, names = result.arrays, result["quantity_names"][:MOST_PANELS]
     figure, axes = panels(len(names))
     for k, (panel, name) in enumerate(zip(axes, names, strict=True)):

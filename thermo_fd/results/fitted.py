@@ -15,8 +15,8 @@ from thermo_fd.inputs.case.casefile import case_of, load_case
 from thermo_fd.inputs.data.observations import read_experiments
 from thermo_fd.model.case import Case
 from thermo_fd.model.settings import Distribution
-from thermo_fd.results.folder import load_result
-from thermo_fd.results.record import Result
+from thermo_fd.results.folder import load
+from thermo_fd.results.record import Record
 
 _DRAWS, _LEAST_WITHIN_BOUNDS = 4096, 0.05
 # In vertices × fields × steps. Sampling such a column takes about a minute.
@@ -24,7 +24,7 @@ _MOST_WORK_TO_SAMPLE = 1e7
 _USE_THE_POSTERIOR = "Fit again with estimate.posterior = true."
 
 
-def _bounds(fit: Result, name: str) -> tuple[float, float]:
+def _bounds(fit: Record, name: str) -> tuple[float, float]:
     """A result from before they were listed has them in its case."""
     written = fit["case"]["estimate"]["parameters"][name]
     found: list[Any] = fit["estimates"][name].get("bounds") or [written.get("min"), written.get("max")]
@@ -34,10 +34,9 @@ def _bounds(fit: Result, name: str) -> tuple[float, float]:
     return lower, upper
 
 
-def _normal_draws(fit: Result, bounds: np.ndarray, logarithmic: np.ndarray) -> np.ndarray:
+def _normal_draws(fit: Record, bounds: np.ndarray, logarithmic: np.ndarray) -> np.ndarray:
     """Normal in the variables that were searched, and within the bounds."""
-    from scipy import special
-    from scipy.stats import qmc
+    from scipy import special, stats  # a typo in uq.fit must not wait for them
 
     names = list(fit["estimates"])
     for name in (name for name in names if not fit["estimates"][name]["std"]):
@@ -46,7 +45,7 @@ def _normal_draws(fit: Result, bounds: np.ndarray, logarithmic: np.ndarray) -> n
         )
     values, stds = (np.array([fit["estimates"][name][key] for name in names]) for key in ("value", "std"))
     variances, axes = np.linalg.eigh([[fit["correlation"][a][b] for b in names] for a in names])
-    germs = special.ndtri(np.clip(qmc.Sobol(len(names), rng=0).random(16 * _DRAWS), 1e-9, 1 - 1e-9))
+    germs = special.ndtri(np.clip(stats.qmc.Sobol(len(names), rng=0).random(16 * _DRAWS), 1e-9, 1 - 1e-9))
     moves = (germs * np.sqrt(np.maximum(variances, 1e-14))) @ axes.T * stds
     with np.errstate(all="ignore"):
         draws = np.where(logarithmic, values * np.exp(moves / values), values + moves)
@@ -63,7 +62,7 @@ def _is_limited_by_data(estimate: dict[str, Any]) -> bool:
     return (lower is None or lower < low) and (upper is None or high < upper)
 
 
-def _bears_on_a_prediction(doubt: Doubt, fit: Result) -> bool:
+def _bears_on_a_prediction(doubt: Doubt, fit: Record) -> bool:
     """Every doubt does, of whatever kind, but for the few that are known not to."""
     table, _, rest = doubt.key.partition(".")
     if doubt.kind == Kind.UNUSED:
@@ -73,7 +72,7 @@ def _bears_on_a_prediction(doubt: Doubt, fit: Result) -> bool:
     return doubt.kind not in (Kind.BOUND, Kind.FILES)
 
 
-def doubts_to_carry(fit: Result, drawn: Result, said: Collection[str]) -> Iterator[Doubt]:
+def doubts_to_carry(fit: Record, drawn: Record, said: Collection[str]) -> Iterator[Doubt]:
     """Those of the stored `fit`, and of the one that is `drawn` from if that was made anew. `said` are left out."""
     stored = [doubt for doubt in fit.doubts if drawn is fit or doubt.kind != Kind.UNUSED]  # a prior is in use now
     known = {(doubt.kind, doubt.key) for doubt in stored}
@@ -92,22 +91,20 @@ def doubts_to_carry(fit: Result, drawn: Result, said: Collection[str]) -> Iterat
         yield Doubt(Kind.POSTERIOR, "uq.fit", f"{text} {_USE_THE_POSTERIOR}")
 
 
-def effective_draws_of(case: Case, fit: Result) -> float:
+def effective_draws_of(case: Case, fit: Record) -> float:
     """How many independent draws those are worth that the case has from this fit."""
     assert case.settings.uq.fit_draws is not None
     count, effective = len(case.settings.uq.fit_draws), fit.summary.get("posterior", {}).get("effective_sample_size")
     return 1 / (1 / count + 1 / effective) if effective else count
 
 
-def load_fit(case: Case) -> Result | None:
+def load_fit(case: Case) -> Record | None:
     """The estimate that uq.fit names."""
     if (folder := case.settings.uq.fit) is None:
         return None
     try:
         # A path in the file is relative to it. One on the command line is more likely relative to the shell.
-        fit = load_result(
-            folder if os.path.isdir(folder) and not (case.folder / folder).is_dir() else case.folder / folder
-        )
+        fit = load(folder if os.path.isdir(folder) and not (case.folder / folder).is_dir() else case.folder / folder)
     except InputError as error:
         raise InputError(f"uq.fit: {error}") from None
     if "correlation" not in fit.summary or "fields" in fit.summary:
@@ -118,7 +115,7 @@ def load_fit(case: Case) -> Result | None:
     return fit
 
 
-def case_to_sample(fit: Result, folder: Path) -> Case | None:
+def case_to_sample(fit: Record, folder: Path) -> Case | None:
     """The fit's own case with its posterior on, if a normal distribution would mislead and it is a cheap column.
 
     Its data must be in `folder` as they were.
@@ -135,7 +132,7 @@ def case_to_sample(fit: Result, folder: Path) -> Case | None:
     return case if same and case.mesh.dimension == 1 and work <= _MOST_WORK_TO_SAMPLE else None
 
 
-def with_fit(case: Case, fit: Result) -> Case:
+def with_fit(case: Case, fit: Record) -> Case:
     """The case with the fit's parameters put before its own uncertain inputs."""
     settings, names = case.settings.uq, list(fit["estimates"])
     bounds = np.array([_bounds(fit, name) for name in names])

@@ -5,6 +5,7 @@ import os
 import platform
 import re
 import tempfile
+from collections.abc import Callable
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ import numpy as np
 from thermo_fd.errors import InputError, require_type
 from thermo_fd.model.case import Case
 from thermo_fd.results import files
-from thermo_fd.results.record import Result
+from thermo_fd.results.record import Record
 from thermo_fd.version import VERSION
 
 FORMAT = 1
@@ -22,13 +23,13 @@ _PACKAGES = ("firedrake", "pyadjoint-ad", "petsc4py", "fenics-ufl", "chaospy", "
 _OWN_FILE = re.compile(r"[a-z_0-9]+\.(png|svg|pdf|csv|npz|html)")
 
 
-def new_result(command: str, case: Case) -> Result:
+def new_summary(command: str, case: Case) -> dict[str, Any]:
     versions = {"thermo_fd": VERSION, "python": platform.python_version()}
     versions |= {package: metadata.version(package) for package in _PACKAGES}
     start = {"format": FORMAT, "command": command, "status": "done", "warnings": [], "doubts": []}
     about = {"case": case.resolved, "parameters": dict(case.parameters), "quantity_names": list(case.quantities)}
     about["families"] = case.families.for_summary()
-    return Result({**start, **about, "versions": versions})
+    return {**start, **about, "versions": versions}
 
 
 def _earlier(folder: Path) -> dict[str, Any]:
@@ -52,7 +53,7 @@ def claim(folder: Path, overwrite: bool) -> None:
         raise InputError(f"--out: cannot write to {folder}: {error.strerror}.") from None
 
 
-def _spreadsheets(result: Result) -> dict[str, tuple[list[str], Any]]:
+def _spreadsheets(result: Record) -> dict[str, tuple[list[str], Any]]:
     arrays, sheets = result.arrays, {}
     if "series" in arrays:
         for name, columns in (("series", result["quantity_names"]), ("balance", result.balance_entries)):
@@ -68,7 +69,7 @@ def _spreadsheets(result: Result) -> dict[str, tuple[list[str], Any]]:
     return sheets
 
 
-def _write_numbers(result: Result, folder: Path) -> list[str]:
+def _write_numbers(result: Record, folder: Path) -> list[str]:
     archives = {"arrays.npz": result.arrays}
     if "balance" in result.arrays:
         final = {name: result.arrays[name] for name in ("points", "cells", *(f.name for f in result.families))}
@@ -81,13 +82,13 @@ def _write_numbers(result: Result, folder: Path) -> list[str]:
     return [*archives, *sheets]
 
 
-def _write_unfinished(result: Result, folder: Path, missing: str) -> None:
+def _write_unfinished(result: Record, folder: Path, missing: str) -> None:
     """What the folder says if the disk fills or the process is killed now, so that the command can be run again."""
     unfinished = {"status": "failed", "error": f"The {missing} were not written."} if result["status"] == "done" else {}
     files.write_json(folder / "summary.json", result.summary | unfinished)
 
 
-def save(result: Result, folder: Path) -> None:
+def save(result: Record, folder: Path, write_report: Callable[[Record, Path], list[str]]) -> None:
     """The numbers first, so that they are safe whatever becomes of the plots. The status is done only at the end."""
     stale = [name for name in _earlier(folder).get("files", ()) if _OWN_FILE.fullmatch(str(name))]
     written = result.summary["files"] = list[str]()
@@ -97,8 +98,6 @@ def save(result: Result, folder: Path) -> None:
             (folder / name).unlink(missing_ok=True)
         written += _write_numbers(result, folder)
         _write_unfinished(result, folder, "plots and the report")
-
-        from thermo_fd.report.page import write_report  # matplotlib is slow to import
 
         written += write_report(result, folder)
         files.write_json(folder / "summary.json", result.summary)
@@ -110,7 +109,7 @@ def save(result: Result, folder: Path) -> None:
         raise OSError(error.errno, cause) from error
 
 
-def load_result(folder: str | os.PathLike[str]) -> Result:
+def load(folder: str | os.PathLike[str]) -> Record:
     """Read back what a command wrote to its --out folder."""
     require_type(folder, (str, os.PathLike), "load_result", "the path of a folder")
     path = Path(folder) / "summary.json"
@@ -123,4 +122,4 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         raise InputError(f"{path} is missing or damaged ({error}).") from None
     if found != FORMAT:
         raise InputError(f"{path} has format {found}, and this release reads format {FORMAT}. Upgrade thermo_fd.")
-    return Result(summary, arrays)
+    return Record(summary, arrays)

@@ -1,22 +1,18 @@
-"""What a command found."""
+"""What a command found, as plain keys and arrays."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.model.fields import Families, Family, field_names
 from thermo_fd.model.formulas.parser import parse
-from thermo_fd.results.inference_data import inference_data
-
-if TYPE_CHECKING:
-    from thermo_fd.results.surrogate import Surrogate
 
 
 @dataclass(eq=False)
-class Result:
+class Record:
     """`summary` is what summary.json holds, and `result[key]` reads it. `arrays` is what arrays.npz holds.
 
     A result is filled as the analysis goes, so that what is done survives a failure or Ctrl-C.
@@ -29,32 +25,7 @@ class Result:
         return self.summary[key]
 
     def __repr__(self) -> str:
-        return f"Result(summary: {', '.join(self.summary)}; arrays: {', '.join(self.arrays)})"
-
-    def _repr_html_(self) -> str:
-        from thermo_fd.report.page import for_notebook  # matplotlib is slow to import, as is chaospy
-
-        return for_notebook(self)
-
-    def figures(self) -> dict[str, Any]:
-        """Each plot of the report as a new matplotlib Figure, by the name of its file."""
-        from thermo_fd.report.plots import house_style, plots
-
-        with house_style():
-            return {name: figure for name, _, figure in plots(self)}
-
-    def surrogate(self, name: str) -> "Surrogate":
-        """An output of `uq` as a function of the inputs, and as chaospy's own polynomial."""
-        from thermo_fd.results.surrogate import Surrogate
-
-        return Surrogate(self, name)
-
-    def to_arviz(self) -> Any:
-        """A posterior's draws and their pointwise log likelihood, as an InferenceData.
-
-        The draws are resampled, so its `attrs` have their effective number.
-        """
-        return inference_data(self.summary, self.arrays)
+        return f"{type(self).__name__}(summary: {', '.join(self.summary)}; arrays: {', '.join(self.arrays)})"
 
     @property
     def command(self) -> str:

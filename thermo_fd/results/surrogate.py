@@ -19,7 +19,7 @@ from thermo_fd.analysis.uncertainty.marginals import Marginal
 from thermo_fd.analysis.uncertainty.statistics import Spread, WideSpread
 from thermo_fd.errors import InputError, nearest, warn
 from thermo_fd.model.settings import Distribution
-from thermo_fd.results.record import Result
+from thermo_fd.results.record import Record
 
 _LOST_VARIANCE = 2e-3
 # A distribution of the user's own is stored as its quantiles at these values of its germ's own range.
@@ -35,11 +35,11 @@ def _germ_grid(marginal: Marginal) -> np.ndarray:
     return np.linspace(low, high, _TABULATED)
 
 
-def _record_polynomial(result: Result, name: str, polynomial: Polynomial) -> None:
+def _record_polynomial(result: Record, name: str, polynomial: Polynomial) -> None:
     result.arrays |= {f"{name}_terms": polynomial.terms, f"{name}_coefficients": polynomial.coefficients}
 
 
-def record_surrogates(result: Result, inputs: Inputs, spreads: Mapping[str, Spread]) -> None:
+def record_surrogates(result: Record, inputs: Inputs, spreads: Mapping[str, Spread]) -> None:
     described = []
     for k, (marginal, distribution) in enumerate(zip(inputs.marginals, inputs.distributions, strict=True)):
         if marginal.given is None:
@@ -72,7 +72,7 @@ class Surrogate:
     but cannot follow its low values. Call the surrogate itself for those.
     """
 
-    def __init__(self, result: Result, name: str) -> None:
+    def __init__(self, result: Record, name: str) -> None:
         if "surrogates" not in result.summary:
             raise InputError("surrogate: this result has none. Run uq, with this release, to get one.")
         if not isinstance(name, str) or name not in result["statistics"]:

@@ -13,6 +13,7 @@ import pyadjoint
 import ufl
 from numpy.typing import ArrayLike
 
+from thermo_fd.analysis.accuracy.search import choose_resolution
 from thermo_fd.analysis.run import mass_doubts
 from thermo_fd.doubts import Doubt
 from thermo_fd.errors import InputError, require_type, warn
@@ -26,6 +27,7 @@ from thermo_fd.model.checks.conservation import water_warnings
 from thermo_fd.model.checks.smoothness import derivative_warnings
 from thermo_fd.model.geometry.given import on_cells
 from thermo_fd.model.geometry.mesh import Original
+from thermo_fd.results.summaries.accuracy import unmet_tolerance
 from thermo_fd.simulation.solution import Fields, Solution, as_fields
 from thermo_fd.simulation.values import Sorted, off_the_tape, sorted_values
 from thermo_fd.simulation.walls import bare_number_warnings, wall_measure
@@ -63,9 +65,6 @@ class Simulation:
         self._warn([*water_warnings(self.case, self.case.parameters), *mass_doubts(self._workbench)])
 
     def _resolved(self, case: Case) -> Case:
-        from thermo_fd.analysis.accuracy.search import choose_resolution
-        from thermo_fd.results.summaries.accuracy import unmet_tolerance
-
         choice = choose_resolution(case, self.comm)
         self._warn(unmet_tolerance(choice))
         return with_resolution(case, choice.keys)

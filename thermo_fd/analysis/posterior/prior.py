@@ -6,6 +6,7 @@ import numpy as np
 from scipy import integrate, special
 
 from thermo_fd.analysis.estimation.variables import Variable
+from thermo_fd.analysis.uncertainty.marginals import Marginal
 from thermo_fd.errors import InputError
 
 # A parameter's own prior is a table, with this many nodes spread evenly and as many at its quantiles.
@@ -30,8 +31,6 @@ class _Table:
 
 
 def _own_table(variable: Variable, low: float, high: float) -> _Table:
-    from thermo_fd.analysis.uncertainty.marginals import Marginal  # chaospy is slow to import
-
     unknown, key = variable.unknown, f"estimate.parameters.{variable.name}.prior"
     assert unknown.prior is not None
     marginal = Marginal.of(key, unknown.prior)

@@ -13,7 +13,7 @@ from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.resolution import finer_mesh, shorter_step
 from thermo_fd.model.jumps import has_jumps
-from thermo_fd.results.record import Result
+from thermo_fd.results.record import Record
 
 # An error is large above this share of a quantity's greatest size.
 _LARGE_OVERALL = 0.05
@@ -72,7 +72,7 @@ def _unknown_errors(errors: Mapping[str, QuantityError]) -> Iterator[Doubt]:
             yield Doubt(Kind.ACCURACY, f"quantities.{name}", text)
 
 
-def record_errors(result: Result, case: Case, found: QuantityErrors) -> None:
+def record_errors(result: Record, case: Case, found: QuantityErrors) -> None:
     result.summary["quantity_errors"] = {
         name: {
             "value": e.own.total,
@@ -100,7 +100,7 @@ def record_errors(result: Result, case: Case, found: QuantityErrors) -> None:
     result.doubt([*_unknown_errors(found.by_name), *_large_errors(case, found.by_name)])
 
 
-def record_gradient_errors(result: Result, case: Case, found: GradientErrors) -> None:
+def record_gradient_errors(result: Record, case: Case, found: GradientErrors) -> None:
     result.summary["gradient_errors"], doubtful = found.by_name, []
     for name, errors in found.by_name.items():
         slopes = {p: abs(slope * case.parameters[p]) for p, slope in result["gradient"][name].items()}
@@ -125,7 +125,7 @@ def as_keys(keys: Mapping[str, Any]) -> str:
     return ", ".join(f"{key} = {json.dumps(value)}" for key, value in keys.items())
 
 
-def record_choice(result: Result, choice: Choice, prefix: str = "") -> None:
+def record_choice(result: Record, choice: Choice, prefix: str = "") -> None:
     """`prefix` is that of an experiment's keys. Several experiments share one entry, with the largest error."""
     tolerance, error = choice.case.settings.accuracy.tolerance, choice.verdict.total
     entry = result.summary.setdefault(
@@ -151,7 +151,7 @@ def unmet_tolerance(choice: Choice) -> list[Doubt]:
     return [Doubt(Kind.ACCURACY, "accuracy.tolerance", text)]
 
 
-def record_recheck(result: Result, verdict: Verdict, where: str) -> None:
+def record_recheck(result: Record, verdict: Verdict, where: str) -> None:
     """The resolution was chosen before the work, and is checked again after it."""
     entry = result["accuracy"]
     entry["error_afterwards"] = np.maximum(entry.get("error_afterwards", 0), verdict.total)

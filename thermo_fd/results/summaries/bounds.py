@@ -12,7 +12,7 @@ from thermo_fd.analysis.bounds.hypotheses import DECISIVE, Hypothesis
 from thermo_fd.analysis.bounds.refinement import observed_order
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.model.case import Case
-from thermo_fd.results.record import Result
+from thermo_fd.results.record import Record
 
 GROWTH_UNCONVERGED = "The iteration for C4 and C5 did not converge, so they are rough estimates."
 _CAVEAT = (
@@ -24,7 +24,7 @@ POLYGON = (
 )
 
 
-def record_hypotheses(result: Result, hypotheses: Sequence[Hypothesis]) -> None:
+def record_hypotheses(result: Record, hypotheses: Sequence[Hypothesis]) -> None:
     failed = [hypothesis for hypothesis in hypotheses if not hypothesis.holds]
     result.summary |= {"hypotheses": [asdict(hypothesis) for hypothesis in hypotheses], "caveat": _CAVEAT}
     if decisive := [hypothesis.name for hypothesis in failed if hypothesis.name in DECISIVE]:
@@ -34,7 +34,7 @@ def record_hypotheses(result: Result, hypotheses: Sequence[Hypothesis]) -> None:
     result.doubt(Doubt(Kind.BOUND, hypothesis.name, hypothesis.detail) for hypothesis in failed)
 
 
-def _mesh_and_step(result: Result, case: Case, found: MeshAndStep) -> None:
+def _mesh_and_step(result: Record, case: Case, found: MeshAndStep) -> None:
     calibration = found.calibration
     result.summary["error_bound"] = {
         **found.constants,
@@ -64,7 +64,7 @@ def _gronwall(part: DataPart) -> dict[str, Any]:
     return {"C4": constant, "C5": constant, "log10": part.gronwall[-1] / math.log(10)}
 
 
-def _data_part(result: Result, part: DataPart) -> None:
+def _data_part(result: Record, part: DataPart) -> None:
     bound, parts = result["error_bound"], result.arrays["bound_parts"]
     parts[:, 0] = part.data
     bound |= {"value": parts[-1].sum(), "data_part": part.data[-1], "C4": part.sharp[-1, 0], "C5": part.sharp[-1, 1]}
@@ -77,7 +77,7 @@ def _data_part(result: Result, part: DataPart) -> None:
         result.warn(Kind.BOUND, "converge", GROWTH_UNCONVERGED)
 
 
-def record(result: Result, case: Case, finding: MeshAndStep | DataPart | Semidiscrete) -> None:
+def record(result: Record, case: Case, finding: MeshAndStep | DataPart | Semidiscrete) -> None:
     match finding:
         case MeshAndStep():
             _mesh_and_step(result, case, finding)

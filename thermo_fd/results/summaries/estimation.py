@@ -21,7 +21,7 @@ from thermo_fd.analysis.estimation.estimate import (
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.resolution import shorter_step
-from thermo_fd.results.record import Result
+from thermo_fd.results.record import Record
 from thermo_fd.results.summaries.accuracy import record_choice
 
 _STRONG_CORRELATION = 0.95
@@ -117,7 +117,7 @@ def _noise_warnings(case: Case, minimum: Minimum) -> Iterator[Doubt]:
         )
 
 
-def _estimates(result: Result, minimum: Minimum) -> None:
+def _estimates(result: Record, minimum: Minimum) -> None:
     result.summary["estimates"] = {}
     for estimate in minimum.estimates:
         variable, value, std = estimate.variable, estimate.value, estimate.std
@@ -135,7 +135,7 @@ def _estimates(result: Result, minimum: Minimum) -> None:
         result.doubt(_estimate_warnings(estimate))
 
 
-def _correlations(result: Result, minimum: Minimum) -> None:
+def _correlations(result: Record, minimum: Minimum) -> None:
     names = list(result["estimates"])
     numbers = [estimate.variable.entries.start for estimate in minimum.estimates if not estimate.variable.axes]
     shape = minimum.shape[np.ix_(numbers, numbers)]
@@ -154,7 +154,7 @@ def _correlations(result: Result, minimum: Minimum) -> None:
             )
 
 
-def _minimum(result: Result, case: Case, minimum: Minimum) -> None:
+def _minimum(result: Record, case: Case, minimum: Minimum) -> None:
     _estimates(result, minimum)
     _correlations(result, minimum)
     result.summary |= {
@@ -173,7 +173,7 @@ def _minimum(result: Result, case: Case, minimum: Minimum) -> None:
     result.doubt([*_search_warnings(case, minimum), *_noise_warnings(case, minimum)])
 
 
-def _intervals(result: Result, found: Intervals) -> None:
+def _intervals(result: Record, found: Intervals) -> None:
     for variable, interval in ((v, interval) for v, interval in found.by_variable if interval):
         ends, name = {"lower": interval.lower, "upper": interval.upper}, variable.name
         entry = result["estimates"][name]
@@ -206,7 +206,7 @@ def _correlation_warning(found: FittedFile) -> Iterator[Doubt]:
         )
 
 
-def _file(result: Result, found: FittedFile) -> None:
+def _file(result: Record, found: FittedFile) -> None:
     rows, (noise, own) = found.rows, found.spreads
     arrays = {name: getattr(rows, name) for name in ("times", "until", "points", "to", "measured", "censored")}
     arrays |= {name: getattr(found, name) for name in ("model", "residuals", "curve_times", "curves")} | {"std": noise}
@@ -225,7 +225,7 @@ def _experiment_names(case: Case) -> list[str | None]:
     return list(dict.fromkeys(source.experiment for source in case.settings.observations))
 
 
-def _experiment(result: Result, case: Case, found: FittedExperiment) -> None:
+def _experiment(result: Record, case: Case, found: FittedExperiment) -> None:
     result.doubt(found.doubts)
     if found.instability:
         result.warn(
@@ -241,7 +241,7 @@ def _experiment(result: Result, case: Case, found: FittedExperiment) -> None:
         )
 
 
-def _resolved(result: Result, case: Case, found: Resolved) -> None:
+def _resolved(result: Record, case: Case, found: Resolved) -> None:
     """A later choice takes the place of an earlier one."""
     result.summary.pop("accuracy", None)
     result.withdraw(lambda doubt: doubt.key == "accuracy.tolerance")
@@ -249,7 +249,7 @@ def _resolved(result: Result, case: Case, found: Resolved) -> None:
         record_choice(result, choice, "" if name is None else f"experiments.{name}.")
 
 
-def _shifts(result: Result, shifts: Shifts) -> None:
+def _shifts(result: Record, shifts: Shifts) -> None:
     if shifts.failure:
         result.warn(
             Kind.ACCURACY,
@@ -268,7 +268,7 @@ def _shifts(result: Result, shifts: Shifts) -> None:
         )
 
 
-def record(result: Result, case: Case, finding: Finding) -> None:
+def record(result: Record, case: Case, finding: Finding) -> None:
     match finding:
         case BestSoFar(values, cost):
             estimates = {name: {"value": value, "std": None} for name, value in values.items()}

@@ -5,7 +5,7 @@ import math
 from thermo_fd.analysis.accuracy.errors import QuantityError
 from thermo_fd.analysis.uncertainty.exceedance import Exceedance
 from thermo_fd.doubts import Kind
-from thermo_fd.results.record import Result
+from thermo_fd.results.record import Record
 
 # From this share of a probability, or of its complement, two standard errors leave not even its first digit.
 _LARGE_SHARE = 0.25
@@ -16,7 +16,7 @@ _REMEDIES = {
 }
 
 
-def _from_two_levels(result: Result, name: str, found: Exceedance) -> float:
+def _from_two_levels(result: Record, name: str, found: Exceedance) -> float:
     correction = result.summary.get("two_level", {"errors": {}})
     if name not in correction["errors"]:
         return 0.0
@@ -24,7 +24,7 @@ def _from_two_levels(result: Result, name: str, found: Exceedance) -> float:
     return found.from_error(found.threshold, relative or correction["errors"][name])
 
 
-def record_exceedance(result: Result, name: str, found: Exceedance, near: QuantityError | None) -> None:
+def record_exceedance(result: Record, name: str, found: Exceedance, near: QuantityError | None) -> None:
     """`near` is the output's discretisation error near its threshold, if that is known."""
     parts = {"surrogate": math.hypot(found.from_surrogate, _from_two_levels(result, name, found))}
     parts["draws"] = found.from_draws

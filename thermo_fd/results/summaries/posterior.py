@@ -9,7 +9,7 @@ from thermo_fd.analysis.posterior.sampler import MOST_MISSED, WORST_PARETO_K, Po
 from thermo_fd.analysis.uncertainty.statistics import LEVELS
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.model.settings import Observations
-from thermo_fd.results.record import Result
+from thermo_fd.results.record import Record
 
 
 def _quantiles(values: np.ndarray, weights: np.ndarray, levels: Sequence[float]) -> np.ndarray:
@@ -65,7 +65,7 @@ def _warnings(found: Posterior, names: Sequence[str]) -> Iterator[Doubt]:
         )
 
 
-def record_posterior(result: Result, data: Sequence[Observations], found: Posterior) -> None:
+def record_posterior(result: Record, data: Sequence[Observations], found: Posterior) -> None:
     names, weights = list(result["estimates"]), found.weights
     for name, values in zip(names, found.values.T, strict=True):
         mean = weights @ values

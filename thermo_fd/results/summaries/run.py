@@ -8,7 +8,7 @@ from thermo_fd.analysis.run import Balance, Course
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.model.case import Case
 from thermo_fd.model.fields import COLLOID
-from thermo_fd.results.record import Result
+from thermo_fd.results.record import Record
 
 
 def _final(balance: Balance) -> dict[str, float]:
@@ -29,7 +29,7 @@ def _undefined(case: Case, course: Course) -> Iterable[Doubt]:
             )
 
 
-def record(result: Result, case: Case, course: Course) -> None:
+def record(result: Record, case: Case, course: Course) -> None:
     colloids, *solutes = course.balances
     result.summary |= {
         "time": float(course.times[-1]),

@@ -5,10 +5,10 @@ import numpy as np
 from thermo_fd.analysis.sensitivity import Gradient, Solved
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.model.case import Case
-from thermo_fd.results.record import Result
+from thermo_fd.results.record import Record
 
 
-def record(result: Result, case: Case, finding: Solved | Gradient) -> None:
+def record(result: Record, case: Case, finding: Solved | Gradient) -> None:
     match finding:
         case Solved(quantities, ailments):
             result.summary |= {"quantities": quantities, "gradient": {}, "normalised": {}}

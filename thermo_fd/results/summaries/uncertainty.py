@@ -16,7 +16,7 @@ from thermo_fd.analysis.uncertainty.uq import ROUGH_PROFILE, Calibrated, Sampled
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.model.case import Case
 from thermo_fd.model.settings import PlanSettings
-from thermo_fd.results.record import Result
+from thermo_fd.results.record import Record
 from thermo_fd.results.summaries.accuracy import as_keys
 from thermo_fd.results.summaries.bounds import GROWTH_UNCONVERGED, POLYGON, record_hypotheses
 from thermo_fd.results.surrogate import record_surrogates
@@ -93,7 +93,7 @@ def _poor(name: str, spread: Spread, tolerance: float) -> str:
 class Recorder:
     """Samples come in rounds, and only those of the last are warned of."""
 
-    def __init__(self, result: Result, case: Case) -> None:
+    def __init__(self, result: Record, case: Case) -> None:
         self._result, self._case, self._settings = result, case, case.settings.uq
         self._sampled: Sampled | None = None
 
@@ -184,7 +184,7 @@ class Recorder:
                 )
 
 
-def record_budget(result: Result, found: Statistics) -> None:
+def record_budget(result: Record, found: Statistics) -> None:
     """Each quantity's uncertainties side by side, in its own units."""
     corrections = result.summary.get("two_level", {}).get("errors", {})
     result.summary["error_budget"] = {
@@ -220,7 +220,7 @@ def _advice(case: Case, asked: PlanSettings, plan: Plan, keys: dict[str, Any]) -
     )
 
 
-def record_plan(result: Result, case: Case, asked: PlanSettings, plan: Plan) -> None:
+def record_plan(result: Record, case: Case, asked: PlanSettings, plan: Plan) -> None:
     keys = {**plan.offer.keys, "time.step": float(f"{plan.tau:.9g}")} if plan.offer else {}
     entry = result.summary["plan"] = {
         "tolerance": asked.tolerance,

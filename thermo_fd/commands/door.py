@@ -1,0 +1,151 @@
+"""The commands as Python functions. Each checks its input at once, and only then imports the module with its work."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from thermo_fd.commands.job import Folder, Job
+from thermo_fd.commands.outcome import Result
+from thermo_fd.doubts import Doubt, Kind
+from thermo_fd.errors import InputError, ResultWarning
+from thermo_fd.inputs.case.casefile import CaseSource, load_case
+from thermo_fd.inputs.data.observations import read_experiments
+from thermo_fd.model.case import Case
+from thermo_fd.model.checks.meaning import meaning_warnings
+from thermo_fd.model.checks.scales import dimensionless_numbers
+from thermo_fd.model.settings import Observations
+from thermo_fd.model.timing.timegrid import TimeGrid
+from thermo_fd.results.fitted import case_to_sample, load_fit, with_fit
+from thermo_fd.results.record import Record
+
+
+def _require_jobs(jobs: int) -> None:
+    if not isinstance(jobs, int) or not 1 <= jobs <= 1024:
+        raise InputError(f"--jobs: expected a whole number from 1 to 1024, but got {jobs}.")
+
+
+def _describe_data(result: Result, experiments: Sequence[tuple[Case, Sequence[Observations]]]) -> None:
+    result.summary["observations"] = []
+    for data in (data for _, files_read in experiments for data in files_read):
+        source = data.source
+        counts = {"rows": len(data.times), "missing": len(data.missing_lines), "censored": int(data.censored.sum())}
+        result["observations"].append(
+            {"file": data.label, "value": data.value_text, "residual": "log" if data.log else "linear", **counts}
+            | {key: text for key in ("label", "unit", "experiment") if (text := getattr(source, key))}
+        )
+        result.doubt(Doubt(Kind.DATA, data.label, f"{data.label}: {remark}") for remark in data.remarks)
+
+
+def check(case: CaseSource) -> Result:
+    """Validate a case and its data files without solving. Gives its size, parameters and dimensionless numbers."""
+    case = load_case(case)
+    job, mesh = Job("check", case), case.mesh
+    steps = TimeGrid.of(case).steps
+    size = {"dimension": mesh.dimension, "cells": mesh.cell_count, "vertices": len(mesh.points), "h": mesh.h}
+    size |= {"species": case.species, "unknowns": len(mesh.points) * len(case.families.fields), "steps": steps}
+    job.result.summary |= {
+        "size": {**size, "boundaries": ", ".join(mesh.boundaries)},
+        "dimensionless": dimensionless_numbers(case),
+    }
+    job.inspect(case)
+    _describe_data(job.result, read_experiments(case))
+    if case.settings.uq.uncertain:
+        from thermo_fd.analysis.uncertainty.inputs import Inputs
+
+        job.result.doubt(Inputs(case).doubts(case))
+    job.announce()
+    return job.result
+
+
+def run(case: CaseSource, out: Folder = None, *, overwrite: bool = False, comm: Any = None) -> Result:
+    """Solve the case. With `out`, it writes checkpoints there, and resumes from them if it was killed."""
+    case = load_case(case)
+    job = Job("run", case, out, overwrite, comm)
+    job.inspect(case)
+    with job.working() as result:
+        from thermo_fd.commands import solving
+
+        keeper = solving.run(job, case)
+    if keeper:
+        keeper.discard()
+    return result
+
+
+def sensitivity(case: CaseSource, out: Folder = None, *, overwrite: bool = False, comm: Any = None) -> Result:
+    """The exact gradient of each quantity by each parameter in [sensitivity], from the pyadjoint tape."""
+    case = load_case(case)
+    job, asked = Job("sensitivity", case, out, overwrite, comm), case.settings.sensitivity
+    parameters = asked.parameters or case.variable_parameters()
+    job.inspect(case, varied=parameters)
+    with job.working() as result:
+        from thermo_fd.commands import solving
+
+        solving.sensitivity(job, case, parameters)
+    return result
+
+
+def converge(case: CaseSource, out: Folder = None, *, overwrite: bool = False, comm: Any = None) -> Result:
+    """The a priori error bound of the case as it is meshed, with its constants and hypotheses."""
+    case = load_case(case)
+    job = Job("converge", case, out, overwrite, comm)
+    job.inspect(case)
+    with job.working() as result:
+        from thermo_fd.commands import solving
+
+        solving.converge(job, case)
+    return result
+
+
+def estimate(
+    case: CaseSource, out: Folder = None, *, overwrite: bool = False, jobs: int = 1, comm: Any = None
+) -> Result:
+    """Fit the parameters and fields in [estimate] to the [[observations]]. A posterior is sampled on `jobs` processes.
+
+    With `out`, its solves are kept there until it is done, so that it resumes if it was killed.
+    """
+    case = load_case(case)
+    if not case.settings.estimate.unknowns:
+        raise InputError("estimate.parameters: name at least one parameter to estimate.")
+    if not case.settings.observations:
+        raise InputError("observations: estimate needs at least one [[observations]] table.")
+    _require_jobs(jobs)
+    experiments = read_experiments(case)
+    job = Job("estimate", case, out, overwrite, comm)
+    _describe_data(job.result, experiments)
+    job.result.doubt(warning for own, _ in experiments for warning in meaning_warnings(own))
+    with job.working() as result:
+        from thermo_fd.commands import fitting
+
+        memory = fitting.estimate(job, case, experiments, jobs)
+    if memory:
+        memory.discard()
+    return result
+
+
+def _with_posterior(job: Job, fit: Record, folder: Path, jobs: int) -> Record:
+    """The fit itself, unless it needs a posterior and can have one."""
+    if (to_sample := case_to_sample(fit, folder)) is None:
+        return fit
+    with warnings.catch_warnings(action="ignore", category=ResultWarning):  # the sweep gives them as its own
+        return estimate(to_sample, jobs=jobs, comm=job.comm)
+
+
+def uq(case: CaseSource, out: Folder = None, *, overwrite: bool = False, jobs: int = 1, comm: Any = None) -> Result:
+    """Statistics of the quantities and of the error bound under [uncertain], on `jobs` processes.
+
+    With `out`, each sample is stored there as it ends, and is reused by a later sweep of the same problem.
+    """
+    case = load_case(case)
+    if (fit := load_fit(case)) is None and not case.settings.uq.uncertain:
+        raise InputError("uncertain: uq needs at least one uncertain parameter, or uq.fit.")
+    _require_jobs(jobs)
+    job = Job("uq", case, out, overwrite, comm)
+    drawn = fit and _with_posterior(job, fit, case.folder, jobs)
+    if drawn:
+        case = with_fit(case, drawn)
+        job.result.summary["fit_draws"] = "posterior" if "posterior_draws" in drawn.arrays else "normal"
+    from thermo_fd.commands import sweeping
+
+    sweeping.uq(job, case, jobs, fit=fit, drawn=drawn)
+    return job.result

@@ -1,0 +1,43 @@
+"""A parsed command line, turned into a call and the text to print."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from thermo_fd.commands import door
+from thermo_fd.errors import InputError
+from thermo_fd.inputs.case.casefile import load_case, parse_toml
+from thermo_fd.inputs.case.examples import example, examples
+from thermo_fd.report.digest import as_text
+
+
+def _overrides(settings: Sequence[str]) -> dict[str, Any]:
+    overrides: dict[str, Any] = {}
+    for setting in settings:
+        key, equals, text = (part.strip() for part in setting.partition("="))
+        if not (key and equals and text):
+            raise InputError(f"--set: expected KEY=VALUE, but got {setting[:80]!r}.")
+        overrides.pop(key, None)  # the last one given is applied last
+        try:
+            overrides[key] = parse_toml(f"value = {text}", f"--set {key}")["value"]
+        except InputError:
+            if re.match(r"""[\[{"']""", text):
+                raise
+            overrides[key] = text  # the shell ate the quotes of time.scheme="bdf2"
+    return overrides
+
+
+def execute(arguments: argparse.Namespace) -> str:
+    """Runs the command, and returns what to print."""
+    if arguments.command == "example":
+        if arguments.name:
+            return f"Wrote {example(arguments.name, arguments.out, overwrite=arguments.overwrite)}"
+        listing = "".join(f"{name:14}{about}\n" for name, about in examples().items())
+        return f"{listing}\nWrite one out with: thermo-fd example NAME"
+
+    case = load_case(arguments.case, _overrides(arguments.set))
+    options = {name: value for name, value in vars(arguments).items() if name in ("out", "overwrite", "jobs")}
+    text = as_text(getattr(door, arguments.command)(case, **options))
+    return text + (f"\nPlots and report: {Path(arguments.out).absolute() / 'report.html'}" if "out" in options else "")
