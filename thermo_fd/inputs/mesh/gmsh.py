@@ -8,7 +8,7 @@ from typing import NoReturn
 import numpy as np
 
 from thermo_fd.errors import InputError
-from thermo_fd.inputs.mesh.msh import Block, Content, parse_msh
+from thermo_fd.inputs.mesh.sections import Block, Content, parse_msh
 from thermo_fd.inputs.text import read_text, require_file
 from thermo_fd.model import limits
 from thermo_fd.model.geometry.curvature import shift_to_curved_walls
