@@ -14,7 +14,9 @@ from thermo_fd.markup import printable
 from thermo_fd.model.fields import Families
 from thermo_fd.report.labels import Labels
 
-BLUE, ORANGE, GREEN = "#0072b2", "#d55e00", "#009e73"
+BLUE = "#0072b2"
+ORANGE = "#d55e00"
+GREEN = "#009e73"
 STYLE = {
     "axes.prop_cycle": cycler(color=[BLUE, ORANGE, GREEN, "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#8c564b"]),
     "axes.spines.top": False,
@@ -33,7 +35,10 @@ Plots = Iterator[tuple[str, str, Any]]
 MOST_PANELS = 12
 # Stands for the middle of a label that is too long.
 CUT = "[…]"
-_MOST_TRIANGLES, _RASTER = 40_000, 100
+# A mesh with more is slow to draw, so its values are binned.
+_MOST_TRIANGLES = 40_000
+# The bins along each axis.
+_RASTER = 100
 
 
 def label(name: str, width: int = 34, most_lines: int = 4) -> str:

@@ -13,7 +13,12 @@ from thermo_fd.report.drawing import BLUE, MOST_PANELS, ORANGE, Plots, label, pa
 from thermo_fd.report.labels import Labels
 from thermo_fd.results.record import Record
 
-_MOST_IN_LEGEND, _MOST_IN_CORNER, _MOST_WITH_BARS = 8, 8, 400
+# More entries would hide the plot.
+_MOST_IN_LEGEND = 8
+# The panels grow as the square of the parameters.
+_MOST_IN_CORNER = 8
+# More error bars would merge into a blot.
+_MOST_WITH_BARS = 400
 
 
 class _File:

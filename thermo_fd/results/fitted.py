@@ -18,7 +18,10 @@ from thermo_fd.model.settings import Distribution
 from thermo_fd.results.folder import load
 from thermo_fd.results.record import Record
 
-_DRAWS, _LEAST_WITHIN_BOUNDS = 4096, 0.05
+# Enough draws of a fit for a 5% quantile.
+_DRAWS = 4096
+# With a smaller share of its draws within the bounds, the normal law does not describe the fit.
+_LEAST_WITHIN_BOUNDS = 0.05
 # In vertices × fields × steps. Sampling such a column takes about a minute.
 _MOST_WORK_TO_SAMPLE = 1e7
 _USE_THE_POSTERIOR = "Fit again with estimate.posterior = true."

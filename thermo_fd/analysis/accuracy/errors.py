@@ -15,7 +15,10 @@ from thermo_fd.model.case import Case
 from thermo_fd.model.timing.timegrid import TimeGrid
 from thermo_fd.workbench import Quantities, Values, Workbench
 
-_SPREAD_TIMES, _MOST_INTERVALS = 120, 20
+# Errors are compared at this many even times, which is enough to draw a curve.
+_SPREAD_TIMES = 120
+# The starts of so many intervals are looked at too. A long log has too many for all.
+_MOST_INTERVALS = 20
 # A solution changes fastest just after a jump in its data, so it is read after these numbers of steps from each.
 _EARLY_STEPS = np.unique(np.round(1.5 ** np.arange(20)).astype(int))
 

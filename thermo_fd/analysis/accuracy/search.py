@@ -27,8 +27,10 @@ from thermo_fd.workbench import Comm, Values, Workbench
 
 # By dimension, in vertices × fields × steps. Each is about a minute of solving.
 _USUAL_MAX_WORK = {1: 3e9, 2: 6e8, 3: 2e8}
-# Space and time each aim for this share of the tolerance, and are refined by at most this factor at once.
-_AIM, _LARGEST_LEAP = 0.42, 6.0
+# Space and time each aim for this share of the tolerance, which leaves some to spare.
+_AIM = 0.42
+# The greatest refinement at once, as an order seen on a coarse mesh may not hold far.
+_LARGEST_LEAP = 6.0
 _MOST_TRIALS = 25
 # An error that is largest within this many steps of a jump calls for graded steps, not for shorter ones throughout.
 _JUST_AFTER = 12

@@ -30,7 +30,10 @@ from thermo_fd.workbench import AllFields, Values, Workbench
 _MOST_COARSENING = 4
 # For the surrogates' own error, and for the drift of the constants between resolutions.
 _MARGIN = 1.1
-_MOST_TRIALS, _CHECKED_TIMES = 6, 40
+# Each trial of a plan costs solves.
+_MOST_TRIALS = 6
+# A plan is checked at this many even times, besides some early ones.
+_CHECKED_TIMES = 40
 # In cells × fields × steps. A dearer proposal is given without being run, and says so.
 _MOST_WORK_TO_RUN = {1: 1e9, 2: 2e8, 3: 5e7}
 

@@ -19,8 +19,14 @@ import numpy as np
 Germ: TypeAlias = Any
 
 HIGHEST_ORDER = 120
-_HIGHEST_IN_OWN_GERM, _CHECKED_ORDER = 20, 3
-_HIGHEST_EMPIRICAL, _MOST_EMPIRICAL_TERMS = 12, 350
+# Past this order, polynomials of an unbounded germ are ruled by its far tails.
+_HIGHEST_IN_OWN_GERM = 20
+# A recurrence is checked up to this order.
+_CHECKED_ORDER = 3
+# Draws tell too little of the moments that a higher order needs.
+_HIGHEST_EMPIRICAL = 12
+# Making terms orthogonal over draws costs the square of their number.
+_MOST_EMPIRICAL_TERMS = 350
 # The shape α of each Beta(α, α) that may stand for a germ. 1 is the cumulative probability; 3 stretches the tails.
 _STAND_IN_SHAPES = (1, 3)
 

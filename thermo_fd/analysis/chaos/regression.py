@@ -17,7 +17,12 @@ from scipy import linalg, optimize
 from thermo_fd.analysis.chaos.expansion import Design, Expansion
 from thermo_fd.analysis.chaos.polynomials import Basis, term_count, total_degree_terms
 
-_MOST_DENSE_TERMS, _MOST_CANDIDATES, _MOST_SPARSE_TERMS = 1000, 2000, 200
+# A dense fit costs the cube of its terms.
+_MOST_DENSE_TERMS = 1000
+# A sparse fit scans all its candidates for each term that it takes.
+_MOST_CANDIDATES = 2000
+# A fit that needs more terms is not sparse.
+_MOST_SPARSE_TERMS = 200
 _FOLDS = 5
 # A coefficient under this share of the fit's error is dropped.
 _NEGLIGIBLE = 0.003

@@ -15,7 +15,10 @@ from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model import limits
 from thermo_fd.model.settings import UqSettings
 
-_MOST_RIDGE_EQUATIONS, _LEAST_RIDGE_SAMPLES = 600, 24
+# A ridge fit costs the cube of its equations.
+_MOST_RIDGE_EQUATIONS = 600
+# Fewer samples cannot settle a ridge fit's variances.
+_LEAST_RIDGE_SAMPLES = 24
 
 
 def method_of(settings: UqSettings, dimension: int) -> str:

@@ -9,7 +9,10 @@ from scipy import sparse
 from thermo_fd.model.case import Case
 from thermo_fd.model.settings import Observations
 
-_MOST_PANELS_IN_TIME, _MOST_PANELS_IN_SPACE = 48, 200
+# Each panel of a mean over time adds readings to every solve.
+_MOST_PANELS_IN_TIME = 48
+# Those of a mean along a segment are cheaper, as they share their time.
+_MOST_PANELS_IN_SPACE = 200
 
 
 class Rule(NamedTuple):

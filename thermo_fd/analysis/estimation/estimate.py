@@ -30,9 +30,18 @@ from thermo_fd.model.checks.smoothness import derivative_warnings
 from thermo_fd.model.settings import Observations
 from thermo_fd.workbench import SELF, Comm, PointValues, Values, Workbench
 
-_REFIT_EVALUATIONS, _MOST_RESOLUTIONS = 3, 4
-_DRAFT_STRIDE, _LEAST_DRAFT_STEPS = 6, 200
-_CURVE_SAMPLES, _MOST_CURVES = 300, 8
+# A refit on a finer mesh starts at the minimum, so it needs few.
+_REFIT_EVALUATIONS = 3
+# The fit and its resolution move each other, so their rounds are limited.
+_MOST_RESOLUTIONS = 4
+# A draft of the fit takes steps this many times as long.
+_DRAFT_STRIDE = 6
+# With fewer steps, a draft would be too rough to lead the way.
+_LEAST_DRAFT_STEPS = 200
+# Enough times for a fitted curve to look smooth.
+_CURVE_SAMPLES = 300
+# More probes than this cannot be told apart in a plot.
+_MOST_CURVES = 8
 
 
 class Resolved(NamedTuple):

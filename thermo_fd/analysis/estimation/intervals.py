@@ -13,15 +13,19 @@ from thermo_fd.analysis.estimation.covariance import Uncertainty
 from thermo_fd.analysis.estimation.misfit import Misfit
 from thermo_fd.errors import ComputationError, InputError
 
-# The root of the misfit's rise may differ by this share from the quadratic's, and a profile's end is found to this.
-_QUADRATIC_WITHIN, _PROFILE_WITHIN = 0.08, 0.02
+# The root of the misfit's rise may differ by this share from the quadratic's.
+_QUADRATIC_WITHIN = 0.08
+# A profile's end is found to this share, as each try is a fit.
+_PROFILE_WITHIN = 0.02
 # Ends that are further than this share from the quadratic ones show that a normal distribution would mislead.
 _FAR_FROM_NORMAL = 0.5
 # The same if, at an end, the rise is this much more than it is once the other variables are fitted again.
 _BENT = 0.1
 _MOST_PROFILE_POINTS = 16
-# In the scaled variables: the longest first step along a profile, and how far to look where there is no bound.
-_LONGEST_FIRST_STEP, _FARTHEST = 1.5, 1000.0
+# Along a profile, in the scaled variables. A longer one may leave what can be solved.
+_LONGEST_FIRST_STEP = 1.5
+# How far to look where there is no bound, in the scaled variables.
+_FARTHEST = 1000.0
 
 
 class End(NamedTuple):

@@ -17,7 +17,10 @@ from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model.settings import EstimateSettings
 from thermo_fd.progress import counting
 
-_WEIGHT_UPDATES, _NOISE_UPDATES = 8, 8
+# The regularisation's weight is updated at most so often, as each update is a fit.
+_WEIGHT_UPDATES = 8
+# The same for the noise's levels and correlations.
+_NOISE_UPDATES = 8
 # Sampling begins at the minima that are known, so it needs to know them.
 _STARTS_FOR_A_POSTERIOR = 5
 

@@ -19,7 +19,10 @@ from thermo_fd.model.case import Case
 from thermo_fd.model.checks.values import check_values
 from thermo_fd.model.settings import Distribution
 
-_REFUSED_SHARE, _WARNED_SHARE = 1e-2, 1e-7
+# Inputs are refused if a tail this large gives an invalid case.
+_REFUSED_SHARE = 1e-2
+# A tail this small is seldom drawn, and gets only a warning.
+_WARNED_SHARE = 1e-7
 # No sample lies further into a tail than this probability.
 _FARTHEST = 1e-6
 _LEAST_VARIANCE_KEPT = 0.9

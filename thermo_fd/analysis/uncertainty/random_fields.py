@@ -13,7 +13,10 @@ from thermo_fd.model.settings import Distribution
 
 # The modes are found on a grid over the mesh's bounding box, so that they are the same on every mesh of a domain.
 _NODES_PER_AXIS = {1: 400, 2: 32, 3: 10}
-_VARIANCE_KEPT, _MOST_TERMS = 0.995, 20
+# By default, modes are added until they hold this share of the variance.
+_VARIANCE_KEPT = 0.995
+# Each mode is one more input of the surrogates.
+_MOST_TERMS = 20
 
 
 class RandomField:

@@ -8,8 +8,10 @@ from thermo_fd.analysis.uncertainty.uq import Statistics
 from thermo_fd.model.settings import PlanSettings
 from thermo_fd.workbench import Values, Workbench
 
-# An input counts as extreme at this share of a tail. With many inputs, only the first few are tried one by one.
-_EXTREME, _MOST_POINTS = 0.01, 12
+# An input counts as extreme at this share of a tail.
+_EXTREME = 0.01
+# Each point costs solves, so of many inputs only the first few are tried one by one.
+_MOST_POINTS = 12
 
 
 def points_to_resolve(inputs: Inputs) -> list[Values]:

@@ -24,15 +24,20 @@ from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model.case import Case
 
 BOUND_OUTPUTS = ("error_bound", "C4", "C5", "C6", "C_h", "C_tau", "data_part")
-# Bands and fields are rough above this validation error. They ask for more samples up to the number after it.
-ROUGH_PROFILE, _MOST_SAMPLES_FOR_PROFILES = 0.1, 96
+# Bands and fields are rough above this validation error.
+ROUGH_PROFILE = 0.1
+# They ask for more samples only up to this number, as a front may never validate.
+_MOST_SAMPLES_FOR_PROFILES = 96
 _VALIDATION_SAMPLES = 8
 _SURROGATE_DRAWS = 2**15
 # The bound has a safety factor of a quarter, so its surrogate need only be this close, as a share of its mean.
-_BOUND_ACCURACY, _NEGLIGIBLE_PART = 0.02, 0.1
-# A kink keeps the validation error up long after the statistics have settled. From this many samples on, settled
-# statistics are enough, unless the case states a tolerance or the error is over this many times the default one.
-_LEAST_SAMPLES_TO_SETTLE, _SETTLING_ERROR = 180, 6
+_BOUND_ACCURACY = 0.02
+# A part under this share of the bound is judged as if it were that large.
+_NEGLIGIBLE_PART = 0.1
+# A kink keeps the validation error up. From this many samples on, settled statistics are enough.
+_LEAST_SAMPLES_TO_SETTLE = 180
+# But not if the case states a tolerance, or the error is over this many times the default one.
+_SETTLING_ERROR = 6
 # The best of many fits to a few samples may validate by luck, so it must be confirmed before sampling stops.
 _TOO_MANY_FOR_LUCK = 96
 # As multiples of the tolerance: an error that needs no confirming, and the error that confirms a fit.

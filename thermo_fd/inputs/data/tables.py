@@ -23,8 +23,10 @@ _STATISTIC = re.compile(
     r"(mean|average|avg|median|sd|s_d|std|std_?dev|st_?dev|standard_(deviation|error)|sem?|variance|var|r?sd|cv"
     r"|min|max|minimum|maximum|sum|total|count|n)(_(value|of_.*|n_\d+))?"
 )
-# The header is sought among this many rows, and not past this many rows of numbers.
-_HEADER_WITHIN, _NUMBERS_BEFORE_HEADER = 20_000, 1000
+# The header is sought among this many rows, as a logger's preamble may be long.
+_HEADER_WITHIN = 20_000
+# Past this many rows of numbers, no header is to be expected.
+_NUMBERS_BEFORE_HEADER = 1000
 
 # The names that the formulas would read, if a given row were the header.
 Needed = Callable[[Sequence[Cell]], list[str]]

@@ -25,9 +25,13 @@ from thermo_fd.results.record import Record
 from thermo_fd.results.summaries.accuracy import record_choice
 
 _STRONG_CORRELATION = 0.95
-_UNEQUAL_NOISE, _EACH = 5, 'To give each file a noise level of its own, set estimate.noise_levels = "each".'
-# Residuals count as correlated above this lag-one correlation, if it is also this many standard errors.
-_CORRELATED, _SIGNIFICANT = 0.25, 2.8
+# Files whose noise differs by over this factor should not share one level.
+_UNEQUAL_NOISE = 5
+_EACH = 'To give each file a noise level of its own, set estimate.noise_levels = "each".'
+# Residuals count as correlated above this lag-one correlation.
+_CORRELATED = 0.25
+# It must also be this many standard errors, so that chance seldom raises the alarm.
+_SIGNIFICANT = 2.8
 
 
 def _estimate_warnings(estimate: Estimate) -> Iterator[Doubt]:
