@@ -101,7 +101,13 @@ def _course(bench: Workbench, history: History, times: np.ndarray, resumed_from:
     (state,) = bench.whole_states(latest.state, slice(-1, None))
     amounts, balances = state @ bench.vertex_weights, list(_balances(case, iter(rest.T)))
     return Course(
-        times[: latest.step + 1], series, balances, state, amounts, bench.ailments(latest.peaks), resumed_from
+        times=times[: latest.step + 1],
+        series=series,
+        balances=balances,
+        state=state,
+        amounts=amounts,
+        ailments=bench.ailments(latest.peaks),
+        resumed_from=resumed_from,
     )
 
 

@@ -31,7 +31,7 @@ def _describe_data(result: Result, experiments: Sequence[tuple[Case, Sequence[Ob
         source = data.source
         counts = {"rows": len(data.times), "missing": len(data.missing_lines), "censored": int(data.censored.sum())}
         result["observations"].append(
-            {"file": data.label, "value": data.value_text, "residual": "log" if data.log else "linear", **counts}
+            {"file": data.label, "value": source.value_text, "residual": "log" if source.log else "linear", **counts}
             | {key: text for key in ("label", "unit", "experiment") if (text := getattr(source, key))}
         )
         result.doubt(Doubt(Kind.DATA, data.label, f"{data.label}: {remark}") for remark in data.remarks)

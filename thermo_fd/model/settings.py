@@ -161,19 +161,14 @@ class Observations:
 
     source: ObservationSource
     label: str
-    value: Expression
-    value_text: str
     times: np.ndarray
     until: np.ndarray
     points: np.ndarray
     to: np.ndarray
     measured: np.ndarray
     weights: np.ndarray
-    has_std: bool
-    log: bool
     censored: np.ndarray
     replicates: np.ndarray
-    ar1: bool
     missing_lines: tuple[int, ...]
     remarks: tuple[str, ...]
 

@@ -15,7 +15,7 @@ _EXCEEDANCE_PARTS = {"surrogate": "surrogate", "draws": "draws", "discretisation
 
 
 def _pairs(title: str, header: tuple[str, str], values: dict[str, Any], brief: bool = True) -> Table:
-    return Table(title, header, list(values.items()), brief)
+    return Table(title, header, list(values.items()), brief=brief)
 
 
 def ranked(values: dict[str, float | None]) -> list[str]:
@@ -38,7 +38,7 @@ def _quantities(result: Record, labels: Labels, brief: bool = True) -> Table:
         for name in result["quantities"]
     ]
     more = ("value ± error", "from the mesh", "from the step", "at the worst time") if errors else ("value",)
-    return Table("Quantities", ("quantity", labels("time"), *more), rows, brief)
+    return Table("Quantities", ("quantity", labels("time"), *more), rows, brief=brief)
 
 
 def _run(result: Record, labels: Labels) -> Items:
@@ -67,7 +67,7 @@ def _sensitivity(result: Record, labels: Labels) -> Items:
         ]
         yield Table("Gradients", ("parameter", *map(labels, gradient)), rows)
         rows = [(labels.name(p), *(rough(normalised[q][p]) for q in gradient)) for p in parameters]
-        yield Table("Normalised sensitivities: % per %", ("parameter", *map(labels.name, gradient)), rows, False)
+        yield Table("Normalised sensitivities: % per %", ("parameter", *map(labels.name, gradient)), rows, brief=False)
     yield _quantities(result, labels, brief=not gradient)
 
 
@@ -86,7 +86,7 @@ def _converge(result: Record, labels: Labels) -> Items:
     if "semidiscrete" in result.summary:
         yield _pairs("Semidiscrete bound", ("entry", "value"), result["semidiscrete"], brief=False)
     orders = [(labels.name(name), *map(rough, found.values())) for name, found in result["orders"].items()]
-    yield Table("Observed orders", ("field", "in h", "in τ"), orders, False)
+    yield Table("Observed orders", ("field", "in h", "in τ"), orders, brief=False)
 
 
 def _numerical_error(result: Record, name: str) -> float:
@@ -155,9 +155,9 @@ def _uq(result: Record, labels: Labels) -> Items:
     yield from _exceedances(result, labels)
     if "sobol_note" not in result.summary:
         rows = [(labels.name(n), *map(rough, s["sobol_total"].values())) for n, s in found.items()]
-        yield Table("Total Sobol indices", ("output", *map(labels.name, result["inputs"])), rows, False)
+        yield Table("Total Sobol indices", ("output", *map(labels.name, result["inputs"])), rows, brief=False)
     rows = [(labels.name(name), *s["surrogate"].values()) for name, s in found.items()]
-    yield Table("Surrogates", ("output", "method", "order", "terms"), rows, False)
+    yield Table("Surrogates", ("output", "method", "order", "terms"), rows, brief=False)
 
 
 def _check(result: Record, labels: Labels) -> Items:
@@ -190,7 +190,7 @@ def digest(result: Record) -> tuple[list[str], list[Table]]:
         items.append(result["accuracy"]["advice"])
     if hypotheses := result.summary.get("hypotheses"):
         rows = [list(hypothesis.values()) for hypothesis in hypotheses]
-        items += [result["caveat"], Table("Hypotheses", ("hypothesis", "holds", "detail"), rows, False)]
+        items += [result["caveat"], Table("Hypotheses", ("hypothesis", "holds", "detail"), rows, brief=False)]
     return [item for item in items if isinstance(item, str)], [item for item in items if isinstance(item, Table)]
 
 

@@ -69,10 +69,10 @@ def _files(result: Record, labels: Labels) -> Iterator[Table]:
         yield Table("Goodness of fit", ("file", "rows", "R²", "RMSE", "lag-one correlation", "mass recovery"), rows)
     if balances := result.summary.get("mass_recovery"):
         rows = [(b["experiment"] or "the case", _percent(b["recovered"]), _percent(b["retained"])) for b in balances]
-        yield Table("The fitted model's mass at the end", ("experiment", "recovered", "retained"), rows, False)
+        yield Table("The fitted model's mass at the end", ("experiment", "recovered", "retained"), rows, brief=False)
     rows = [(o["file"], labels.observed(o), o["rows"], o["missing"], o["censored"]) for o in files]
     header = ("file", "measures", "rows used", "rows with a missing cell", "below the detection limit")
-    yield Table("Data", header, rows, False)
+    yield Table("Data", header, rows, brief=False)
 
 
 def estimate_digest(result: Record, labels: Labels) -> Iterator[str | Table]:
@@ -94,7 +94,7 @@ def estimate_digest(result: Record, labels: Labels) -> Iterator[str | Table]:
         yield from _posterior(result, labels)
     if len(correlation := result.summary.get("correlation", {})) > 1:
         rows = [(labels.name(name), *map(rough, row.values())) for name, row in correlation.items()]
-        yield Table("Correlations", ("", *map(labels.name, correlation)), rows, False)
+        yield Table("Correlations", ("", *map(labels.name, correlation)), rows, brief=False)
     if "regularisation" in result.summary:
         yield Table("Regularisation", ("entry", "value"), list(result["regularisation"].items()))
     yield from _files(result, labels)

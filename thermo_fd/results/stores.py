@@ -227,7 +227,7 @@ class FitMemory:
         data = [rows for _, files_read in experiments for rows in files_read]
         asked = [array for rows in data for array in (rows.times, rows.until, rows.points, rows.to)]
         searched = [(name, u.lower, u.upper, u.nodes) for name, u in case.settings.estimate.unknowns.items()]
-        name = _digest([FORMAT, problems, searched, [rows.value_text for rows in data]], *asked)
+        name = _digest([FORMAT, problems, searched, [rows.source.value_text for rows in data]], *asked)
         self._folder, self._comm, self._seconds = (
             folder / "evaluations" / name,
             comm,

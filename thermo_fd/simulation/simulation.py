@@ -150,7 +150,16 @@ class Simulation:
         by_name = dict(zip(families.fields, state, strict=True)) | families.as_users_see(state)
         fields = Original(cache(lambda: as_fields(families, time, list(map(bridges.home.function, state)), {})))
         quantities, points = dict(zip(self.case.quantities, numbers, strict=True)), self.case.mesh.points
-        return Solution(time, quantities, points, by_name["theta"], by_name["u"], by_name["v"], by_name, fields)
+        return Solution(
+            time=time,
+            quantities=quantities,
+            points=points,
+            theta=by_name["theta"],
+            u=by_name["u"],
+            v=by_name["v"],
+            _by_name=by_name,
+            _make_fields=fields,
+        )
 
     def taped(self, functional: Functional, values: Values | None = None, times: Sequence[float] | None = None) -> Any:
         """The functional as a number on the caller's working tape, if annotation is on.

@@ -42,7 +42,9 @@ class Fields:
 def as_fields(families: Families, time: float, functions: Sequence[Function], controls: Mapping[str, Any]) -> Fields:
     by_name = dict(zip(families.fields, functions, strict=True))
     by_name |= {family.name: tuple(functions[families.rows[family.name]]) for family in families.of_kind(*COLLOID)}
-    return Fields(time, by_name["theta"], by_name["u"], by_name["v"], controls, by_name)
+    return Fields(
+        time=time, theta=by_name["theta"], u=by_name["u"], v=by_name["v"], controls=controls, _by_name=by_name
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -101,10 +101,20 @@ def _findings(twins: Twins, values: Values, extras: Extras) -> Iterator[_Finding
     soon, errors = _just_after_a_jump(case, values, curves.times), curves.errors(base, scales, parts)
     unchecked = "has a part of its error that could not be checked" if errors.unchecked else None
     for k, (name, error) in enumerate(errors.by_name.items()):
-        yield _Finding(f"quantities.{name}", error.greatest, _largest_errors(parts, k, soon), error.blind or unchecked)
+        yield _Finding(
+            name=f"quantities.{name}",
+            greatest=error.greatest,
+            errors=_largest_errors(parts, k, soon),
+            blind=error.blind or unchecked,
+        )
     for k, name in enumerate(extras, count):
         greatest = np.abs(np.nan_to_num(outputs[k], posinf=0, neginf=0)).max()
-        yield _Finding(name, greatest, _largest_errors(parts, k, np.zeros(len(outputs[k]), dtype=bool)), unchecked)
+        yield _Finding(
+            name=name,
+            greatest=greatest,
+            errors=_largest_errors(parts, k, np.zeros(len(outputs[k]), dtype=bool)),
+            blind=unchecked,
+        )
 
 
 def judge(twins: Twins, points: Sequence[Values], extras: Extras) -> Verdict:
@@ -168,7 +178,13 @@ class _Search:
         cells = tuple(n if f <= 1 else 4 * math.ceil(n * f / 4) for n, f in zip(now.cells, factors, strict=False))
         levels = 0 if cells else now.levels + math.ceil(math.log2(max(1, factors.max())) - 1e-9)
         step = now.step if time <= 1 else rounded_down(now.step / time)
-        return _Candidate(cells, levels, step, min(now.grading + grading, limits.GRADING), now.implicit)
+        return _Candidate(
+            cells=cells,
+            levels=levels,
+            step=step,
+            grading=min(now.grading + grading, limits.GRADING),
+            implicit=now.implicit,
+        )
 
     def _timed(self, candidate: _Candidate) -> Case:
         changes = {"step": candidate.step, "grading": candidate.grading, "implicit_blocking": candidate.implicit}
@@ -244,7 +260,13 @@ class _Search:
     def _first(self) -> _Candidate:
         """What the checks that need no solve already ask for, as far as that can be afforded."""
         case, time = self._case, self._case.time
-        start = _Candidate(case.mesh.divisions or (), 0, time.step, time.grading, time.implicit_blocking)
+        start = _Candidate(
+            cells=case.mesh.divisions or (),
+            levels=0,
+            step=time.step,
+            grading=time.grading,
+            implicit=time.implicit_blocking,
+        )
         needs = [refinement_needed(case, on_vertices(case, values)) for values in self._points]
         space, step = np.max([along for along, _ in needs], axis=0), max(factor for _, factor in needs)
         return next(filter(self._fits, (self._finer(start, space**b, step**b) for b in (1, 0.75, 0.5, 0.25))), start)
@@ -266,7 +288,9 @@ class _Search:
                     if not any(ailment.cause for ailment in error.ailments) and trial > 3:
                         raise  # no step would mend it
                 else:
-                    best = Choice(twins.base.case, self._keys(candidate), verdict, trial, None)
+                    best = Choice(
+                        case=twins.base.case, keys=self._keys(candidate), verdict=verdict, trials=trial, obstacle=None
+                    )
                     reached(trial, f"error {verdict.total:.1g}")
                     if verdict.total <= self._tolerance:
                         # Where a run cannot be judged at all, one that is twice as fine may be.

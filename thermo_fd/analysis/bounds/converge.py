@@ -136,7 +136,9 @@ def _data_part(bench: Workbench, levels: np.ndarray, errors: np.ndarray) -> Data
         if (sharp > gronwall).any():
             logarithms, not_covered = None, ["time steps that let an error grow faster than the equations do"]
     attained = [float(bench.norms(linearisation.tangent(shift)[-1]).sum()) for shift in growth.worst]
-    return DataPart(sharp @ errors, sharp, growth, attained, logarithms, not_covered)
+    return DataPart(
+        data=sharp @ errors, sharp=sharp, growth=growth, attained=attained, gronwall=logarithms, not_covered=not_covered
+    )
 
 
 def _semidiscrete(twins: Twins, gaps: Gaps, calibration: Calibration, part: DataPart) -> Semidiscrete:
@@ -146,7 +148,9 @@ def _semidiscrete(twins: Twins, gaps: Gaps, calibration: Calibration, part: Data
     halved = [np.linalg.norm(bench.norms(shorter.tangent(shift)[-1])) for shift in worst]
     limit = extrapolated(part.sharp[-1], np.sqrt(len(worst[0])) * np.array(halved), case.time.order)
     space = calibration.space_part(gaps.semidiscrete_space().sum())
-    return Semidiscrete(limit @ calibration.data_errors({}) + space, limit[0], limit[1], space / calibration.h**2)
+    return Semidiscrete(
+        value=limit @ calibration.data_errors({}) + space, C1=limit[0], C2=limit[1], C3=space / calibration.h**2
+    )
 
 
 def converge(twins: Twins) -> Iterator[MeshAndStep | DataPart | Semidiscrete]:

@@ -176,7 +176,17 @@ class Planner:
             worst = int(np.argmax(space + time))
             bounds = own_data + space + time
             if bounds[worst if worst_time else -1] <= tolerance:
-                return Plan(data, offer, tau, float(bounds[-1]), float(bounds[worst]), float(times[worst]))
+                return Plan(
+                    data_part=data,
+                    offer=offer,
+                    tau=tau,
+                    end=float(bounds[-1]),
+                    worst=float(bounds[worst]),
+                    worst_time=float(times[worst]),
+                )
             missed = (part.max(keepdims=True) if worst_time else part[-1:] for part in (space, time))
-            parts, coarsening = Parts(np.array([own_data]), next(missed), next(missed), offer.ratio, tau), 1.0
+            parts, coarsening = (
+                Parts(data=np.array([own_data]), space=next(missed), time=next(missed), ratio=offer.ratio, tau=tau),
+                1.0,
+            )
         return verdict

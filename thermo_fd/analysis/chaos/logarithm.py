@@ -201,7 +201,10 @@ class Blender:
             floor=scale.floor,
         )
         return Blended(
-            blend, logarithm, scale.sign * _joined(low, high, crossover, scale.floor), np.min(scores, axis=0)
+            blend=blend,
+            logarithm=logarithm,
+            foreseen=scale.sign * _joined(low, high, crossover, scale.floor),
+            score=np.min(scores, axis=0),
         )
 
     def _choices(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:

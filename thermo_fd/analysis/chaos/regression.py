@@ -96,7 +96,9 @@ class Regression:
             if size <= rank:
                 blocks = q[:, :size].reshape(samples, equations, -1)
                 left_out = np.linalg.inv((1 + 1e-12) * np.eye(equations) - blocks @ blocks.transpose(0, 2, 1))[:, 0]
-                factors.append(_Factors(terms[:size], q[:, :size], r_inverse[:size, :size], left_out))
+                factors.append(
+                    _Factors(terms=terms[:size], q=q[:, :size], r_inverse=r_inverse[:size, :size], left_out=left_out)
+                )
         return factors
 
     @staticmethod

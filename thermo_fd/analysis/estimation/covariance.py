@@ -35,7 +35,7 @@ class Uncertainty:
         )
         self.freedom = round(informative - float(np.sum((self.jacobian @ root) ** 2)), 6)
         self.ssr = float(self.residual @ self.residual)
-        self.known_noise = all(rows.has_std for rows in misfit.data)
+        self.known_noise = all(rows.source.std for rows in misfit.data)
         self.variance = 1.0 if self.known_noise else self.ssr / self.freedom if self.freedom > 0 else np.nan
         if level_for_each_file and self.freedom > 0:  # the residuals are already in units of their levels
             self.variance = 1.0

@@ -136,7 +136,7 @@ Finding = Resolved | BestSoFar | Minimum | Intervals | FittedFile | FittedExperi
 
 def _draft(misfit: Misfit) -> Misfit | None:
     """The misfit with longer time steps, where there are so many that this saves much and changes little."""
-    times = [experiment.bench.case.time for experiment in misfit.experiments]
+    times = [experiment.case.time for experiment in misfit.experiments]
     if len(misfit.roughness) or min(time.end / time.step for time in times) < _DRAFT_STRIDE * _LEAST_DRAFT_STEPS:
         return None
     return misfit.on(lambda bench: bench.with_time(replace(bench.case.time, step=_DRAFT_STRIDE * bench.case.time.step)))
@@ -147,7 +147,9 @@ def _file_as_output(experiment: Experiment, number: int, bench: Workbench, value
     observed, ailments = experiment.observed_on(bench, values)
     ends, rows = np.cumsum([0, *(len(rows.times) for rows in experiment.data)]), experiment.data[number]
     model = experiment.rows_from(observed)[ends[number] : ends[number + 1]]
-    return Measured([np.where(rows.censored, 1, 1 + differences(rows, model)[0]) if rows.log else model], ailments)
+    return Measured(
+        [np.where(rows.censored, 1, 1 + differences(rows, model)[0]) if rows.source.log else model], ailments
+    )
 
 
 def _choice(experiment: Experiment, z: np.ndarray) -> Choice:
@@ -156,7 +158,7 @@ def _choice(experiment: Experiment, z: np.ndarray) -> Choice:
         for k, rows in enumerate(experiment.data)
     }
     values = {variable.name: variable.as_value(z) for variable in experiment.variables}
-    return choose_resolution(experiment.bench.case, experiment.bench.comm, [values], dict(extras))
+    return choose_resolution(experiment.case, experiment.bench.comm, [values], dict(extras))
 
 
 def _resolution(case: Case) -> tuple[object, ...]:
@@ -171,7 +173,7 @@ def _search(case: Case, misfit: Misfit) -> Generator[Finding, None, Minimum]:
         if case.settings.accuracy.tolerance is not None:
             choices = [_choice(experiment, start if fit is None else fit.z) for experiment in misfit.experiments]
             yield Resolved(choices)
-            chosen = {e.bench.case: choice.case for e, choice in zip(misfit.experiments, choices, strict=True)}
+            chosen = {e.case: choice.case for e, choice in zip(misfit.experiments, choices, strict=True)}
             if changed := any(_resolution(old) != _resolution(new) for old, new in chosen.items()):
                 misfit = misfit.on(lambda bench, chosen=chosen: Workbench(chosen[bench.case], bench.comm))  # type: ignore[misc]
         if fit is not None and not changed:
@@ -196,7 +198,10 @@ def _minimum(case: Case, misfit: Misfit, fit: Fit, searches: list[Fit], failures
     shape = uncertainty.inverse * np.outer(slopes, slopes)
     shape[uncertainty.unseen] = shape[:, uncertainty.unseen] = np.nan
     stds = np.sqrt(uncertainty.variance * shape.diagonal())
-    estimates = [Estimate(v, v.value(fit.z), stds[v.entries], uncertainty.side[v.entries]) for v in misfit.variables]
+    estimates = [
+        Estimate(variable=v, value=v.value(fit.z), std=stds[v.entries], side=uncertainty.side[v.entries])
+        for v in misfit.variables
+    ]
     # A regularised field counts for as many parameters as it can really move.
     fitted = (
         float(np.sum(uncertainty.jacobian @ uncertainty.inverse * uncertainty.jacobian))
@@ -204,14 +209,14 @@ def _minimum(case: Case, misfit: Misfit, fit: Fit, searches: list[Fit], failures
         else len(slopes)
     )
     return Minimum(
-        misfit,
-        estimates,
-        shape,
-        uncertainty,
-        fit,
-        searches,
-        failures,
-        goodness.aicc(misfit, uncertainty.residual, fitted, each),
+        misfit=misfit,
+        estimates=estimates,
+        shape=shape,
+        uncertainty=uncertainty,
+        fit=fit,
+        searches=searches,
+        failures=failures,
+        aicc=goodness.aicc(misfit, uncertainty.residual, fitted, each),
     )
 
 
@@ -220,14 +225,14 @@ def _curves(experiment: Experiment, rows: Observations, z: np.ndarray) -> tuple[
     if len(points) > min(_MOST_CURVES, len(np.unique(rows.times)) - 1) or not np.array_equal(rows.to, rows.points):
         return None, None
     times = np.linspace(0, rows.until.max(), _CURVE_SAMPLES)
-    return times, experiment.solved_by.observe(experiment.values(z), [(PointValues(rows.value, points), times)]).arrays[
-        0
-    ][:, 0]
+    return times, experiment.solved_by.observe(
+        experiment.values(z), [(PointValues(rows.source.value, points), times)]
+    ).arrays[0][:, 0]
 
 
 def _fitted_experiment(number: int, experiment: Experiment, z: np.ndarray) -> FittedExperiment:
-    case, fitted = experiment.bench.case, experiment.values(z)
-    values, observed = {**case.parameters, **fitted}, [rows.value for rows in experiment.data]
+    case, fitted = experiment.case, experiment.values(z)
+    values, observed = {**case.parameters, **fitted}, [rows.source.value for rows in experiment.data]
     experiment.predict(z, taped=False)
     # A slight undershoot is an error of the mesh, and the refined solve measures what that does to the estimates.
     doubts = [ailment.doubt for ailment in experiment.ailments if not ailment.slight]
@@ -239,7 +244,11 @@ def _fitted_experiment(number: int, experiment: Experiment, z: np.ndarray) -> Fi
     ]
     parts = round(experiment.solved_by.case.time.subdivisions / case.time.subdivisions)
     return FittedExperiment(
-        number, doubts, experiment.instability, parts, goodness.recovery(experiment.solved_by, fitted)
+        number=number,
+        doubts=doubts,
+        instability=experiment.instability,
+        parts=parts,
+        recovery=goodness.recovery(experiment.solved_by, fitted),
     )
 
 
@@ -258,14 +267,22 @@ def _fitted(minimum: Minimum) -> Iterator[FittedExperiment | FittedFile]:
             variances = np.maximum(uncertainty.variance * np.sum(moves @ uncertainty.inverse * moves, axis=1), 0)
             spreads = np.array([noise.level / np.where(rows.weights > 0, rows.weights, np.nan), np.sqrt(variances)])
             recovered = (
-                goodness.measured_recovery(experiment.bench.case, rows, model, found.recovery)
-                if found.recovery
-                else None
+                goodness.measured_recovery(experiment.case, rows, model, found.recovery) if found.recovery else None
             )
             times, curves = _curves(experiment, rows, z)
             lag_one, agreement = misfit.series[k].lag_one(white[k]), goodness.agreement(rows, model)
             yield FittedFile(
-                k, rows, model, weighted[k][0], times, curves, noise, spreads, lag_one, agreement, recovered
+                number=k,
+                rows=rows,
+                model=model,
+                residuals=weighted[k][0],
+                curve_times=times,
+                curves=curves,
+                noise=noise,
+                spreads=spreads,
+                lag_one=lag_one,
+                agreement=agreement,
+                recovery=recovered,
             )
             k += 1
 

@@ -37,12 +37,12 @@ class Experiment:
     """After a solve, `solved_by` is the stable workbench, and `instability` what was wrong with the case's own."""
 
     def __init__(self, bench: Workbench, data: Sequence[Observations], variables: Iterable[Variable]) -> None:
-        self.bench, self.data = bench, data
+        self.bench, self.case, self.data = bench, bench.case, data
         self.variables = [variable for variable in variables if variable.name in bench.case.parameters]
         self._shapes = {variable.name: variable.shapes(bench.case.mesh.points) for variable in self.variables}
         rules = [averaging_rule(bench.case, rows) for rows in data]
         self._requests = [
-            (PointValues(rows.value, rule.points), rule.times) for rows, rule in zip(data, rules, strict=True)
+            (PointValues(rows.source.value, rule.points), rule.times) for rows, rule in zip(data, rules, strict=True)
         ]
         self._weights = sparse.block_diag([rule.weights for rule in rules], "csr")
         self._benches = {1: bench}

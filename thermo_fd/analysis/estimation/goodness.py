@@ -31,7 +31,10 @@ class Recovery(NamedTuple):
 
 def agreement(rows: Observations, model: np.ndarray) -> Agreement:
     used = (rows.weights > 0) & ~rows.censored
-    misses, measured = differences(rows, model)[0][used], (np.log(rows.measured) if rows.log else rows.measured)[used]
+    misses, measured = (
+        differences(rows, model)[0][used],
+        (np.log(rows.measured) if rows.source.log else rows.measured)[used],
+    )
     if not used.any():
         return Agreement(math.nan, math.nan)
     return Agreement(
@@ -55,7 +58,7 @@ def aicc(misfit: Misfit, residual: np.ndarray, fitted: float, each: bool) -> flo
             series.log_determinant(Noise(noise.level * level, noise.correlation)) + parts[k] @ parts[k] / level**2
         )
         deviance += counts[k] * math.log(2 * math.pi) - 2 * np.log(rows.weights[series.usable]).sum()
-    size, number = sum(counts), fitted + len(groups) + sum(rows.ar1 for rows in misfit.data)
+    size, number = sum(counts), fitted + len(groups) + sum(rows.source.ar1 for rows in misfit.data)
     return deviance + 2 * number * size / (size - number - 1) if size > number + 1 else math.nan
 
 
@@ -71,14 +74,22 @@ def recovery(bench: Workbench, values: Values) -> Recovery | None:
     if not supplied > 0:
         return None
     shares = entries["out"] / supplied
-    return Recovery(supplied, shares[-1], entries["deposited"][-1] / supplied, bench.time_grid(values).times, shares)
+    return Recovery(
+        supplied=supplied,
+        recovered=shares[-1],
+        retained=entries["deposited"][-1] / supplied,
+        times=bench.time_grid(values).times,
+        left_so_far=shares,
+    )
 
 
 def measured_recovery(case: Case, rows: Observations, model: np.ndarray, found: Recovery) -> float | None:
     """For a curve at an outlet: the model's recovery by its last time, times the data's area over the model's."""
     outlets = [w for w in case.walls if any(condition.kind == "outflow" for condition in w.conditions["u"])]
     mobile = set(case.families["u"].fields)
-    is_concentration = mobile & rows.value.names and not case.families.owners.keys() & rows.value.names - mobile
+    is_concentration = (
+        mobile & rows.source.value.names and not case.families.owners.keys() & rows.source.value.names - mobile
+    )
     if not (outlets and is_concentration and np.ptp(rows.times) and not np.ptp(rows.points, axis=0).any()):
         return None
     corners = np.concatenate([case.mesh.points[case.mesh.vertices_of(wall.facets)] for wall in outlets])

@@ -44,9 +44,7 @@ class Misfit:
 
     @property
     def resolution(self) -> str:
-        return repr(
-            [(len(e.bench.case.mesh.points), e.bench.case.time, e.bench.case.averaged_jumps) for e in self.experiments]
-        )
+        return repr([(len(e.case.mesh.points), e.case.time, e.case.averaged_jumps) for e in self.experiments])
 
     def by_file(self, array: np.ndarray) -> list[np.ndarray]:
         return np.split(array, np.cumsum([len(rows.times) for rows in self.data])[:-1])

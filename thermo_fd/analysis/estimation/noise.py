@@ -22,7 +22,7 @@ class Noise(NamedTuple):
 
 def differences(rows: Observations, model: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Model minus data, or the same of their logarithms, and the derivatives by the model's values."""
-    if not rows.log:
+    if not rows.source.log:
         return model - rows.measured, np.ones(np.shape(model))
     # The logarithm of a smooth positive part, as a P1 solution can dip below zero ahead of a front.
     floor = 1e-3 * rows.measured.min()
@@ -71,8 +71,8 @@ class Series:
 def level_groups(data: Sequence[Observations], each: bool) -> list[list[int]]:
     """The sets of files that have one unknown noise level between them."""
     if each:
-        return [[k] for k, rows in enumerate(data) if not rows.has_std]
-    return [] if all(rows.has_std for rows in data) else [list(range(len(data)))]
+        return [[k] for k, rows in enumerate(data) if not rows.source.std]
+    return [] if all(rows.source.std for rows in data) else [list(range(len(data)))]
 
 
 def likeliest_noise(
@@ -83,7 +83,7 @@ def likeliest_noise(
     jacobians: Sequence[np.ndarray],
 ) -> list[Noise]:
     """By restricted maximum likelihood for the linearised model, which allows for what the fit has absorbed."""
-    groups, correlated = level_groups(data, each), [k for k, rows in enumerate(data) if rows.ar1]
+    groups, correlated = level_groups(data, each), [k for k, rows in enumerate(data) if rows.source.ar1]
     tiny = 1e-9 * max(float(np.abs(r).max()) for r in residuals) + 1e-150
     usual = [max(tiny, float(np.sqrt(np.mean(np.concatenate([residuals[k] for k in group]) ** 2)))) for group in groups]
 

@@ -103,7 +103,7 @@ class Optimiser:
                 gtol=1e-13,
                 max_nfev=self._settings.max_evaluations,
             )
-        return Fit(found.x, 2 * found.cost * unit**2, weight, found.status > 0)
+        return Fit(z=found.x, cost=2 * found.cost * unit**2, weight=weight, converged=found.status > 0)
 
     def _from(self, start: np.ndarray) -> Fit:
         if self._draft:
@@ -127,7 +127,7 @@ class Optimiser:
     def _with_noise(self, fit: Fit) -> Fit:
         """The noise and the fit are updated in turn, until the noise settles."""
         misfit, each = self._misfit, self._settings.level_for_each_file
-        for _ in range(_NOISE_UPDATES if each or any(rows.ar1 for rows in misfit.data) else 0):
+        for _ in range(_NOISE_UPDATES if each or any(rows.source.ar1 for rows in misfit.data) else 0):
             residuals = [residual for residual, _ in misfit.weighted(fit.z)]
             noise = likeliest_noise(misfit.data, misfit.series, each, residuals, misfit.weighted_jacobians(fit.z))
             (levels, correlations), (old_levels, old_correlations) = np.transpose(noise), np.transpose(misfit.noise)

@@ -36,7 +36,7 @@ class File:
         self.count, self._censored = int(self._series.usable.sum()), rows.censored & (rows.weights > 0)
         self.has_censored = bool(self._censored.any())
         self._grid, self._knots, self._spline, self.constants = np.zeros(1), np.zeros(1), np.ones((1, 1)), np.zeros(1)
-        if rows.ar1:
+        if rows.source.ar1:
             self._lay_out_correlations()
 
     def _lay_out_correlations(self) -> None:
@@ -103,7 +103,7 @@ class _SharedLevel:
     def __init__(self, files: Sequence[File], numbers: Sequence[int]) -> None:
         self.numbers, self._files = list(numbers), {k: files[k] for k in numbers}
         self.count = sum(file.count for file in self._files.values())
-        correlated = sum(file.rows.ar1 for file in self._files.values())
+        correlated = sum(file.rows.source.ar1 for file in self._files.values())
         self._has_closed_form = correlated <= 1 and not any(file.has_censored for file in self._files.values())
 
     def _closed_form(self, sums: Sequence[Sums]) -> tuple[np.ndarray, np.ndarray]:

@@ -49,7 +49,7 @@ class Predictor:
 
     def __init__(self, case: Case, misfit: Misfit, comm: Comm, jobs: int) -> None:
         self._misfit, self._comm, self._processes = misfit, comm, max(jobs, comm.size)
-        alone = _Alone(case, [(experiment.bench.case, experiment.data) for experiment in misfit.experiments])
+        alone = _Alone(case, [(experiment.case, experiment.data) for experiment in misfit.experiments])
         already_alone = all(experiment.bench.comm.size == 1 for experiment in misfit.experiments)
         self._solve = partial(_predictions, misfit) if already_alone else alone
         self._pool = WorkerPool(alone, jobs) if jobs > 1 else None

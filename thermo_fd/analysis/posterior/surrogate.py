@@ -76,7 +76,7 @@ class _Curves:
     def __init__(self, file: File, residuals: np.ndarray, level: float, rng: np.random.Generator) -> None:
         rows = file.rows
         origin, sizes, usual = np.zeros(len(rows.times)), np.ones(len(residuals)), 1.0
-        if not rows.log:
+        if not rows.source.log:
             origin = -rows.weights * rows.measured
             usual = float(np.hypot(np.linalg.norm(origin), level * len(origin) ** 0.5))
             sizes = np.hypot(np.linalg.norm(residuals - origin, axis=1), _FAINT * usual)

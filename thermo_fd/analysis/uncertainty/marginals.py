@@ -40,7 +40,9 @@ class Marginal:
         if kind == "normal":
             return cls(chaospy.Normal(0, 1), given["mean"], given["std"])
         if kind == "lognormal":
-            return cls(chaospy.Normal(0, 1), np.log(given["median"]), given["sigma"], True)
+            return cls(
+                germ=chaospy.Normal(0, 1), centre=np.log(given["median"]), spread=given["sigma"], logarithmic=True
+            )
         if kind == "truncnormal":
             lower, upper = (
                 (given.get(end, far) - given["mean"]) / given["std"] for end, far in (("min", -np.inf), ("max", np.inf))
@@ -51,7 +53,7 @@ class Marginal:
             return cls(germ, given["mean"], given["std"])
         lower, upper = np.log([given["min"], given["max"]]) if kind == "loguniform" else (given["min"], given["max"])
         germ = chaospy.Beta(given["alpha"], given["beta"], -1, 1) if kind == "beta" else chaospy.Uniform(-1, 1)
-        return cls(germ, (lower + upper) / 2, (upper - lower) / 2, kind == "loguniform")
+        return cls(germ=germ, centre=(lower + upper) / 2, spread=(upper - lower) / 2, logarithmic=kind == "loguniform")
 
     def value(self, germ: Any) -> Any:
         if self.given is not None:

@@ -45,5 +45,11 @@ def planned(settings: PlanSettings, bench: Workbench, found: Statistics) -> Plan
         for name in ("data_part", "C_h", "C_tau")
     )
     points = [_inputs_of(found, sample), *found.uncertain.one_at_a_time(1 - settings.confidence)[: _MOST_POINTS // 2]]
-    parts = Parts(data, space * calibration.h**2, time * calibration.tau**bench.case.time.order, 1.0, calibration.tau)
+    parts = Parts(
+        data=data,
+        space=space * calibration.h**2,
+        time=time * calibration.tau**bench.case.time.order,
+        ratio=1.0,
+        tau=calibration.tau,
+    )
     return Planner(settings, calibration, bench, points).plan(parts)

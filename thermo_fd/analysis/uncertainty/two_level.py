@@ -164,7 +164,7 @@ class TwoLevels:
                 for row, k in enumerate(rough):
                     mended = samples[k] | {key: array[row] for key, array in arrays.items()}
                     samples[k] = fine[row] if row < len(fine) else mended
-                return Correction(samples, len(fine), errors, relative)
+                return Correction(samples=samples, fine_count=len(fine), errors=errors, relative=relative)
         for k, sample in zip(rough, [*fine, *self._fine([tasks[k] for k in rough[len(fine) :]])], strict=True):
             samples[k] = sample
         return Correction(samples, len(rough), *np.zeros((2, len(self._case.quantities))))

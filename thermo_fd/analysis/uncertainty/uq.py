@@ -189,13 +189,13 @@ class _Round:
         poor = [name for name in names if not self.is_good(name)]
         spreads = {name: self.spread(name) for name in names}
         return Statistics(
-            spreads,
-            poor,
-            self.profiles,
-            inputs,
-            self._fitter.design.weights,
-            self._sweep.inputs,
-            self._calibration,
+            spreads=spreads,
+            poor=poor,
+            profiles=self.profiles,
+            inputs=inputs,
+            weights=self._fitter.design.weights,
+            uncertain=self._sweep.inputs,
+            calibration=self._calibration,
         )
 
 
@@ -256,7 +256,9 @@ class Sweep:
 
     def _sampled(self, design: Design, samples: list[Sample], reused: int) -> Sampled:
         inputs, tails = list(map(self.inputs.values, design.points)), self.inputs.tail_probabilities(design.points)
-        return Sampled(inputs, samples, design.weights / design.weights.sum(), tails, reused)
+        return Sampled(
+            inputs=inputs, samples=samples, shares=design.weights / design.weights.sum(), tails=tails, reused=reused
+        )
 
     def run(self, sampler: Sampler | TwoLevels) -> Iterator[Calibrated | Sampled | Correction | Statistics]:
         samples: list[Sample] = []

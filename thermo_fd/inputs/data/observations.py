@@ -85,11 +85,6 @@ def _observations(case: Case, source: ObservationSource, sheets: Sequence[Sheet]
     return Observations(
         source=source,
         label=Path(source.data.file).name,
-        value=source.value,
-        value_text=source.value_text,
-        has_std=bool(source.std),
-        log=source.log,
-        ar1=source.ar1,
         missing_lines=tuple(missing),
         remarks=tuple(dict.fromkeys([*remarks, *notes])),
         **{name: values[order] for name, values in rows.items()},

@@ -142,7 +142,14 @@ def _read_version_4(raw: bytes, binary: bool, size_bytes: int) -> tuple[np.ndarr
             return points, _of_high_order(code, dimension), dimension
         kind, _, corners = _ELEMENTS[code]
         named = numbers.take("size", count * (1 + corners)).reshape(count, 1 + corners)[:, 1:]
-        blocks.append(Block(kind, dimension, _positions(tags, named, order), groups.get((dimension, entity), ())))
+        blocks.append(
+            Block(
+                kind=kind,
+                dimension=dimension,
+                nodes=_positions(tags, named, order),
+                groups=groups.get((dimension, entity), ()),
+            )
+        )
     return points, blocks, max((dimension for dimension, _ in groups), default=0)
 
 
@@ -196,7 +203,9 @@ def _read_version_2(raw: bytes, binary: bool) -> tuple[np.ndarray, list[Block], 
         (kind, dimension, corners), (_, groups, starts) = _ELEMENTS[code], np.array(list(run)).T
         nodes = _positions(tags, numbers[starts[:, None] + np.arange(corners)], order)
         for group in dict.fromkeys(groups.tolist()):
-            blocks.append(Block(kind, dimension, nodes[groups == group], (group,) if group else ()))
+            blocks.append(
+                Block(kind=kind, dimension=dimension, nodes=nodes[groups == group], groups=(group,) if group else ())
+            )
     return points, blocks, 0
 
 
@@ -214,7 +223,14 @@ def _read_with_meshio(raw: bytes) -> tuple[np.ndarray, list[Block], int]:
     for k, cells in enumerate(mesh.cells):
         tags = np.abs(mesh.cell_data["gmsh:physical"][k]) if "gmsh:physical" in mesh.cell_data else np.zeros(len(cells))
         for tag in dict.fromkeys(tags.tolist()):
-            blocks.append(Block(cells.type, cells.dim, cells.data[tags == tag], (int(tag),) if tag else ()))
+            blocks.append(
+                Block(
+                    kind=cells.type,
+                    dimension=cells.dim,
+                    nodes=cells.data[tags == tag],
+                    groups=(int(tag),) if tag else (),
+                )
+            )
     return mesh.points, blocks, 0
 
 
@@ -229,4 +245,6 @@ def parse_msh(raw: bytes) -> Content:
             found = _read_version_2(raw, mode == b"1") if version.startswith(b"2") else _read_with_meshio(raw)
     listed = re.findall(rb'(\d+)\s+-?(\d+)\s+"([^"\n]*)"', _section(raw, "PhysicalNames") or b"")
     names = {(int(dimension), int(tag)): name.decode(errors="replace") for dimension, tag, name in listed}
-    return Content(found[0], [block for block in found[1] if len(block.nodes)], names, found[2])
+    return Content(
+        points=found[0], blocks=[block for block in found[1] if len(block.nodes)], names=names, dimension=found[2]
+    )

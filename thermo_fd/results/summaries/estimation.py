@@ -199,7 +199,7 @@ def _intervals(result: Record, found: Intervals) -> None:
 def _correlation_warning(found: FittedFile) -> Iterator[Doubt]:
     (correlation, pairs), rows = found.lag_one, found.rows
     noisy = found.agreement.r_squared < 1 - 1e-6
-    if noisy and not rows.ar1 and correlation > max(_CORRELATED, _SIGNIFICANT / math.sqrt(max(pairs, 1))):
+    if noisy and not rows.source.ar1 and correlation > max(_CORRELATED, _SIGNIFICANT / math.sqrt(max(pairs, 1))):
         yield Doubt(
             Kind.MISFIT,
             rows.label,
@@ -216,11 +216,11 @@ def _file(result: Record, found: FittedFile) -> None:
     arrays |= {name: getattr(found, name) for name in ("model", "residuals", "curve_times", "curves")} | {"std": noise}
     for name, spread in (("band", np.hypot(np.nan_to_num(noise), own)), ("model_band", own)):
         reach = 1.96 * np.array([-spread, spread])
-        arrays[name] = found.model * np.exp(np.clip(reach, -50, 50)) if rows.log else found.model + reach
+        arrays[name] = found.model * np.exp(np.clip(reach, -50, 50)) if rows.source.log else found.model + reach
     result.arrays |= {f"data{found.number}_{name}": array for name, array in arrays.items() if array is not None}
     entry = result["observations"][found.number]
     entry |= {**found.agreement._asdict(), "noise_level": found.noise.level, "lag_one_correlation": found.lag_one[0]}
-    entry |= {"noise_correlation": found.noise.correlation} if rows.ar1 else {}
+    entry |= {"noise_correlation": found.noise.correlation} if rows.source.ar1 else {}
     entry |= {} if found.recovery is None else {"mass_recovery": found.recovery}
     result.doubt(_correlation_warning(found))
 

@@ -92,7 +92,7 @@ def record_posterior(result: Record, data: Sequence[Observations], found: Poster
         result.arrays[f"data{k}_log_likelihood"] = pointwise[k].astype(np.float32)
         noise = np.random.default_rng(k).standard_normal(model.shape) * found.levels[:, [k]]
         noise /= np.where(rows.weights > 0, rows.weights, np.inf)
-        readings = model * np.exp(noise) if rows.log else model + noise
+        readings = model * np.exp(noise) if rows.source.log else model + noise
         result.arrays |= {
             f"data{k}_{kind}": np.quantile(a, (0.025, 0.975), axis=0)
             for kind, a in (("band", readings), ("model_band", model))
