@@ -1,6 +1,7 @@
 """The layers, the docs' examples, the studies and the packaging."""
 
 import ast
+import doctest
 import graphlib
 import itertools
 import json
@@ -124,6 +125,16 @@ def test_the_public_names_exist_and_are_documented():
     for name in set(thermo_fd.__all__) - {"__version__"}:
         assert getattr(thermo_fd, name).__doc__
         assert f"`{name}" in page
+
+
+@pytest.mark.parametrize("name", sorted(set(thermo_fd.__all__) - {"__version__"}))
+def test_the_examples_in_the_public_docstrings_work(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    public, runner = getattr(thermo_fd, name), doctest.DocTestRunner(verbose=False, optionflags=doctest.ELLIPSIS)
+    found = doctest.DocTestFinder(exclude_empty=False).find(public, name, globs={"thermo_fd": thermo_fd})
+    assert not sum(runner.run(test).failed for test in found)
+    assert found[0].examples or name in ("Case", "example", "load_case")
+    assert name == "Case" or all(test.docstring for test in found if "._" not in test.name)  # its methods are private
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -10,15 +10,38 @@ from thermo_fd.doubts import Doubt
 
 
 class InputError(ValueError):
-    """The case, a data file or an argument is wrong. The message names which. Exit status 2."""
+    """The case, a data file or an argument is wrong. The message names which. Exit status 2.
+
+    Example:
+        >>> thermo_fd.load_case(thermo_fd.example("column"), {"time.stepp": 0.1})
+        Traceback (most recent call last):
+        thermo_fd.errors.InputError: ...Did you mean 'step'?
+    """
 
 
 class ComputationError(RuntimeError):
-    """Valid input, but the computation failed. Exit status 1."""
+    """Valid input, but the computation failed. Exit status 1.
+
+    The message gives the cause. With `out`, what was done is saved, and `load_result` reads it.
+
+    Example:
+        >>> case = thermo_fd.load_case(thermo_fd.example("column"), {"source.u": "1000 * (1 + u1^2)"})
+        >>> thermo_fd.Simulation(case).solve()
+        Traceback (most recent call last):
+        thermo_fd.errors.ComputationError: ...
+    """
 
 
 class ResultWarning(UserWarning):
-    """A result may be wrong. The message gives the remedy."""
+    """A result may be wrong. The message gives the remedy. It is also kept in `Result.warnings`.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=thermo_fd.ResultWarning):
+        ...     thermo_fd.check(thermo_fd.load_case(thermo_fd.example("column"), {"parameters.speed": 500}))
+        Traceback (most recent call last):
+        thermo_fd.errors.ResultWarning: ...Péclet...
+    """
 
 
 def nearest(name: str, known: Iterable[str]) -> str:

@@ -38,7 +38,18 @@ def _describe_data(result: Result, experiments: Sequence[tuple[Case, Sequence[Ob
 
 
 def check(case: CaseSource) -> Result:
-    """Validate a case and its data files without solving. Gives its size, parameters and dimensionless numbers."""
+    """Validate a case and its data files, without solving.
+
+    Args:
+        case: A Case, the path of a case file, or a dict of its tables.
+
+    Returns:
+        A Result with `size`, `parameters`, `dimensionless`, `observations` and `warnings`.
+
+    Example:
+        >>> thermo_fd.check(thermo_fd.example("column"))["size"]["cells"]
+        100
+    """
     case = load_case(case)
     job, mesh = Job("check", case), case.mesh
     steps = TimeGrid.of(case).steps
@@ -59,7 +70,23 @@ def check(case: CaseSource) -> Result:
 
 
 def run(case: CaseSource, out: Folder = None, *, overwrite: bool = False, comm: Any = None) -> Result:
-    """Solve the case. With `out`, it writes checkpoints there, and resumes from them if it was killed."""
+    """Solve the case. With `out`, it writes checkpoints there, and resumes from them if it was killed.
+
+    Args:
+        case: A Case, the path of a case file, or a dict of its tables.
+        out: The folder for the result and its report. With None, nothing is written.
+        overwrite: Whether to replace a finished result in that folder.
+        comm: An mpi4py communicator. By default, all the ranks.
+
+    Returns:
+        A Result with `quantities`, `quantity_errors` and `mass_balance`. Its arrays have `times`, the quantities'
+        `series`, and the last fields `theta`, `u` and `v` at `points`.
+
+    Example:
+        >>> result = thermo_fd.run(thermo_fd.example("column"))
+        >>> list(result["quantities"]), result.arrays["u"].shape
+        (['effluent', 'retained'], (1, 101))
+    """
     case = load_case(case)
     job = Job("run", case, out, overwrite, comm)
     job.inspect(case)
@@ -73,7 +100,22 @@ def run(case: CaseSource, out: Folder = None, *, overwrite: bool = False, comm: 
 
 
 def sensitivity(case: CaseSource, out: Folder = None, *, overwrite: bool = False, comm: Any = None) -> Result:
-    """The exact gradient of each quantity by each parameter in [sensitivity], from the pyadjoint tape."""
+    """The exact gradient of each quantity by each parameter in [sensitivity], from the pyadjoint tape.
+
+    Args:
+        case: A Case, the path of a case file, or a dict of its tables.
+        out: The folder for the result and its report. With None, nothing is written.
+        overwrite: Whether to replace a finished result in that folder.
+        comm: An mpi4py communicator. By default, all the ranks.
+
+    Returns:
+        A Result with `quantities`, `gradient[quantity][parameter]`, `gradient_errors`, and `normalised` in % per %.
+
+    Example:
+        >>> case = thermo_fd.load_case(thermo_fd.example("column"), {"sensitivity.parameters": ["A1"]})
+        >>> thermo_fd.sensitivity(case)["gradient"]["retained"]["A1"] > 0
+        True
+    """
     case = load_case(case)
     job, asked = Job("sensitivity", case, out, overwrite, comm), case.settings.sensitivity
     parameters = asked.parameters or case.variable_parameters()
@@ -86,7 +128,23 @@ def sensitivity(case: CaseSource, out: Folder = None, *, overwrite: bool = False
 
 
 def converge(case: CaseSource, out: Folder = None, *, overwrite: bool = False, comm: Any = None) -> Result:
-    """The a priori error bound of the case as it is meshed, with its constants and hypotheses."""
+    """The a priori error bound of the case as it is meshed, with its constants and hypotheses.
+
+    Args:
+        case: A Case, the path of a case file, or a dict of its tables.
+        out: The folder for the result and its report. With None, nothing is written.
+        overwrite: Whether to replace a finished result in that folder.
+        comm: An mpi4py communicator. By default, all the ranks.
+
+    Returns:
+        A Result with `error_bound`, which has its `value`, parts and constants, the observed `orders`, and the
+        `hypotheses` of the theory with whether each holds.
+
+    Example:
+        >>> case = thermo_fd.load_case(thermo_fd.example("column"), {"time.end": 0.25})
+        >>> thermo_fd.converge(case)["error_bound"]["value"] > 0
+        True
+    """
     case = load_case(case)
     job = Job("converge", case, out, overwrite, comm)
     job.inspect(case)
@@ -100,9 +158,25 @@ def converge(case: CaseSource, out: Folder = None, *, overwrite: bool = False, c
 def estimate(
     case: CaseSource, out: Folder = None, *, overwrite: bool = False, jobs: int = 1, comm: Any = None
 ) -> Result:
-    """Fit the parameters and fields in [estimate] to the [[observations]]. A posterior is sampled on `jobs` processes.
+    """Fit the parameters and fields in [estimate] to the [[observations]].
 
     With `out`, its solves are kept there until it is done, so that it resumes if it was killed.
+
+    Args:
+        case: A Case, the path of a case file, or a dict of its tables.
+        out: The folder for the result and its report. With None, nothing is written.
+        overwrite: Whether to replace a finished result in that folder.
+        jobs: The number of processes that solve for a posterior.
+        comm: An mpi4py communicator. By default, all the ranks.
+
+    Returns:
+        A Result with `estimates[parameter]`, each with its `value`, `std` and `interval`, and with `correlation`,
+        `ssr` and `aicc`. With estimate.posterior = true, its arrays have `posterior_draws`.
+
+    Example:
+        >>> found = thermo_fd.estimate(thermo_fd.example("column"))["estimates"]["D1"]
+        >>> found["interval"][0] < found["value"] < found["interval"][1]
+        True
     """
     case = load_case(case)
     if not case.settings.estimate.unknowns:
@@ -132,9 +206,27 @@ def _with_posterior(job: Job, fit: Record, folder: Path, jobs: int) -> Record:
 
 
 def uq(case: CaseSource, out: Folder = None, *, overwrite: bool = False, jobs: int = 1, comm: Any = None) -> Result:
-    """Statistics of the quantities and of the error bound under [uncertain], on `jobs` processes.
+    """Statistics of the quantities and of the error bound, for the inputs in [uncertain] or from uq.fit.
 
     With `out`, each sample is stored there as it ends, and is reused by a later sweep of the same problem.
+
+    Args:
+        case: A Case, the path of a case file, or a dict of its tables.
+        out: The folder for the result and its report. With None, nothing is written.
+        overwrite: Whether to replace a finished result in that folder.
+        jobs: The number of processes that solve the samples.
+        comm: An mpi4py communicator. By default, all the ranks.
+
+    Returns:
+        A Result with `error_budget` and `statistics[output]`, which has `mean`, `std`, `quantiles`, `sobol_first`,
+        `sobol_total`, `validation_error` and, given a threshold, `exceedance`. Its arrays have the samples and `bands`.
+
+    Example:
+        >>> speed = {"distribution": "uniform", "min": 4.5, "max": 5.5}
+        >>> case = thermo_fd.load_case(thermo_fd.example("column"), {"uncertain.speed": speed, "uq.error_bound": False})
+        >>> found = thermo_fd.uq(case)["statistics"]["retained"]
+        >>> 0 < found["std"] < found["mean"]
+        True
     """
     case = load_case(case)
     if (fit := load_fit(case)) is None and not case.settings.uq.uncertain:

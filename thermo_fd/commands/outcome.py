@@ -20,26 +20,81 @@ def pages() -> ModuleType:
 
 
 class Result(Record):
-    """What a command found."""
+    """What a command found. Read its `warnings` before its numbers.
+
+    Attributes:
+        summary: What summary.json holds. `result[key]` reads it, and each command names its own keys.
+        arrays: The NumPy arrays, by name.
+
+    Example:
+        >>> result = thermo_fd.check(thermo_fd.example("column"))
+        >>> result.command, result["parameters"]["speed"], result.warnings
+        ('check', 5.0, [])
+    """
 
     def _repr_html_(self) -> str:
         return pages().for_notebook(self)
 
     def figures(self) -> dict[str, Any]:
-        """Each plot of the report as a new matplotlib Figure, by the name of its file."""
+        """Draw the plots of the report, for further styling.
+
+        Returns:
+            A new matplotlib Figure for each plot, by the name of its file.
+
+        Example:
+            >>> figure = thermo_fd.run(thermo_fd.example("column")).figures()["series"]
+            >>> figure.savefig("series.pdf")
+        """
         return pages().figures(self)
 
     def surrogate(self, name: str) -> "Surrogate":
-        """An output of `uq` as a function of the inputs, and as chaospy's own polynomial."""
+        """An output of `uq` as a function of the inputs.
+
+        Args:
+            name: A key of `statistics`.
+
+        Returns:
+            A callable that takes each input by name, as a number or an array.
+            Its `polynomial` and `germ` are chaospy's.
+
+        Example:
+            >>> speed = {"distribution": "uniform", "min": 4.5, "max": 5.5}
+            >>> changes = {"uncertain.speed": speed, "uq.error_bound": False}
+            >>> case = thermo_fd.load_case(thermo_fd.example("column"), changes)
+            >>> thermo_fd.uq(case).surrogate("retained")(speed=[4.8, 5.2]).shape
+            (2,)
+        """
         from thermo_fd.results.surrogate import Surrogate  # chaospy is slow to import
 
         return Surrogate(self, name)
 
     def to_arviz(self) -> Any:
-        """A posterior's draws and their pointwise log likelihood, as an InferenceData."""
+        """The draws of a fit with estimate.posterior = true, and their pointwise log likelihood.
+
+        Returns:
+            An arviz.InferenceData. The draws are resampled, so its `attrs` have their effective number.
+
+        Example:
+            >>> only_a = {"parameters": {"A1": {"min": 0.01, "max": 1}}, "posterior": True}
+            >>> case = thermo_fd.load_case(thermo_fd.example("column"), {"estimate": only_a})
+            >>> list(thermo_fd.estimate(case).to_arviz().posterior)
+            ['A1']
+        """
         return inference_data(self.summary, self.arrays)
 
 
 def load_result(folder: str | os.PathLike[str]) -> Result:
-    """Read back what a command wrote to its --out folder."""
+    """Read back what a command wrote, with this release or an earlier one.
+
+    Args:
+        folder: The command's `out`.
+
+    Returns:
+        The same Result. Its `status` is "done", "failed" or "interrupted".
+
+    Example:
+        >>> _ = thermo_fd.run(thermo_fd.example("column"), "results")
+        >>> thermo_fd.load_result("results")["status"]
+        'done'
+    """
     return Result(**vars(load(folder)))

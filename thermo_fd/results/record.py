@@ -29,10 +29,12 @@ class Record:
 
     @property
     def command(self) -> str:
+        """The name of the command that made it, such as "run"."""
         return self.summary["command"]
 
     @property
     def warnings(self) -> list[str]:
+        """Why a number may be wrong, each with its remedy. They were also issued as ResultWarnings."""
         return self.summary.setdefault("warnings", [])
 
     @property
@@ -49,16 +51,18 @@ class Record:
                 self.summary.setdefault("doubts", []).append(doubt._asdict())
 
     def warn(self, kind: Kind, key: str, text: str) -> None:
+        """Add one warning. `key` is the key of the case that it is about."""
         self.doubt([Doubt(kind, key, text)])
 
     def withdraw(self, outdated: Callable[[Doubt], bool]) -> None:
+        """Drop the warnings for which `outdated` is true."""
         kept = [doubt for doubt in self.doubts if not outdated(doubt)]
         self.summary |= {"warnings": [], "doubts": []}
         self.doubt(kept)
 
     @property
     def families(self) -> Families:
-        """A result from before they were listed has those of the paper."""
+        """The fields, by family. A result from before they were listed has those of the paper."""
         if "families" in self.summary:
             return Families.of_summary(self.summary)
         kinds: dict[str, Any] = {"theta": "heat", "u": "mobile", "v": "deposit"}

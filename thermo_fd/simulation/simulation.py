@@ -54,6 +54,16 @@ class Simulation:
 
     `values` maps a parameter's name to a number or, for a field, to an array over `case.mesh.points`, a Function or
     a UFL expression. What it leaves out keeps the case's value.
+
+    Args:
+        case: A Case, the path of a case file, or a dict of its tables.
+        comm: An mpi4py communicator. By default, all the ranks.
+
+    Example:
+        >>> simulation = thermo_fd.Simulation(thermo_fd.example("column"))
+        >>> slow, fast = (simulation.solve({"A1": rate}).quantities["retained"] for rate in (0.1, 0.4))
+        >>> slow < fast
+        True
     """
 
     def __init__(self, case: CaseSource, comm: Comm = None) -> None:
@@ -82,18 +92,43 @@ class Simulation:
         return self._bridges.mesh
 
     def ds(self, name: str | int) -> Measure:
-        """The measure of a wall of `mesh`, by its name or its tag."""
+        """The UFL measure of a wall of `mesh`.
+
+        Args:
+            name: The wall's name, or its tag.
+
+        Example:
+            >>> from firedrake import assemble
+            >>> simulation = thermo_fd.Simulation(thermo_fd.example("column"))
+            >>> float(assemble(1 * simulation.ds("right")))
+            1.0
+        """
         require_type(name, (str, int, np.integer), "ds", "the name of a wall")
         return wall_measure(self.case, self.mesh, str(name))
 
     def function(self, array: ArrayLike) -> Function:
-        """A P1 Function on `mesh`, from values at `case.mesh.points`."""
+        """A P1 Function on `mesh`.
+
+        Args:
+            array: Its values at `case.mesh.points`.
+
+        Example:
+            >>> simulation = thermo_fd.Simulation(thermo_fd.example("column"))
+            >>> float(simulation.function(simulation.case.mesh.points[:, 0]).dat.data_ro.max())
+            10.0
+        """
         return self._bridges.home.function(self._at_vertices(array, "function"))
 
     def array(self, function: Function) -> np.ndarray:
-        """The values of a Function or an expression at `case.mesh.points`, with a column per component if it has any.
+        """The values at `case.mesh.points`, with a column per component if there are any.
 
-        The entries of a Cofunction on P1, such as the derivative by a field, come in that order too.
+        Args:
+            function: A Function, a UFL expression, or a Cofunction on P1 such as the derivative by a field.
+
+        Example:
+            >>> simulation = thermo_fd.Simulation(thermo_fd.example("column"))
+            >>> simulation.array(simulation.solve().fields.u[0]).shape
+            (101,)
         """
         with pyadjoint.stop_annotating():
             if isinstance(function, fd.Cofunction):
@@ -129,9 +164,19 @@ class Simulation:
     def solve(self, values: Values | None = None, *, time: Sequence[float]) -> list[Solution]: ...
 
     def solve(self, values: Values | None = None, time: Any = None) -> Solution | list[Solution]:
-        """Solve up to `time`, by default the end. A list of times gives a list of solutions, from one run.
+        """Solve, with no error bars.
 
-        A quantity with a time of its own is read at that.
+        Args:
+            values: As for the class.
+            time: A time, or a list of them. By default, the end. A quantity with a time of its own is read at that.
+
+        Returns:
+            A Solution, or a list of them from one run.
+
+        Example:
+            >>> simulation = thermo_fd.Simulation(thermo_fd.example("column"))
+            >>> [solution.time for solution in simulation.solve({"speed": 4}, time=[1, 2])]
+            [1.0, 2.0]
         """
         case = self.case
         times = _numbers(case.time.end if time is None else time, "time", "a number or a list of numbers")
@@ -162,10 +207,31 @@ class Simulation:
         )
 
     def taped(self, functional: Functional, values: Values | None = None, times: Sequence[float] | None = None) -> Any:
-        """The functional as a number on the caller's working tape, if annotation is on.
+        """Put the solve on the caller's working tape, if annotation is on.
 
         A gradient flows back through each Function, UFL expression and AdjFloat in `values`, and through the
-        Functions that the case holds. `functional` and `times` are as for `reduced_functional`.
+        Functions that the case holds.
+
+        Args:
+            functional: The name of a quantity, or a function that returns a UFL form or a taped number.
+                That function is given one `Fields` for each of `times`.
+            values: As for the class.
+            times: When the fields are read. By default, at the end.
+
+        Returns:
+            The functional, as a taped number.
+
+        Example:
+            >>> import pyadjoint
+            >>> simulation = thermo_fd.Simulation(thermo_fd.example("column"))
+            >>> with pyadjoint.set_working_tape():
+            ...     _ = pyadjoint.continue_annotation()
+            ...     rate = pyadjoint.AdjFloat(0.2)
+            ...     retained = simulation.taped("retained", {"A1": rate})
+            ...     reduced = pyadjoint.ReducedFunctional(retained, pyadjoint.Control(rate))
+            ...     _ = pyadjoint.pause_annotation()
+            >>> float(reduced.derivative()) > 0
+            True
         """
         found = sorted_values(self.case, self._bridges, values)
         if pyadjoint.annotate_tape() and (lost := off_the_tape(self.case)):
@@ -180,10 +246,23 @@ class Simulation:
         values: Values | None = None,
         times: Sequence[float] | None = None,
     ) -> pyadjoint.ReducedFunctional:
-        """Tape the solve on a tape of its own, and return a `pyadjoint.ReducedFunctional` of the named parameters.
+        """Tape the solve on a tape of its own.
 
-        `functional` is the name of a quantity, or a function that returns a UFL form or a taped number.
-        That function is given one `Fields` for each of `times`, by default just the end.
+        Args:
+            functional: The name of a quantity, or a function that returns a UFL form or a taped number.
+                That function is given one `Fields` for each of `times`.
+            parameters: The names of the controls. Each is a Function in the R space, or in P1 for a field.
+            values: As for the class.
+            times: When the fields are read. By default, at the end.
+
+        Returns:
+            A pyadjoint.ReducedFunctional, with `derivative` and `hessian`.
+
+        Example:
+            >>> simulation = thermo_fd.Simulation(thermo_fd.example("column"))
+            >>> (slope,) = simulation.reduced_functional("retained", ["A1"]).derivative()
+            >>> float(slope.dat.data_ro[0]) > 0
+            True
         """
         require_type(parameters, Iterable, "parameters", "a list of names")
         names = [parameters] if isinstance(parameters, str) else list(parameters)
@@ -242,7 +321,20 @@ class Simulation:
         return result
 
     def mollified_gradient(self, field: np.ndarray) -> np.ndarray:
-        """∇δ of a field given at `case.mesh.points`, with one row per axis."""
+        """∇δ of a field: its gradient, averaged by the case's [mollifier].
+
+        Args:
+            field: Values at `case.mesh.points`, a Function or a UFL expression.
+
+        Returns:
+            An array with one row per axis.
+
+        Example:
+            >>> case = thermo_fd.load_case(thermo_fd.example("column"), {"mollifier.radius": 1})
+            >>> simulation = thermo_fd.Simulation(case)
+            >>> simulation.mollified_gradient(simulation.case.mesh.points[:, 0]).shape
+            (1, 101)
+        """
         if self.case.mollifier is None:
             raise InputError("mollifier: the case has none.")
         values = self.array(field) if isinstance(field, ufl.core.expr.Expr) else self._at_vertices(field, "field")

@@ -26,6 +26,13 @@ class Fields:
     """The solution at one time as Firedrake Functions, with the controls, for use in UFL.
 
     Any field or family is also there by its name, as in fields["salt"].
+    `u` and `v` have one Function per species, from 0. `controls` has the taped parameters by name.
+
+    Example:
+        >>> from firedrake import assemble, dx
+        >>> fields = thermo_fd.Simulation(thermo_fd.example("column")).solve().fields
+        >>> float(assemble(fields.v[0] * dx)) > 0
+        True
     """
 
     time: float
@@ -52,6 +59,12 @@ class Solution:
     """The quantities and the fields at one time. `u` and `v` have one row per species.
 
     Any field or family is also there by its name, as in solution["salt"] or solution["strained1"].
+    The columns of each field are the vertices, whose coordinates are the rows of `points`.
+
+    Example:
+        >>> solution = thermo_fd.Simulation(thermo_fd.example("column")).solve(time=1)
+        >>> list(solution.quantities), solution.u.shape
+        (['effluent', 'retained'], (1, 101))
     """
 
     time: float
