@@ -95,11 +95,11 @@ class Scale:
         sign = np.where(values.max(axis=0) >= -values.min(axis=0), 1.0, -1.0)
         sizes, weights = sign * values, (np.ones_like(values).T * design.weights).T
         least, high = sizes.min(axis=0), _quantile(sizes, weights, 0.95)
-        crosses = signed & (least < 0)
-        noise = np.maximum(-np.where(crosses, _SIGNED_SHIFTS[0], _NOISE_MARGIN) * least, _TINY)
         low = _quantile(sizes, weights * (sizes != 0), 0.05)
-        if threshold is not None and (sign * threshold > 0 or crosses):
+        if threshold is not None and (sign * threshold > 0 or (signed and least < 0)):
             low = np.minimum(low, np.maximum(sign * threshold, least))
+        crosses = signed & (least < np.minimum(-_FAR_BELOW * low, 0))  # a rare, slight dip moves no statistic
+        noise = np.maximum(-np.where(crosses, _SIGNED_SHIFTS[0], _NOISE_MARGIN) * least, _TINY)
         low = np.maximum(low, noise)
         is_wide = (least >= -UNDERSHOOT * high) & (high > np.where(least > 0, _WIDE, _WIDE_WITH_ZEROS) * low)
         is_wide = np.where(crosses, high > _WIDE * low, is_wide)
