@@ -1,7 +1,5 @@
 """What the commands share: the folder, the checks, the warnings, and saving whatever is done however the work ends."""
 
-from __future__ import annotations
-
 import os
 import sqlite3
 from collections.abc import Iterator, Mapping, Sequence

@@ -1,7 +1,5 @@
 """The surrogates of a sweep, as they are stored in its result and handed back to the user."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any

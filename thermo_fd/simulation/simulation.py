@@ -1,7 +1,5 @@
 """A case that is set up once, and then solved or taped for any values."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache

@@ -1,7 +1,5 @@
 """What a `Simulation` hands back."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any

@@ -1,7 +1,5 @@
 """A caller's `values`, sorted into plain data and what pyadjoint can follow."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple

@@ -3,8 +3,6 @@
 The parts are kept apart since they can cancel. Coarser twins are cheaper, so finer ones serve only where those cannot.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import NamedTuple

@@ -4,8 +4,6 @@ The theory's order holds only for smooth solutions, and no list of exceptions is
 each number by itself: a corner may set the error of the steady state, while a smooth front sets the larger one before.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

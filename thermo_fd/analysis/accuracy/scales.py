@@ -5,8 +5,6 @@ jumps. A logarithm or a ratio is infinite where its field vanishes. Those times 
 one that was asked for.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """The search for a mesh and time steps that meet accuracy.tolerance. Each candidate is run, with its twins."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace

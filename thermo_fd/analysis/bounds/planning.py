@@ -3,8 +3,6 @@
 Each proposal is run before it is given.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

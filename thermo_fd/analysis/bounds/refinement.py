@@ -1,7 +1,5 @@
 """The discretisation error, from runs that refine space and time separately, since their errors can cancel."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import replace

@@ -4,8 +4,6 @@ Most of the variance of an output that spans decades lies in one far tail. So th
 shifted towards that tail, with weights that undo the shift.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property
 

@@ -5,8 +5,6 @@ weighted design matrix A. That is how much the fit amplifies its residuals over 
 one for a stable fit, and huge for one that is free in a tail.
 """
 
-from __future__ import annotations
-
 import math
 from functools import cached_property
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Coefficients from measurements, with their uncertainty and the mesh's share in it."""
 
-from __future__ import annotations
-
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial

@@ -1,7 +1,5 @@
 """One case with the data that it should explain: its predictions, and their Jacobian."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, Protocol, TypeVar

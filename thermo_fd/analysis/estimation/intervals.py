@@ -1,7 +1,5 @@
 """95% intervals in the variables that were searched. Where the misfit is not quadratic, from its profile."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """The noise in each file: its level, and its correlation from one reading to the next."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

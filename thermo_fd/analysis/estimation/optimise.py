@@ -1,7 +1,5 @@
 """Bounded least squares from several starts, and the rule for a field's regularisation weight."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 import warnings

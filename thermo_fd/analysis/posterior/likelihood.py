@@ -1,7 +1,5 @@
 """The likelihood of many sets of residuals at once. Noise levels and correlations are integrated out."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 

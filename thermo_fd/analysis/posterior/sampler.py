@@ -1,7 +1,5 @@
 """Independent runs are added until they agree, and then pooled and checked."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 

@@ -4,8 +4,6 @@ The particles move on a surrogate. At every stage, true solves of some of them t
 accurate over all that the next stage may keep. At the end, true solves give the particles their weights.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

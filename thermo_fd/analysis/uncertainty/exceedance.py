@@ -1,7 +1,5 @@
 """The probability that an output exceeds a threshold, and the standard error of that probability."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import cached_property

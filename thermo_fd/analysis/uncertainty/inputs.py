@@ -1,7 +1,5 @@
 """All the uncertain inputs together: their joint distribution, and the points at which to sample it."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterator, Sequence
 

@@ -1,7 +1,5 @@
 """Random coefficient fields, by a Karhunen–Loève expansion: modes in space, with standard normal weights."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """Finding named columns in a data file, however it was laid out."""
 
-from __future__ import annotations
-
 import itertools
 import re
 import unicodedata
