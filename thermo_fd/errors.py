@@ -26,9 +26,11 @@ class ComputationError(RuntimeError):
 
     Example:
         >>> case = thermo_fd.load_case(thermo_fd.example("column"), {"source.u": "1000 * (1 + u1^2)"})
-        >>> thermo_fd.Simulation(case).solve()
-        Traceback (most recent call last):
-        thermo_fd.errors.ComputationError: ...
+        >>> try:
+        ...     thermo_fd.Simulation(case).solve()
+        ... except thermo_fd.ComputationError as error:
+        ...     print(error)
+        u1 is not finite at t = ...
     """
 
 
