@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 from thermo_fd.arrays.derivatives import adjoints, tangents
-from thermo_fd.arrays.graph import Expr, Shape, Symbol, ancestors, expand
+from thermo_fd.arrays.graph import Expr, Shape, Symbol, ancestors, expand, symbols_in
 from thermo_fd.arrays.program import Program
 
 
@@ -55,8 +55,16 @@ class Stage:
 
     @cached_property
     def kept(self) -> list[Symbol]:
-        """The costly values, such as solutions, that the derivatives take from the forward sweep."""
-        return [s for s in ancestors(self.outputs) if s.operation is not None and s.operation.costly]
+        """The costly values, such as solutions, that the derivatives take from the forward sweep.
+
+        One that is the same in every step is found once, by each program for itself.
+        """
+        varying, found = {*self.clock, *self._levels}, []
+        for symbol in ancestors(self.outputs):
+            if any(not varying.isdisjoint(symbols_in(operand)) for operand in symbol.inputs):
+                varying.add(symbol)
+                found += [symbol] * (symbol.operation is not None and symbol.operation.costly)
+        return found
 
     @cached_property
     def forward(self) -> Program:
