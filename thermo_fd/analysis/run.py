@@ -57,7 +57,7 @@ class Balance:
     @property
     def closure(self) -> float:
         """What is not accounted for at the end, over the largest entry."""
-        gains = ("in", "coupling", "source", "medium_change")
+        gains = ("in", "coupling", "with_water", "source", "medium_change")
         left = self.initial + sum(values[-1] * (1 if name in gains else -1) for name, values in self.entries.items())
         scale = max(float(np.abs(values).max()) for values in self.entries.values())
         return abs(left) / scale if scale else 0.0

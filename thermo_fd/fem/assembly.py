@@ -24,7 +24,7 @@ from thermo_fd.arrays.operations import Gathering, Sparse, join
 from thermo_fd.fem.cell_kernels import CellKind, Coefficient, cell_loop
 from thermo_fd.fem.partition import adjacency
 from thermo_fd.fem.space import Space
-from thermo_fd.fem.terms import Form, mass
+from thermo_fd.fem.terms import Form, mass, nodal
 
 
 def _slots(cells: np.ndarray, pattern: Sparse) -> np.ndarray:
@@ -78,7 +78,7 @@ class Assembler:
     def _assembly(self, form: Form, wall: int | None, parts: int | None, shape: Shape) -> Multilinear:
         """From a coefficient, with its parts one under another, to the entries."""
         if (key := (form, wall, parts, shape)) not in self._assemblies:
-            kind = CellKind(self.space.local.dimension, self.space.local.corners)
+            kind = CellKind(self.space.local.dimension, self.space.local.corners, self.space.axisymmetric)
             coefficient = Coefficient(parts, at_vertices=shape.columns is self.space.vertices.columns)
             code, tables = cell_loop(form, kind, coefficient, wall is not None), self._tables(wall)
             shapes = Shape(shape.rows // (parts or 1), self.entries), shape
@@ -93,7 +93,13 @@ class Assembler:
             self._units[form, wall] = constant(entries, self.entries)
         return self._units[form, wall]
 
+    @cached_property
+    def _identity(self) -> Expr:
+        return constant(self.rows == self.columns, self.entries)
+
     def entries_of(self, form: Form, coefficient: Expr | Sequence[Expr], wall: int | None) -> Expr:
+        if form is nodal:
+            return self._identity
         parts = list(coefficient) if isinstance(coefficient, Sequence) else [coefficient]
         if all(map(is_zero, parts)):
             return ZERO

@@ -23,6 +23,7 @@ _DEGREE_ON_QUADRILATERALS = 4
 class CellKind(NamedTuple):
     dimension: int
     corners: int
+    axisymmetric: bool
 
 
 class Coefficient(NamedTuple):
@@ -45,7 +46,9 @@ def _written(form: Form, kind: CellKind, coefficient: Coefficient, on_wall: bool
     space, degree = ufl.FunctionSpace(domain, linear), {} if is_simplex else {"degree": _DEGREE_ON_QUADRILATERALS}
     measure = (ufl.ds if on_wall else ufl.dx)(domain=domain, **degree)
     factor = ufl.Coefficient(ufl.FunctionSpace(domain, element))
-    return form(factor, ufl.TrialFunction(space), ufl.TestFunction(space), measure)
+    written = form(factor, ufl.TrialFunction(space), ufl.TestFunction(space), measure)
+    ring = 2 * ufl.pi * ufl.SpatialCoordinate(domain)[0] if kind.axisymmetric else 1
+    return ufl.Form([integral.reconstruct(integrand=ring * integral.integrand()) for integral in written.integrals()])
 
 
 def _compiled(form: UflForm, unrolled: bool) -> str:

@@ -127,8 +127,15 @@ class Equation:
 
     def solution(self, boundary_values: Expr) -> Expr:
         """`boundary_values` has the Dirichlet values, and zero at every free vertex."""
-        rhs = self.rhs - self._bank.assembler.product(self.entries, boundary_values)
+        rhs = self.rhs - self.applied(boundary_values)
         return boundary_values + _Solve(self._bank, self._constant)(self.entries, rhs)
+
+    def homogeneous(self, boundary_values: Expr) -> Expr:
+        """The solution with no right-hand side."""
+        return boundary_values - _Solve(self._bank, self._constant)(self.entries, self.applied(boundary_values))
+
+    def applied(self, field: Expr) -> Expr:
+        return self._bank.assembler.product(self.entries, field)
 
     def response(self, load: Expr, scale: Expr) -> Expr:
         """The solution for this right-hand side, over `scale`. It is zero at the Dirichlet vertices."""
@@ -138,4 +145,4 @@ class Equation:
 
     def residual(self, solution: Expr) -> Expr:
         """Zero at the free vertices. At a Dirichlet vertex, the flux that enters there."""
-        return self._bank.assembler.product(self.entries, solution) - self.rhs
+        return self.applied(solution) - self.rhs

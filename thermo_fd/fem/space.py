@@ -11,7 +11,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from thermo_fd.arrays.graph import Expr, IndexSet, Symbol, constant, shape_of
+from thermo_fd.arrays.graph import UNIFORM, Expr, IndexSet, Multilinear, Symbol, constant, shape_of
 from thermo_fd.arrays.operations import Gathering, NoDerivative
 from thermo_fd.errors import InputError
 from thermo_fd.fem.parallel import Comm, Exchange, Vec, total
@@ -21,6 +21,8 @@ from thermo_fd.model.geometry.given import is_on_cells
 from thermo_fd.model.geometry.mesh import Mesh
 
 _DEGREE_OF_INTEGRALS = 4
+# By dimension. The rim of a well cuts through cells, so it takes many points.
+_DEGREE_IN_A_BALL = {1: 400, 2: 40, 3: 14}
 # An integral over more Gauss points than this is taken in several parts, which share their working memory.
 _POINTS_AT_ONCE = 1_000_000
 _PARTS_OF_AN_INTEGRAL = 8
@@ -43,10 +45,10 @@ class Points:
 class Space:
     """It has the fields of this rank's `Share`, and `walls`: the exterior facets of each part of the boundary."""
 
-    def __init__(self, mesh: Mesh, walls: Sequence[np.ndarray], comm: Comm) -> None:
+    def __init__(self, mesh: Mesh, walls: Sequence[np.ndarray], comm: Comm, axisymmetric: bool) -> None:
         if mesh.cell_count < 2 * (comm.size - 1):
             raise InputError(f"mesh: {mesh.cell_count} cells are too few for {comm.size} ranks.")
-        self.whole, self.comm, self.walls = mesh, comm, walls
+        self.whole, self.comm, self.walls, self.axisymmetric = mesh, comm, walls, axisymmetric
         self.local, self.owned, self.numbers, self.cell_numbers, self.rows = share_of(mesh, comm)
         self.vertices = Points(IndexSet("vertices", len(self.numbers)), lambda field: field)
         self._cells = IndexSet("cells", len(self.cell_numbers))
@@ -58,9 +60,7 @@ class Space:
     @cached_property
     def is_inner(self) -> np.ndarray:
         """True at the vertices that no other rank has."""
-        vector = self.new_vector()
-        self.ghosts.sum_into(vector, np.ones(len(self.numbers)))
-        return self.ghosts.fetch(vector) == 1
+        return self._summed(np.ones((1, len(self.numbers))))[0] == 1
 
     @cached_property
     def coordinates(self) -> list[Expr]:
@@ -77,6 +77,29 @@ class Space:
         if self.comm.size == 1:
             return values
         return Symbol(shape_of(values), NoDerivative(partial(total, self.comm, operation=MPI.MAX)), [values])
+
+    def _across_ranks(self, function: Callable[[np.ndarray], np.ndarray], shares: Expr) -> Expr:
+        """A sum of shares is its own transpose."""
+        shape = shape_of(shares)
+        return shares if self.comm.size == 1 else Multilinear((shape, shape), (function, function))(shares)
+
+    def total(self, shares: Expr) -> Expr:
+        return self._across_ranks(self._total, shares)
+
+    def summed(self, shares: Expr) -> Expr:
+        """From one row of shares at the vertices to a field."""
+        return self._across_ranks(self._summed, shares)
+
+    def _total(self, shares: np.ndarray) -> np.ndarray:
+        return total(self.comm, shares)
+
+    def _summed(self, shares: np.ndarray) -> np.ndarray:
+        self.ghosts.sum_into(self._sums, shares[0])
+        return self.ghosts.fetch(self._sums)[None]
+
+    @cached_property
+    def _sums(self) -> Vec:
+        return self.new_vector()
 
     def new_vector(self) -> Vec:
         return PETSc.Vec().createMPI((self.owned, None), comm=self.comm)
@@ -95,13 +118,13 @@ class Space:
 
     @cached_property
     def _slopes(self) -> list[Callable[[Expr], Expr]]:
-        cells, slopes = self.local.cells, Mesh(self.local.points, self.local.cells).slopes
+        cells, slopes = self.local.cells, self.local.slopes
         return [Gathering(cells, s.T[:, None], self.vertices.columns, self._cells) for s in slopes.T]
 
     @cached_property
     def metric(self) -> list[list[Expr]]:
         """G on each cell, for which wᵀ G w is about (2 |w| / h)², with h the cell's length along w."""
-        slopes, axes = Mesh(self.local.points, self.local.cells).slopes.T, range(self.local.dimension)
+        slopes, axes = self.local.slopes.T, range(self.local.dimension)
         weight = 2 if self.local.is_simplicial else 4
         entries = {
             (a, b): constant(weight * (slopes[a] * slopes[b]).sum(axis=0), self._cells)
@@ -114,11 +137,48 @@ class Space:
         """At the centre of each cell."""
         return [slope(field) for slope in self._slopes]
 
+    def like_a_gradient(self, vector: Sequence[Expr]) -> list[Expr]:
+        """A vector at the vertices, on each simplex, from its integrals along the edges.
+
+        Where those are the differences of a potential, this is exactly that potential's gradient.
+        """
+        middle = self.whole.points.mean(axis=0).tolist()
+        found = [0.5 * self.centres.sample(part) if shape_of(part).columns is not UNIFORM else part for part in vector]
+        for part, x, origin in zip(vector, self.coordinates, middle, strict=False):
+            if shape_of(part).columns is not UNIFORM:
+                pairs = zip(found, self.gradient((x - origin) * part), self.gradient(part), strict=True)
+                found = [f + 0.5 * (moment - self.centres.sample(x - origin) * slope) for f, moment, slope in pairs]
+        return found
+
+    @cached_property
+    def _mean(self) -> Gathering:
+        weights = np.full((1, 1, self.local.corners), 1 / self.local.corners)
+        return Gathering(self.local.cells, weights, self.vertices.columns, self._cells)
+
     @cached_property
     def centres(self) -> Points:
-        weights = np.full((1, 1, self.local.corners), 1 / self.local.corners)
-        sample = Gathering(self.local.cells, weights, self.vertices.columns, self._cells)
-        return Points(self._cells, sample, lambda field: field, in_every_cell=True)
+        return Points(self._cells, self._mean, lambda field: field, in_every_cell=True)
+
+    def at_vertices(self, on_cells: Expr) -> Expr:
+        """The mean over the cells around each vertex, by their volumes."""
+        volumes = constant(self.local.volumes, self._cells)
+        return self.summed(self._mean.transposed(volumes * on_cells)) / self.summed(self._mean.transposed(volumes))
+
+    def shares_of_a_ball(self, centre: Sequence[float], radius: float) -> np.ndarray:
+        """This rank's share of ∫ shape function over the part of the ball in the mesh, which sum to one."""
+        mesh, near = self.local, np.linalg.norm(self.local.points - centre, axis=1) < radius + self.whole.h
+        cells = Mesh(mesh.points, mesh.cells[near[mesh.cells].all(axis=1)])
+        degree, shares = _DEGREE_IN_A_BALL[mesh.dimension], np.zeros(len(mesh.points))
+        shapes = mesh.shape_values(reference_rule(mesh, degree)[0])
+        for piece in (Mesh(mesh.points, cells.cells[k : k + 2000]) for k in range(0, cells.cell_count, 2000)):
+            points = shapes @ mesh.points[piece.cells]
+            weights = weights_in_cells(piece, degree) * (np.linalg.norm(points - centre, axis=2) < radius)
+            np.add.at(shares, piece.cells, (weights * points[..., 0] if self.axisymmetric else weights) @ shapes)
+        if whole := total(self.comm, shares.sum(keepdims=True))[0]:
+            return shares / whole
+        # A coarser twin may have no Gauss point in it.
+        point = self.whole.sampling(*self.whole.locate(np.array([centre]))).toarray()[0]
+        return self.as_share(point[self.numbers])
 
     def _within(self, cells: np.ndarray, corners: np.ndarray, weights: np.ndarray, in_every_cell: bool) -> Points:
         """`weights` is over (cell or all cells, point, corner)."""
@@ -143,6 +203,8 @@ class Space:
             else:
                 own = weights_in_cells(Mesh(mesh.points, corners), _DEGREE_OF_INTEGRALS)
                 found.append((points, constant(own.ravel(), points.columns)))
+        if self.axisymmetric:
+            return [(points, weights * (2 * np.pi) * points.sample(self.coordinates[0])) for points, weights in found]
         return found
 
     def probes(self, points: np.ndarray) -> tuple[Points, np.ndarray]:

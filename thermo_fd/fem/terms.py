@@ -16,6 +16,11 @@ def mass(c: Expr, w: Expr, q: Expr, measure: Measure) -> UflForm:
     return c * w * q * measure
 
 
+def nodal(c: Expr, w: Expr, q: Expr, measure: Measure) -> UflForm:
+    """The identity. Its operand is already an integral against each test function, as this rank's share."""
+    raise NotImplementedError("it is never integrated")
+
+
 @dataclass(frozen=True, eq=False)
 class Term:
     """scale × form(coefficient, operand, test function), over the domain or over a wall.

@@ -23,10 +23,16 @@ from thermo_fd.model.settings import Settings
 PerSpecies = tuple[Expression, ...]
 
 ELSEWHERE = "(elsewhere)"
+AXIS = "(the axis)"
 
 # The entries of a mass balance: what is there, and then the totals since the start.
-AMOUNTS = {"mobile": "mobile", "deposit": "deposited", "solute": "dissolved"}
-_COLLOID_TOTALS, _SOLUTE_TOTALS = ("in", "out", "decayed", "lost_past_n", "coupling", "source"), ("in", "out", "source")
+AMOUNTS = {"mobile": "mobile", "deposit": "deposited", "solute": "dissolved", "heat": "stored", "head": "stored"}
+_TOTALS = {
+    "mobile": ("in", "out", "decayed", "lost_past_n", "coupling", "source"),
+    "solute": ("in", "out", "source"),
+    "heat": ("in", "out", "coupling", "with_water", "source"),
+    "head": ("in", "out", "source"),
+}
 
 
 def role_of(coefficient: str) -> str:
@@ -55,8 +61,9 @@ class Time:
 
 @dataclass(frozen=True)
 class Condition:
-    """`kind` is value, flux or insulated for θ, and value, inflow, outflow or no-flux for what the water carries.
+    """`kind` is value, flux, inflow or insulated for θ, and value, flux, rate or no-flow for the head.
 
+    For what the water carries it is value, inflow, outflow or no-flux.
     `stated` is false where the case leaves it to the default.
     """
 
@@ -68,7 +75,7 @@ class Condition:
 # One condition for each field of each family that has walls.
 Boundary = Mapping[str, tuple[Condition, ...]]
 
-DEFAULT_CONDITIONS = {"heat": "insulated", "mobile": "value", "solute": "no-flux"}
+DEFAULT_CONDITIONS = {"heat": "insulated", "mobile": "value", "solute": "no-flux", "head": "no-flow"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +87,22 @@ class Wall:
     conditions: Boundary
 
 
+@dataclass(frozen=True, eq=False)
+class Well:
+    """It supplies water evenly within its radius. `rate` names its coefficient. `conditions` has what it injects."""
+
+    name: str
+    at: tuple[float, ...]
+    radius: float
+    rate: str
+    conditions: Boundary
+
+
 @dataclass(frozen=True)
 class Quantity:
-    """An integral over the domain, a value `at` a point, or the outward flux of a field `through` a boundary.
+    """An integral over the domain, a value `at` a point, or the outward flux of a field `through` a boundary or a well.
+
+    The flux of the head is that of the water.
 
     It is read at `time`, by default the end. If `cumulative`, it is integrated from 0 to then.
     The repr is part of stored fingerprints, so it must not change.
@@ -114,7 +134,10 @@ class Stored(NamedTuple):
 
 
 class Substance(NamedTuple):
-    """What one mass balance is kept for: the colloids, in monomers, or one solute. The first family moves."""
+    """What one balance is kept for: the colloids in monomers, a solute, the heat or the water.
+
+    The first family moves.
+    """
 
     families: list[Family]
     amounts: tuple[str, ...]
@@ -144,9 +167,11 @@ class Case:
     conservative: bool
     stabilised: bool
     averaged_jumps: bool
+    axisymmetric: bool
     mollifier: Mollifier | None
     aggregation: Aggregation | None = field(repr=False)
     boundaries: Mapping[str, Boundary] = field(repr=False)
+    wells: tuple[Well, ...] = field(repr=False)
     quantities: Mapping[str, Quantity] = field(repr=False)
     data_error: Mapping[str, Expression] = field(repr=False)
     vocabulary: Vocabulary = field(repr=False)
@@ -185,10 +210,13 @@ class Case:
             for family in self.families
             if family.has_walls
         }
-        walls = [Wall(ELSEWHERE, np.flatnonzero(owner < 0), default), *named]
+        on_axis = self.axisymmetric & ~self.mesh.points[self.mesh.exterior[0], 0].any(axis=1)
+        closed = {**default, "u": (Condition("no-flux"),) * self.species}
+        walls = [Wall(AXIS, np.flatnonzero((owner < 0) & on_axis), closed)]
+        walls += [Wall(ELSEWHERE, np.flatnonzero((owner < 0) & ~on_axis), default), *named]
         # A flux is summed wall by wall, so a wall is cut where the boundary of a flux ends.
         for name, quantity in self.quantities.items():
-            if quantity.through is not None:
+            if quantity.through is not None and not any(well.name == quantity.through for well in self.wells):
                 facets = self.facets_of(quantity.through, f"quantities.{name}.through")
                 cuts = [(wall, np.isin(wall.facets, facets)) for wall in walls]
                 walls = [replace(wall, facets=wall.facets[side]) for wall, inside in cuts for side in (~inside, inside)]
@@ -196,12 +224,32 @@ class Case:
         return tuple(wall for wall in walls if len(wall.facets))
 
     @property
+    def openings(self) -> tuple[Wall | Well, ...]:
+        """Wherever anything may enter or leave."""
+        return (*self.walls, *self.wells)
+
+    def openings_of(self, through: str) -> list[int]:
+        """Those that a flux is summed over. The walls are cut so that each is wholly on a boundary or off it."""
+        if wells := [number for number, well in enumerate(self.wells, len(self.walls)) if well.name == through]:
+            return wells
+        facets = self.facets_of(through, "through")
+        return [number for number, wall in enumerate(self.walls) if wall.facets[0] in facets]
+
+    @property
+    def solves_flow(self) -> bool:
+        return "conductivity" in self.coefficients
+
+    @property
+    def carries_heat(self) -> bool:
+        return self.advect_heat or "heat_capacity" in self.coefficients
+
+    @property
     def initial(self) -> list[Expression]:
         """One expression for each field."""
         return [expression for family in self.families for expression in family.initial]
 
     def wall_data(self) -> Iterator[Expression]:
-        for boundary in self.boundaries.values():
+        for boundary in (*self.boundaries.values(), *(well.conditions for well in self.wells)):
             yield from (condition.data for conditions in boundary.values() for condition in conditions)
 
     def driving_expressions(self) -> Iterator[Expression]:
@@ -216,13 +264,14 @@ class Case:
     @cached_property
     def substances(self) -> list[Substance]:
         """Where the porosity or a retardation changes, mass may appear with no flux, as the total "medium_change"."""
-        found = []
-        for families in (self.families.of_kind(*COLLOID), *([solute] for solute in self.families.of_kind("solute"))):
-            names = "porosity", families[0].coefficients.get("retardation", "")
-            storage = [entry for name in names for entry in self.coefficients.get(name, ())]
-            totals = _SOLUTE_TOTALS if families[0].kind == "solute" else _COLLOID_TOTALS
+        found, others = [], self.families.of_kind("solute", "head")
+        others += [self.families["theta"]] * ("heat_capacity" in self.coefficients)
+        for families in (self.families.of_kind(*COLLOID), *([family] for family in others)):
+            kind, retardation = families[0].kind, families[0].coefficients.get("retardation", "")
+            names = ["heat_capacity"] if kind == "heat" else ["porosity", retardation]
+            changes = self.changes([entry for name in names for entry in self.coefficients.get(name, ())])
             amounts = tuple(dict.fromkeys(AMOUNTS[family.kind] for family in families))
-            found.append(Substance(families, amounts, totals + ("medium_change",) * self.changes(storage)))
+            found.append(Substance(families, amounts, _TOTALS[kind] + ("medium_change",) * changes))
         return found
 
     def stored(self, family: Family) -> Stored:
@@ -251,7 +300,7 @@ class Case:
 
     @property
     def flow(self) -> str:
-        """The coefficient that gives the flow."""
+        """The coefficient that gives the flow. It is zero where the flow is solved."""
         return "darcy_flux" if "darcy_flux" in self.coefficients else "velocity"
 
     def live_terms(self, values: Mapping[str, Any], varied: Iterable[str] = ()) -> frozenset[str]:

@@ -1,6 +1,6 @@
 """A case's expressions as numbers, over its mesh and its time steps, without solving.
 
-A field that an expression uses has its initial value here.
+A field that an expression uses has its initial value here, and a speed that is still to be solved for is 1.
 """
 
 from collections.abc import Mapping
@@ -9,12 +9,22 @@ from typing import Any
 import numpy as np
 
 from thermo_fd.model.case import Case, role_of
-from thermo_fd.model.formulas.expressions import COORDINATES, Expression, region_of
+from thermo_fd.model.fields import FREE_SHARE, SPEED
+from thermo_fd.model.formulas.expressions import COORDINATES, Expression, call, region_of
 from thermo_fd.model.timing.edges import PULSE_TIME, with_pulse_time
 from thermo_fd.model.timing.timegrid import TimeGrid
 
 # These are constant on each cell, so that they can jump between layers. The others are given at the vertices.
-ON_CELLS = ("K", "D", "porosity", "dispersivity", "dispersivity_across")
+ON_CELLS = (
+    "K",
+    "D",
+    "porosity",
+    "dispersivity",
+    "dispersivity_across",
+    "conductivity",
+    "heat_capacity",
+    "heat_dispersivity",
+)
 _MOST_VALUES = 2_000_000
 
 Values = Mapping[str, Any]
@@ -36,6 +46,15 @@ def evaluate_at(case: Case, expression: Expression, points: np.ndarray, values: 
             known[name] = case.given[name].at(points)
         elif (region := region_of(name)) is not None:
             known[name] = case.mesh.share_of_region(region, points)
+        elif name == FREE_SHARE:
+            volumes = [
+                pair
+                for site in case.families.of_kind("deposit")
+                for pair in zip(case.coefficients["deposit_volume"], site.initial, strict=True)
+            ]
+            known[name] = 1 - sum(evaluate_at(case, call("*", *pair), points, values, 0.0) for pair in volumes)
+        elif name == SPEED and name in case.families.derived:
+            known[name] = 1.0
         else:
             family, row = case.families.owners[name]
             known[name] = evaluate_at(case, family.initial[row], points, values, 0.0)
@@ -57,7 +76,7 @@ def in_steps(
 ) -> np.ndarray:
     """An array over (step, point), as the steps read it. `times` are those of the time grid."""
     middles, ends = 0.618 * times[steps, None] + 0.382 * times[steps + 1, None], times[steps + 1, None]
-    timed = with_pulse_time(expression, case.families.fields)
+    timed = with_pulse_time(expression, case.families.readable)
     return evaluate_at(case, timed, points, {**values, str(PULSE_TIME.head): middles}, ends)
 
 

@@ -12,11 +12,16 @@ import numpy as np
 
 from thermo_fd.model.formulas.expressions import Expression
 
-Kind = Literal["heat", "mobile", "deposit", "solute"]
+Kind = Literal["heat", "mobile", "deposit", "solute", "head"]
 
 # The kinds that count as colloids, with one field per cluster size, and the kinds that the water carries.
 COLLOID: tuple[Kind, ...] = ("mobile", "deposit")
 CARRIED: tuple[Kind, ...] = ("mobile", "solute")
+
+HEAD = "head"
+# What the steps keep beside the fields, for formulas to read: the share of the pores that is free, and the flux's size.
+FREE_SHARE = "_free_share"
+SPEED = "darcy_speed"
 
 
 @dataclass(frozen=True)
@@ -45,9 +50,13 @@ def field_names(name: str, kind: Kind, species: int) -> tuple[str, ...]:
 
 @dataclass(frozen=True)
 class Families:
-    """All of a case's families, in the order of a state's rows: θ, u, v, then further sites and solutes."""
+    """All of a case's families, in the order of a state's rows: θ, u, v, further sites, solutes, the head.
+
+    `derived` has those of FREE_SHARE and SPEED that follow from the solution.
+    """
 
     members: tuple[Family, ...]
+    derived: tuple[str, ...] = ()
 
     @classmethod
     def of_summary(cls, summary: Mapping[str, Any]) -> Families:
@@ -71,6 +80,11 @@ class Families:
         return tuple(name for family in self for name in family.fields)
 
     @cached_property
+    def readable(self) -> frozenset[str]:
+        """Every name by which a formula reads the solution."""
+        return frozenset([*self.fields, *self.derived])
+
+    @cached_property
     def owners(self) -> dict[str, tuple[Family, int]]:
         """Each field's family, and its row in that family."""
         return {name: (family, row) for family in self for row, name in enumerate(family.fields)}
@@ -92,4 +106,4 @@ class Families:
         return {f.name: state[self.rows[f.name]] if f.kind in COLLOID else state[self.rows[f.name].start] for f in self}
 
     def used_by(self, expressions: Iterable[Expression]) -> bool:
-        return any(not self.owners.keys().isdisjoint(expression.names) for expression in expressions)
+        return any(not self.readable.isdisjoint(expression.names) for expression in expressions)

@@ -8,13 +8,14 @@ import ufl
 
 from thermo_fd.arrays.graph import UNIFORM, ZERO, Expr, Shape, constant, expand, shape_of, sum_to
 from thermo_fd.arrays.operations import rows_of
-from thermo_fd.fem.formulas import Formulas, power
+from thermo_fd.fem.formulas import Formulas
 from thermo_fd.fem.space import Points
 from thermo_fd.fem.terms import Term, mass
 from thermo_fd.model.case import Case, role_of
 from thermo_fd.model.evaluation import ON_CELLS
-from thermo_fd.model.fields import Family
+from thermo_fd.model.fields import FREE_SHARE, Family
 from thermo_fd.model.formulas.expressions import ZERO as NO_DATA
+from thermo_fd.model.formulas.expressions import Expression
 from thermo_fd.physics import forms
 from thermo_fd.physics.discretisation import Discretisation, State
 from thermo_fd.physics.storage import Storage, mean_from_zero
@@ -24,10 +25,16 @@ class Coefficients:
     """At one time, with the fields at `state`. A coefficient that is not `live` is zero, so its terms vanish."""
 
     def __init__(
-        self, case: Case, discretisation: Discretisation, formulas: Formulas, state: State, live: frozenset[str]
+        self,
+        case: Case,
+        discretisation: Discretisation,
+        formulas: Formulas,
+        state: State,
+        live: frozenset[str],
+        water: forms.Water | None = None,
     ) -> None:
         self._case, self._discretisation, self._space = case, discretisation, discretisation.space
-        self._formulas, self._state, self._live = formulas, state, live
+        self._formulas, self._state, self._live, self._water = formulas, state, live, water
         self._per_species = discretisation.shapes["u"]
         self._built: dict[tuple[str, Points], Expr] = {}
 
@@ -50,56 +57,113 @@ class Coefficients:
         columns = shape_of(values).columns
         return sum_to(expand(values, Shape(self._case.species, columns)), Shape(1, columns))
 
-    def _porosity(self, at: Points) -> Expr:
-        return self.named("porosity", at, absent=1.0)
+    def uniform(self, expression: Expression) -> Expr:
+        return self._formulas.one(expression, self._space.vertices)
 
-    def _flow(self, at: Points, darcy: bool) -> list[Expr]:
-        """The Darcy flux, or the pore velocity."""
-        flow = self._case.flow
-        given = [self._formulas.one(entry, at) for entry in self._case.coefficients[flow]] if flow in self._live else []
-        if darcy == (flow == "darcy_flux"):
-            return given
-        return [component * self._porosity(at) if darcy else component / self._porosity(at) for component in given]
+    def per_axis(self, name: str, at: Points) -> list[Expr]:
+        return [self._formulas.one(entry, at) for entry in self._case.coefficients[name]] if name in self._live else []
+
+    @property
+    def free(self) -> Expr:
+        """The share of the pores that the deposit has left, at the vertices."""
+        return self._state.get(FREE_SHARE, 1.0)
+
+    def free_of_deposits(self) -> Expr:
+        deposits = sum(self._state[family.name] for family in self._case.families.of_kind("deposit"))
+        return 1 - self.sum_over_species(self.named("deposit_volume") * deposits)
+
+    @property
+    def clean_porosity(self) -> Expr:
+        return self.named("porosity", absent=1.0)
+
+    def _porosity(self, at: Points) -> Expr:
+        return self.named("porosity", at, absent=1.0) * (at.sample(self.free) if FREE_SHARE in self._state else 1.0)
+
+    def _darcy_flux(self, at: Points) -> list[Expr]:
+        """One that is given. A given pore velocity is that in the clean medium."""
+        factor = 1.0 if self._case.flow == "darcy_flux" else self.named("porosity", at, absent=1.0)
+        return [part * factor for part in self.per_axis(self._case.flow, at)]
 
     @cached_property
-    def heat_velocity(self) -> list[Expr]:
-        return self._flow(self._space.vertices, darcy=False) if self._case.advect_heat else []
+    def _darcy(self) -> forms.Current:
+        if self._water:
+            return forms.Current(self._water.flux, self._water.flux, self._water.outflows)
+        return forms.Current(self._darcy_flux(self._space.vertices), self._darcy_flux(self._space.centres))
+
+    @cached_property
+    def _pore_velocity(self) -> forms.Current:
+        darcy, (at_vertices, on_cells) = self._darcy, map(self._porosity, (self._space.vertices, self._space.centres))
+        return forms.Current(
+            flux=[part / (on_cells if self._water else at_vertices) for part in darcy.flux],
+            on_cells=[part / on_cells for part in darcy.on_cells],
+            outflows=darcy.outflows and {opening: part / at_vertices for opening, part in darcy.outflows.items()},
+        )
+
+    @cached_property
+    def heat_current(self) -> forms.Current:
+        if "heat_capacity" in self._case.coefficients:
+            return self._darcy
+        return self._pore_velocity if self._case.advect_heat else forms.Current([], [])
+
+    def heat(self, unknown: Expr) -> forms.Heat:
+        family, current = self._case.families["theta"], self.heat_current
+        feeds = self.wall_data(family, "inflow")
+        fed = [k for k, place in enumerate(self._case.openings) if place.conditions["theta"][0].kind == "inflow"]
+        return forms.Heat(
+            capacity=self.named("heat_capacity", absent=1.0),
+            K=self.named("K"),
+            dispersivity=self.named("heat_dispersivity"),
+            current=current,
+            fluxes=self.wall_data(family, "flux"),
+            inflows={k: (1 - self._leaving(k)) * (feeds[k] - unknown) for k in fed if current.flux},
+        )
 
     @cached_property
     def medium(self) -> forms.Medium:
-        disperses = not self._live.isdisjoint({"dispersivity", "dispersivity_across"})
         return forms.Medium(
-            porosity=self._porosity(self._space.centres) if "porosity" in self._live else 1.0,
-            flux=self._flow(self._space.vertices, darcy=True),
-            cell_flux=self._flow(self._space.centres, darcy=True) if disperses else [],
+            clean=self.clean_porosity,
+            free=self.free,
+            porosity=self._porosity(self._space.centres),
+            darcy=self._darcy,
             dispersivity=self.named("dispersivity"),
             dispersivity_across=self.named("dispersivity_across"),
         )
 
-    @cached_property
-    def pore_volumes(self) -> Expr:
-        """The weights that integrate a P1 field over the pore water."""
+    def volumes(self, family: Family) -> Expr:
+        """The weights that integrate a P1 field over the clean pores or, for θ, with the heat capacity."""
         assembler = self._discretisation.assembler
-        return assembler.column_sums(assembler.entries_of(mass, self.medium.porosity, None))
+        factor = self.named("heat_capacity", absent=1.0) if family.kind == "heat" else self.clean_porosity
+        return assembler.column_sums(assembler.entries_of(mass, factor, None))
 
     def filling_rate(self, site: Family, u: Expr) -> Expr:
         """Σ_j A_j u_j / capacity_j."""
-        return self.sum_over_species(self.of(site, "A") * u / self.of(site, "capacity"))
+        return self.sum_over_species(self.free * self.of(site, "A") * u / self.of(site, "capacity"))
+
+    def spreading(self, family: Family) -> tuple[forms.Current, Expr]:
+        """What carries a family, and its diffusivity along that, on the cells."""
+        if family.kind == "heat":
+            return self.heat_current, self.heat(ZERO).conductivity
+        current = self._pore_velocity
+        return current, self.of(family, "D") + self.medium.dispersivity * forms.length(current.on_cells)
+
+    def _divergence(self) -> Sequence[tuple[Expr, Expr]]:
+        """Of the Darcy flux, as `Water.sources` has it."""
+        if self._water:
+            return self._water.sources
+        space, darcy = self._space, self._darcy
+        varying = [(axis, flux) for axis, flux in enumerate(darcy.flux) if shape_of(flux).columns is not UNIFORM]
+        spreading_out = darcy.on_cells[0] / space.centres.sample(space.coordinates[0]) if space.axisymmetric else ZERO
+        return [(1.0, spreading_out + sum(space.gradient(flux)[axis] for axis, flux in varying))]
 
     def upwinding(self, family: Family, terms: Sequence[Term], unknown: Expr) -> list[Term]:
         """The terms that SUPG adds to a family's equation, if the case asks for it."""
-        carried, space = family.kind != "heat", self._space
-        if not (self._case.stabilised and (self.medium.flux if carried else self.heat_velocity)):
+        current, D = self.spreading(family) if self._case.stabilised else (None, ZERO)
+        if not (current and current.flux):
             return []
-        w, D, n, divergence = self._flow(space.centres, darcy=False), self.of(family, "D"), 1.0, ZERO
-        if carried:
-            speed = power(sum(component * component for component in w), ufl.as_ufl(0.5))
-            D, n = D + self.medium.dispersivity * speed, self.medium.porosity
-            varying = [
-                (axis, flux) for axis, flux in enumerate(self.medium.flux) if shape_of(flux).columns is not UNIFORM
-            ]
-            divergence = sum(space.gradient(flux)[axis] for axis, flux in varying)
-        return forms.streamline_upwinding(terms, unknown, forms.streamline_time(w, D, space.metric), w, n, divergence)
+        n, tau = 1.0, forms.streamline_time(current.on_cells, D, self._space.metric)
+        if family.kind != "heat":
+            n, terms = self.medium.porosity, [*terms, *(Term(mass, f * unknown, w) for f, w in self._divergence())]
+        return forms.streamline_upwinding(terms, unknown, tau, current.on_cells, n)
 
     def site(self, family: Family) -> forms.Site:
         free_share, filling, known = 1.0, ZERO, self._state[family.name]
@@ -107,8 +171,15 @@ class Coefficients:
             free_share = forms.free_share(self._state[family.name], self.of(family, "capacity"), self.sum_over_species)
             if self._case.time.implicit_blocking:
                 filling = ufl.max_value(self.filling_rate(family, self._state["u"]), 0)
-        A, B, decay = (self.of(family, role) for role in ("A", "B", "decay"))
-        return forms.Site(A, B, decay, free_share, known, filling, self.source(family))
+        return forms.Site(
+            A=self.free * self.of(family, "A"),
+            B=self.of(family, "B"),
+            decay=self.of(family, "decay"),
+            free_share=free_share,
+            known=known,
+            filling=filling,
+            source=self.source(family),
+        )
 
     def _slopes(self, *fields: Expr) -> list[list[Expr]]:
         """∇δ of each at the vertices or, with no mollifier, the plain gradient on the cells."""
@@ -154,9 +225,9 @@ class Coefficients:
         return self._coupling(1.0, [sum(components) for components in zip(*parts, strict=True)])
 
     def wall_data(self, family: Family, kind: str) -> dict[int, Expr]:
-        """For each wall, the data of its conditions of one kind, as a field that is zero off the wall."""
+        """For each opening, the data of its conditions of one kind, as a field that is zero off it."""
         found = {}
-        for number, wall in enumerate(self._case.walls):
+        for number, wall in enumerate(self._case.openings):
             points, to_vertices = self._discretisation.wall_points[number]
             data = tuple(c.data if c.kind == kind else NO_DATA for c in wall.conditions[family.name])
             found[number] = to_vertices(self._formulas.rows(data, points))
@@ -168,15 +239,18 @@ class Coefficients:
 
     def _leaving(self, wall: int) -> Expr:
         """1 at the wall's vertices where the water leaves."""
+        if self._water:
+            outflow = self._space.summed(self._water.outflows.get(wall, ZERO))
+            return ufl.conditional(ufl.gt(outflow, 0), 1.0, 0.0)
         normals = (constant(row, self._space.vertices.columns) for row in self._discretisation.wall_normals(wall))
-        outward = sum(component * normal for component, normal in zip(self.medium.flux, normals, strict=False))
+        outward = sum(component * normal for component, normal in zip(self._darcy.flux, normals, strict=False))
         return ufl.conditional(ufl.gt(outward, 0), 1.0, 0.0)
 
     def _through_open_walls(self, family: Family, unknown: Expr) -> Mapping[int, Expr]:
         """An inflow wall brings in its data where the water enters, and lets out what reaches it where that leaves."""
-        carried = self.wall_data(family, "inflow") if self.medium.flux else {}
+        carried = self.wall_data(family, "inflow") if self._darcy.flux else {}
         for number, feed in carried.items():
-            kinds = np.array([[condition.kind] for condition in self._case.walls[number].conditions[family.name]])
+            kinds = np.array([[condition.kind] for condition in self._case.openings[number].conditions[family.name]])
             if (kinds == "inflow").any():
                 carried[number] = feed + self._leaving(number) * (constant(kinds == "inflow") * unknown - feed)
             if (kinds == "outflow").any():

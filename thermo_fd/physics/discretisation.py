@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from thermo_fd.arrays.graph import Expr, Shape
+from thermo_fd.arrays.graph import Expr, Shape, constant
 from thermo_fd.arrays.operations import rows_of
 from thermo_fd.fem.assembly import Assembler
 from thermo_fd.fem.equations import SolverBank
@@ -16,7 +16,7 @@ from thermo_fd.fem.solvers.banded import Band
 from thermo_fd.fem.solvers.workspace import Workspace
 from thermo_fd.fem.space import Points, Space
 from thermo_fd.model.case import Case
-from thermo_fd.model.fields import CARRIED, Family
+from thermo_fd.model.fields import CARRIED, HEAD, Family
 
 # An expression for each family, by its name, with one row per field.
 State = Mapping[str, Expr]
@@ -35,12 +35,13 @@ class Discretisation:
 
     def __init__(self, case: Case, comm: Comm) -> None:
         self._case = case
-        self.space = Space(case.mesh, [wall.facets for wall in case.walls], comm)
+        self.space = Space(case.mesh, [wall.facets for wall in case.walls], comm, case.axisymmetric)
         self.assembler, self.bridges = Assembler(self.space), Bridges(self.space)
         band, workspace = Band(self.assembler), Workspace(self.assembler)
         self.shapes = {family.name: Shape(len(family.fields), self.space.vertices.columns) for family in case.families}
         stored = [family for family in case.families.of_kind(*CARRIED) if case.stored(family).is_kept]
         self.memories = {stored_name(family): self.shapes[family.name] for family in stored}
+        self.memories |= dict.fromkeys(case.families.derived, Shape(1, self.space.vertices.columns))
         self._wall_vertices = [case.mesh.vertices_of(wall.facets) for wall in case.walls]
         walled, options = [family for family in case.families if family.has_walls], case.settings.solver.petsc
         self.dirichlet = {family.name: self._setting_walls(family) for family in walled}
@@ -52,8 +53,10 @@ class Discretisation:
         """Where two walls meet, the later one sets the value."""
         setter = np.full(self.shapes[family.name].extent, -1)
         for number, (wall, vertices) in enumerate(zip(self._case.walls, self._wall_vertices, strict=True)):
-            rows = [condition.kind == "value" for condition in wall.conditions[family.name]]
+            rows = [condition.kind in ("value", "rate") for condition in wall.conditions[family.name]]
             setter[np.outer(rows, np.isin(self.space.numbers, vertices))] = number
+        if family.kind == "head" and all(w.conditions[HEAD][0].kind in ("flux", "no-flow") for w in self._case.walls):
+            setter[0, self.space.numbers == 0] = len(self._case.openings)  # any level will do, so one vertex is held
         return setter
 
     @cached_property
@@ -71,12 +74,23 @@ class Discretisation:
     def fields_of(self, state: State) -> dict[str, Callable[[], Expr]]:
         """Each field by its name, as `Formulas` takes them."""
         owners = self._case.families.owners.items()
-        return {name: partial(rows_of, state[f.name], self.shapes[f.name], row) for name, (f, row) in owners}
+        fields = {name: partial(rows_of, state[f.name], self.shapes[f.name], row) for name, (f, row) in owners}
+        return {**fields, **{name: partial(state.__getitem__, name) for name in self._case.families.derived}}
 
     @cached_property
     def wall_points(self) -> list[tuple[Points, Callable[[Expr], Expr]]]:
-        """Each wall's vertices, and the map that puts values there into a field of zeros."""
-        return [self.space.subset(vertices) for vertices in self._wall_vertices]
+        """Each opening's vertices, and the map that puts values there into a field of zeros."""
+        near = [
+            np.linalg.norm(self._case.mesh.points - w.at, axis=1) <= w.radius + self._case.mesh.h
+            for w in self._case.wells
+        ]
+        return [self.space.subset(vertices) for vertices in (*self._wall_vertices, *map(np.flatnonzero, near))]
+
+    @cached_property
+    def well_shares(self) -> dict[str, Expr]:
+        """How each well's water is spread over the vertices."""
+        shares = {well.name: self.space.shares_of_a_ball(well.at, well.radius) for well in self._case.wells}
+        return {name: constant(values, self.space.vertices.columns) for name, values in shares.items()}
 
     def wall_normals(self, wall: int) -> np.ndarray:
         """An outward direction at each of this rank's vertices, with one row per axis. It is zero off the wall."""

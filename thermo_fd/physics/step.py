@@ -1,13 +1,13 @@
 """One time step: the equations in `forms`, solved for each family's new values."""
 
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 import ufl
 
 from thermo_fd.arrays.derivatives import split_affine
-from thermo_fd.arrays.graph import ZERO, Expr, Shape, Symbol, constant, is_zero
+from thermo_fd.arrays.graph import ZERO, Expr, Shape, Symbol, constant, expand, is_zero
 from thermo_fd.arrays.operations import join, split
 from thermo_fd.arrays.roots import System
 from thermo_fd.arrays.stage import Parameter
@@ -15,13 +15,14 @@ from thermo_fd.fem.equations import Equation
 from thermo_fd.fem.formulas import Formulas
 from thermo_fd.fem.terms import Term
 from thermo_fd.model.case import Case
-from thermo_fd.model.fields import CARRIED, Family
+from thermo_fd.model.fields import CARRIED, FREE_SHARE, HEAD, SPEED, Family
 from thermo_fd.model.formulas.expressions import ZERO as NO_DATA
 from thermo_fd.physics import forms
 from thermo_fd.physics.clock import Clock
 from thermo_fd.physics.coefficients import Coefficients
 from thermo_fd.physics.collisions import Collisions
 from thermo_fd.physics.discretisation import Discretisation, State, stored_name
+from thermo_fd.physics.flow import Flow
 
 
 class Step:
@@ -44,20 +45,41 @@ class Step:
         self._parameters, self._live, shapes = parameters, live, discretisation.shapes
         self.now, self.before = ({n: Symbol(s) for n, s in (shapes | discretisation.memories).items()} for _ in "ab")
         self._unknown = {name: Symbol(shape) for name, shape in shapes.items()}
-        self.known = {name: clock.known(self.now[name], self.before[name]) for name in shapes}
-        self.coefficients = self.coefficients_at(self.known, clock.time, clock.pulse_time)
+        self.known: dict[str, Expr] = {name: clock.known(self.now[name], self.before[name]) for name in shapes}
+        self._varying = [clock.count, *self.now.values(), *self.before.values()]
         self.equations: dict[str, Equation] = {}
         self.deposit_terms: dict[str, list[Term]] = {}
-        self.new: dict[str, Expr] = dict(self.now)
+        self.flow = self.complete(self.known, clock.time, clock.pulse_time, partial(self._rate, FREE_SHARE))
+        self.new: dict[str, Expr] = self.now | {name: self.known[name] for name in case.families.derived}
+        if self.flow:
+            self.new[HEAD], self.equations[HEAD] = self.flow.head, self.flow.equation
+        self.coefficients = self.coefficients_at(self.known, clock.time, clock.pulse_time, self.flow)
         if not steady_heat:
             self._solve(case.families["theta"], self._heat_terms(case.families["theta"]))
         self._deposits = self._deposits_in_terms_of_u()
         self._solve_what_is_carried()
 
-    def coefficients_at(self, state: State, time: Expr, pulse_time: Expr | None = None) -> Coefficients:
+    def coefficients_at(
+        self, state: State, time: Expr, pulse_time: Expr | None = None, flow: Flow | None = None
+    ) -> Coefficients:
         fields = self.discretisation.fields_of(state)
         formulas = Formulas(self.discretisation.space, self._parameters, fields, time, pulse_time)
-        return Coefficients(self.case, self.discretisation, formulas, state, self._live)
+        return Coefficients(self.case, self.discretisation, formulas, state, self._live, flow.water if flow else None)
+
+    def complete(
+        self, state: dict[str, Expr], time: Expr, pulse_time: Expr | None, rate_of: Callable[[Expr], Expr]
+    ) -> Flow | None:
+        """Add to a state what follows from its fields. `rate_of` gives the free share's time derivative."""
+        c, derived = self.coefficients_at(state, time, pulse_time), self.case.families.derived
+        if FREE_SHARE in derived:
+            state[FREE_SHARE] = expand(c.free_of_deposits(), self.discretisation.memories[FREE_SHARE])
+        if not self.case.solves_flow:
+            return None
+        flow = Flow(
+            self.case, self.discretisation, c, rate_of(c.free) if FREE_SHARE in derived else ZERO, self._varying
+        )
+        state |= {SPEED: expand(flow.speed, self.discretisation.memories[SPEED])} if SPEED in derived else {}
+        return flow
 
     def solved(self, expression: Expr) -> Expr:
         """An expression in the unknowns, such as a term's operand, with the solution put in."""
@@ -69,13 +91,17 @@ class Step:
         """The time derivative of a part of the state."""
         return (new - self.clock.history(self.now[name], self.before[name])) * (1 / self.clock.span)
 
+    def _rate_in_pores(self, name: str, new: Expr) -> Expr:
+        """That of its product with the free share of the pores."""
+        past = (level[name] * level.get(FREE_SHARE, 1.0) for level in (self.now, self.before))
+        return (self.coefficients.free * new - self.clock.history(*past)) * (1 / self.clock.span)
+
     def _change(self, family: Family) -> Expr:
         return self._rate(family.name, self._unknown[family.name])
 
     def _equation(self, family: Family, terms: Sequence[Term]) -> Equation:
-        varying = [self.clock.count, *self.now.values(), *self.before.values()]
         terms = [*terms, *self.coefficients.upwinding(family, terms, self._unknown[family.name])]
-        return Equation(terms, self._unknown[family.name], self.discretisation.solvers[family.name], varying)
+        return Equation(terms, self._unknown[family.name], self.discretisation.solvers[family.name], self._varying)
 
     def _solve(self, family: Family, terms: Sequence[Term]) -> None:
         equation = self.equations[family.name] = self._equation(family, terms)
@@ -83,10 +109,7 @@ class Step:
 
     def _heat_terms(self, heat: Family) -> list[Term]:
         c, theta = self.coefficients, self._unknown[heat.name]
-        fluxes = c.wall_data(heat, "flux")
-        return forms.heat_equation(
-            theta, self._change(heat), c.source(heat), c.named("K"), c.heat_velocity, c.dufour(), fluxes
-        )
+        return forms.heat_equation(theta, self._change(heat), c.source(heat), c.heat(theta), c.dufour())
 
     @cached_property
     def collisions(self) -> Collisions:
@@ -124,15 +147,15 @@ class Step:
         """`stored` is the new value of what is inside the time derivative."""
         c, unknown = self.coefficients, self._unknown[family.name]
         outside = c.outside_retardation(family)
-        gain = outside * self._change(family)
+        gain = outside * self._rate_in_pores(family.name, unknown)
         if stored_name(family) in self.now:
-            gain += self._rate(stored_name(family), stored)
+            gain += self._rate_in_pores(stored_name(family), stored)
         terms = forms.transport_equation(unknown, gain, c.carried(family, unknown), c.medium)
         if family.kind == "mobile":
             deposited = sum(forms.deposition(unknown, s, site) for site, s in self._deposits.values())
             held = outside * unknown + stored
             decayed = forms.decay(unknown, c.of(family, "decay"), held, c.of(family, "sorbed_decay"))
-            terms += forms.colloid_terms(unknown, deposited, self._reaction, decayed, c.soret(), c.medium.porosity)
+            terms += forms.colloid_terms(unknown, deposited, self._reaction, decayed, c.soret(), c.medium)
         return terms
 
     def _state_with(self, values: State) -> dict[str, Expr]:
@@ -207,5 +230,5 @@ def heat_is_steady(case: Case, live: frozenset[str], fields: frozenset[str]) -> 
     """A uniform temperature with no source and insulated walls stays as it is. `fields` vary in space."""
     (initial,), (source,) = case.families["theta"].initial, case.families["theta"].source
     uniform = not initial.varies_in_space and fields.isdisjoint(initial.names)
-    insulated = all(wall.conditions["theta"][0].kind == "insulated" for wall in case.walls)
+    insulated = all(wall.conditions["theta"][0].kind == "insulated" for wall in case.openings)
     return uniform and insulated and source == NO_DATA and not (case.conservative and "T" in live)

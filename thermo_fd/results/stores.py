@@ -30,7 +30,7 @@ FORMAT = 1
 # Format 1 had no memories, and kept what the steps had stored in place of the total medium_change.
 _CHECKPOINT_FORMAT = 2
 _PROBLEM = ("parameters", "time", "model", "mollifier", "aggregation", "initial", "source", "boundary")
-_LATER_TABLES = ("definitions", "medium", "sites", "solutes")
+_LATER_TABLES = ("definitions", "medium", "sites", "solutes", "flow", "wells")
 _MOST_TIME_ON_CHECKPOINTS = 0.05
 
 
@@ -54,6 +54,7 @@ def _later_features(case: Case) -> dict[str, Any]:
     found["curves in quantities"] = [
         n.curve.name for q in case.quantities.values() for n in q.expression.walk() if n.curve
     ]
+    found["axisymmetric"] = case.axisymmetric
     found["averaged jumps"] = case.averaged_jumps
     found["given"] = {name: repr(field) for name, field in case.given.items()}
     found["subdivisions"] = case.time.subdivisions != 1 and case.time.subdivisions

@@ -4,7 +4,8 @@ import numpy as np
 from mpi4py import MPI
 
 from thermo_fd.fem.parallel import total
-from thermo_fd.model.checks.health import START_UP, Ailment, Breakdown, Health, Peaks, alarms
+from thermo_fd.model.checks.health import READ_BEFORE_THE_SOLVE, START_UP, Ailment, Breakdown, Health, Peaks, alarms
+from thermo_fd.model.fields import FREE_SHARE
 from thermo_fd.stepping.stepper import Block, Stepper
 
 # Readings are judged in batches of about this many, as judging costs more than a block of compiled steps.
@@ -14,9 +15,9 @@ _BATCH = 50_000
 class Watch:
     def __init__(self, stepper: Stepper, peaks: Peaks | None = None) -> None:
         self._case, self._comm, self._times = stepper.case, stepper.scheme.space.comm, stepper.grid.times
-        self._gauges, self._peaks = stepper.scheme.gauges, peaks
+        self._scheme, self._gauges, self._peaks = stepper.scheme, stepper.scheme.gauges, peaks
         self._swings = [k for k, gauge in enumerate(self._gauges) if gauge.kind == "zigzag"]
-        self._of_coefficients = np.array([gauge.kind in ("least", "most") for gauge in self._gauges])
+        self._of_coefficients = np.array([gauge.kind in READ_BEFORE_THE_SOLVE for gauge in self._gauges])
         self._last_swings = np.zeros((2, len(self._swings)))
         self._waiting: list[tuple[np.ndarray, np.ndarray]] = []
 
@@ -61,10 +62,21 @@ class Watch:
     def ailments(self) -> list[Ailment]:
         return self._health.ailments()
 
+    def _where_pores_close(self, block: Block) -> str:
+        """The vertex that closed first, or else the one that was nearest to it."""
+        if FREE_SHARE not in self._scheme.shapes:
+            return ""
+        levels = block.levels[list(self._scheme.shapes).index(FREE_SHARE)][:, 0]
+        first = min([*np.flatnonzero(levels.min(axis=1) <= 0), len(levels) - 1])
+        point = self._scheme.space.local.points[levels[first].argmin()]
+        _, _, point = min(self._comm.allgather((first, levels[first].min(), point.tolist())))
+        return f", near {', '.join(f'{axis} = {x:.4g}' for axis, x in zip('xyz', point, strict=False))}"
+
     def require_sound(self, block: Block) -> None:
         """Raise what stopped the block, with its likeliest cause."""
-        cause = self._health.fatal_coefficient() if self._of_coefficients.any() else None
-        if cause or block.failure:
-            stated = [ailment for ailment in self.ailments() if ailment.unstable]
-            message = " ".join(filter(None, [None if cause else block.failure, *(a.message for a in stated[:2])]))
+        is_fatal = self._of_coefficients.any() and self._health.fatal("")
+        if is_fatal or block.failure:
+            fatal = self._health.fatal(self._where_pores_close(block))[:1]
+            stated = list(dict.fromkeys([*fatal, *(ailment for ailment in self.ailments() if ailment.unstable)]))
+            message = " ".join(filter(None, [None if fatal else block.failure, *(a.message for a in stated[:2])]))
             raise Breakdown(message, stated)

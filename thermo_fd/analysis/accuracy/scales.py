@@ -83,13 +83,13 @@ def _wall_jumps(case: Case, quantity: Quantity, values: Values | None) -> np.nda
     family, row = case.families.owners[str(quantity.expression.head)]
     whole, grid = on_vertices(case, values or {}), TimeGrid.of(case, values)
     starts = np.array([interval.start for interval in grid.intervals])
-    facets = case.facets_of(str(quantity.through), "through")
+    walls = [case.walls[k] for k in case.openings_of(str(quantity.through)) if k < len(case.walls)]
     # Two steps of almost no length for each start, one on either side of it.
     ends = (starts[:, None] + _INSTANT * case.time.end * np.array([-2, -1, 1, 2])).ravel()
     initial, jumps = evaluate_at(case, family.initial[row], case.mesh.points, whole, 0.0), np.zeros(len(starts), bool)
-    for wall in case.walls:
+    for wall in walls if family.kind != "head" else ():  # the head follows its walls at once
         condition, vertices = wall.conditions[family.name][row], case.mesh.vertices_of(wall.facets)
-        if condition.kind == "value" and wall.facets[0] in facets:
+        if condition.kind == "value":
             held = in_steps(case, condition.data, case.mesh.points[vertices], whole, ends, np.arange(0, len(ends), 2))
             before, after = np.vstack([initial[vertices], held[2::2]]), held[1::2]
             jumps |= np.abs(after - before).max(axis=1) > _LEAST_JUMP * max(np.abs(initial).max(), np.abs(after).max())
@@ -111,9 +111,10 @@ def _may_be_silent(case: Case, quantity: Quantity) -> bool:
     if quantity.through is None:
         return quantity.at is not None
     family, row = case.families.owners[str(quantity.expression.head)]
-    facets = case.facets_of(quantity.through, "through")
-    walls = (wall for wall in case.walls if wall.facets[0] in facets)
-    return any(wall.conditions[family.name][row].kind in ("value", "outflow") for wall in walls)
+    walls = (case.openings[number] for number in case.openings_of(quantity.through))
+    return family.kind != "head" and any(
+        wall.conditions[family.name][row].kind in ("value", "outflow") for wall in walls
+    )
 
 
 def _silent(bench: Workbench, values: Values | None, zeros: Sequence[str]) -> list[str]:

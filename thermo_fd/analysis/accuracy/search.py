@@ -18,6 +18,7 @@ from thermo_fd.model.checks.health import BLOCKING, Ailment, Breakdown
 from thermo_fd.model.checks.resolution import jumping_coefficients, jumps_inside_cells, refinement_needed, rounded_down
 from thermo_fd.model.evaluation import on_vertices
 from thermo_fd.model.geometry import meshing
+from thermo_fd.model.geometry.lattice import Lattice
 from thermo_fd.model.jumps import has_jumps
 from thermo_fd.model.timing.timegrid import TimeGrid
 from thermo_fd.progress import counting
@@ -216,6 +217,8 @@ class _Search:
     def _keys(self, candidate: _Candidate) -> dict[str, Any]:
         refine = self._case.resolved["mesh"]["refine"]
         keys: dict[str, Any] = {"mesh.cells": list(candidate.cells)} if candidate.cells else {}
+        if isinstance(mesh := self._bench(candidate).case.mesh, Lattice) and not mesh.is_regular:
+            keys["mesh.stretch"] = mesh.stretch
         if refine or not candidate.cells:
             keys["mesh.refine"] = 0 if candidate.cells else self._case.mesh.refinements + candidate.levels
         keys |= {"mesh.jumps": "averaged"} if self._case.averaged_jumps else {}

@@ -51,7 +51,7 @@ class Twins:
             coarser = meshing.about_twice_as_coarse(nearer.mesh) if nearer else None
             return TwinMesh(*coarser) if coarser else None
         own = self.base.case.mesh
-        cells = len(own.cells) * 2 ** (space * own.dimension)
+        cells = own.cell_count * 2 ** (space * own.dimension)
         limits.require_at_most(cells, limits.CELLS, "mesh (refined to measure its error)", "cells")
         return TwinMesh(meshing.refined(self._existing_mesh(space - 1)), 2.0)
 

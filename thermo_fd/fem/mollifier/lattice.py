@@ -27,7 +27,7 @@ class LatticeSpreading:
     @staticmethod
     def suits(space: Space) -> bool:
         mesh, comm = space.whole, space.comm
-        is_large_box = isinstance(mesh, Lattice) and mesh.dimension == 3 and mesh.cell_count >= _LEAST_CELLS
+        is_large_box = mesh.is_regular and mesh.dimension == 3 and mesh.cell_count >= _LEAST_CELLS
         return is_large_box and isinstance(mesh, Lattice) and mesh.box_of(comm.rank, comm.size) is not None
 
     def __init__(

@@ -51,6 +51,7 @@ class LinearSolver:
         self._parallel, self._tolerance = self._space.comm.size > 1, float(options.get("ksp_rtol", _TOLERANCE))
         self._rhs, self._solution, self._residual = workspace.vectors
         self._solvers: dict[str, PETSc.KSP] = {}
+        self._was_constant = False
         self.reset()
 
     def reset(self) -> None:
@@ -60,7 +61,8 @@ class LinearSolver:
         self._stale_after, self._is_nearly_exact = 0.0, False
 
     def _choose(self, entries: np.ndarray, constant: bool) -> None:
-        whole = self._space.whole
+        whole, self._was_constant = self._space.whole, constant
+        self._stale_after, self._is_nearly_exact = 0.0, False
         diagonal, everything = total(
             self._space.comm, np.array([entries[self._workspace.diagonal].sum(), entries.sum()])
         )
@@ -70,7 +72,8 @@ class LinearSolver:
         if whole.dimension == 1 or (constant and len(whole.points) <= _FACTORISE_UP_TO[whole.dimension]):
             self._method = "direct"
         elif diagonal > _MULTIGRID_ABOVE[whole.dimension] * everything and len(whole.points) > 2000:
-            self._method = "multigrid"
+            can_factorise = len(whole.points) <= _FACTORISE_UP_TO[whole.dimension] and not self._parallel
+            self._method = "kept lu" if can_factorise else "multigrid"
         elif whole.dimension == 2 and diagonal > _DEEP_ILU_ABOVE * everything:
             self._method = "ilu5"
             if len(whole.points) > LARGE_MESH:
@@ -80,8 +83,8 @@ class LinearSolver:
 
     @property
     def _shares(self) -> bool:
-        """An incomplete factorisation needs its matrix only while it is made."""
-        return self._method.startswith("ilu") and not self._options
+        """A factorisation that only preconditions needs its matrix only while it is made."""
+        return self._method.startswith(("ilu", "kept")) and not self._options
 
     @cached_property
     def _own_matrix(self) -> PETSc.Mat:
@@ -127,7 +130,7 @@ class LinearSolver:
 
         The solves of one `sequence` follow each other in time, so the earlier ones give a first guess.
         """
-        if not self._method:
+        if not self._method or self._was_constant > constant:
             self._choose(entries, constant)
         if self._method in DIRECT and not self._options:
             return self._directly(entries, rhs, constant)

@@ -45,6 +45,8 @@ def _default_options(method: str, parallel: bool, dimension: int) -> Options:
         return _direct(parallel or method == "pivoting")
     # The flexible variant keeps its preconditioned vectors, which saves one of about four applications.
     krylov: Options = {"ksp_type": "fgmres", "ksp_max_it": 600}
+    if method == "kept lu":
+        return {**krylov, "pc_type": "lu"}
     if method != "multigrid":
         return {**krylov, **_incomplete(parallel, dimension, method.removeprefix("ilu"))}
     # One pass from coarse to fine: with a mass term in the matrix, that beats a V-cycle.
@@ -59,7 +61,7 @@ def refusal(error: PETSc.Error) -> InputError:
 
 
 def configured_ksp(matrix: PETSc.Mat, method: str, dimension: int, options: Options) -> PETSc.KSP:
-    """`method` is direct, pivoting, multigrid or ilu with perhaps a fill level. The user's `options` overrule it."""
+    """`method` is direct, pivoting, kept lu, multigrid or ilu with perhaps a fill level. `options` overrule it."""
     if options.get("ksp_type") == "preonly" or options.get("pc_type") in ("lu", "cholesky"):
         method = "direct"
     elif "pc_type" in options or (method == "direct" and options.keys() & {"ksp_type", "ksp_pc_side"}):

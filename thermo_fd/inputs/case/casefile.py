@@ -21,10 +21,11 @@ from thermo_fd.inputs.case.settings import SETTINGS_TABLES, read_settings
 from thermo_fd.inputs.text import read_text
 from thermo_fd.model import limits
 from thermo_fd.model.case import Case, Time
+from thermo_fd.model.checks.flow import check_flow
 from thermo_fd.model.checks.values import check_quantities, check_regions, check_values
 from thermo_fd.model.geometry import meshing
 from thermo_fd.model.geometry.given import GivenMesh
-from thermo_fd.model.geometry.lattice import SHAPES, Lattice
+from thermo_fd.model.geometry.lattice import SHAPES, Extent, Lattice
 from thermo_fd.model.geometry.mesh import Mesh
 from thermo_fd.model.timing.timegrid import count_steps
 
@@ -36,6 +37,8 @@ _TABLES = (
         "definitions",
         "curves",
         "medium",
+        "flow",
+        "wells",
         "sites",
         "solutes",
         "boundary",
@@ -47,6 +50,7 @@ _TABLES = (
         *SETTINGS_TABLES,
     ),
 )
+_MESH_KEYS = ("shape", "size", "cells", "origin", "stretch", "file", "refine", "jumps", "axisymmetric", "firedrake")
 _FORMAT = 1
 _USE_REFINE = "the mesh is a Firedrake mesh. To make it finer, use mesh.refine."
 # With accuracy.tolerance, the search starts from these where the case gives no step or no cells.
@@ -163,6 +167,18 @@ def _is_ready_made(mesh: Table) -> bool:
     return "file" in mesh or "firedrake" in mesh
 
 
+def _per_axis(table: Table, key: str, dimension: int, default: float) -> list[float]:
+    written = table.per_axis(key, dimension) if key in table else [default] * dimension
+    return [table.scope.number(entry, table.key(key)) for entry in written]
+
+
+def _growths(table: Table, divisions: list[int]) -> list[float]:
+    stretch = _per_axis(table, "stretch", len(divisions), 1.0)
+    if not all(1 / limits.STRETCH <= ratio <= limits.STRETCH for ratio in stretch):
+        table.fail("stretch", f"it is the last cell over the first, from {1 / limits.STRETCH:g} to {limits.STRETCH:g}.")
+    return [math.log(ratio) * count / max(1, count - 1) for ratio, count in zip(stretch, divisions, strict=True)]
+
+
 def _read_mesh(table: Table, folder: Path, fields: int, chosen_later: bool) -> Mesh:
     levels = table.integer("refine", 0, 0, 30)
 
@@ -173,7 +189,9 @@ def _read_mesh(table: Table, folder: Path, fields: int, chosen_later: bool) -> M
         unknowns = cells / math.factorial(dimension) * fields
         limits.require_at_most(unknowns, limits.UNKNOWNS, f"{key} and model.species", "unknowns")
 
-    if clash := [name for name in ("shape", "size", "cells") if name in table and _is_ready_made(table)]:
+    if clash := [
+        name for name in ("shape", "size", "cells", "origin", "stretch") if name in table and _is_ready_made(table)
+    ]:
         table.fail(clash[0], "give either mesh.file or a shape, not both." if "file" in table else _USE_REFINE)
     if "firedrake" in table:
         require_type(table.raw("firedrake"), GivenMesh, "mesh", "a Firedrake mesh")
@@ -192,7 +210,8 @@ def _read_mesh(table: Table, folder: Path, fields: int, chosen_later: bool) -> M
         counts = table.per_axis("cells", dimension, _first_cells(size) if chosen_later else REQUIRED)
         divisions = [table.whole("cells", count, 1, limits.CELLS) for count in counts]
         require_small(math.prod(divisions) * math.factorial(dimension), dimension, "mesh.cells")
-        return Lattice(size, [count * 2**levels for count in divisions])
+        extents = map(Extent, size, _per_axis(table, "origin", dimension, 0.0), _growths(table, divisions))
+        return Lattice(list(extents), [count * 2**levels for count in divisions])
     for _ in range(levels):
         mesh = meshing.refined(mesh)
     return mesh
@@ -205,7 +224,7 @@ def case_of(tables: dict[str, Any], folder: Path) -> Case:
     if root.raw("format", _FORMAT) != _FORMAT:
         root.fail("format", f"this release reads case files of format {_FORMAT}. Upgrade thermo_fd.")
     _read_parameters(root)
-    mesh_table = root.table("mesh", ("shape", "size", "cells", "file", "refine", "jumps", "firedrake"), required=True)
+    mesh_table = root.table("mesh", _MESH_KEYS, required=True)
     reader = ModelReader(root, folder)
     chosen_later = "tolerance" in root.table("accuracy", None)
     time, mollifier = _read_time(root, chosen_later), read_mollifier(root)
@@ -219,13 +238,13 @@ def case_of(tables: dict[str, Any], folder: Path) -> Case:
     if _is_ready_made(mesh_table):
         # The dimension is in the file, so the keys are first checked as far as they can be without it.
         reader.all_but_the_flow(3)
-        read_settings(root, None, reader.field_scope(3), list(experiments))
+        read_settings(root, None, reader.reading_scope(3), list(experiments))
         mesh = _read_mesh(mesh_table, folder, len(reader.fields), chosen_later)
     dimension = mesh.dimension if mesh else SHAPES[mesh_table.text("shape", REQUIRED, SHAPES)]
     problem = reader.read(dimension)
-    settings = read_settings(root, dimension, reader.field_scope(dimension), list(experiments))
+    settings = read_settings(root, dimension, reader.reading_scope(dimension), list(experiments))
     quantities = read_quantities(
-        root, dimension, reader.field_scope(dimension), problem["families"], settings.observations
+        root, dimension, reader.reading_scope(dimension), problem["families"], settings.observations
     )
     case = Case(
         parameters=reader.parameters,
@@ -235,6 +254,7 @@ def case_of(tables: dict[str, Any], folder: Path) -> Case:
         species=reader.species,
         mollifier=mollifier,
         averaged_jumps=mesh_table.text("jumps", None, ("sampled", "averaged")) == "averaged",
+        axisymmetric="axisymmetric" in mesh_table and mesh_table.flag("axisymmetric", False),
         quantities=quantities,
         settings=settings,
         written=tables,
@@ -266,9 +286,17 @@ def _check(case: Case) -> None:
         raise InputError(f"mollifier.radius: {case.mollifier.radius:g} is out of scale with a domain {extent:g} long.")
     if case.time.grading:
         limits.require_at_most(count_steps(case), limits.STEPS, "time.step and time.grading", "steps")
+    if case.axisymmetric and case.mollifier:
+        raise InputError(
+            'mollifier: its ball is not right on an axisymmetric mesh. Use model.coupling = "conservative".'
+        )
+    if case.axisymmetric and (case.mesh.dimension == 3 or case.mesh.points[:, 0].min() < 0):
+        raise InputError("mesh.axisymmetric: x is the radius, so it cannot be negative, and the mesh cannot be 3D.")
     check_regions(case)
     _check_labels(case)
     check_values(case, case.parameters)
+    if case.solves_flow:
+        check_flow(case)
     check_quantities(case)
     settings = case.settings
     case.require_variable(settings.sensitivity.parameters or (), "sensitivity.parameters")

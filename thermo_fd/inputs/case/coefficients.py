@@ -1,5 +1,6 @@
 """The coefficients and the families of fields that a case file declares."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 from thermo_fd.errors import InputError
 from thermo_fd.inputs.case.schema import REQUIRED, Table, describe, formula, require_name
 from thermo_fd.model import limits
-from thermo_fd.model.fields import COLLOID, Kind, field_names
+from thermo_fd.model.fields import COLLOID, FREE_SHARE, HEAD, SPEED, Kind, field_names
 from thermo_fd.model.geometry.given import GivenField
 
 # A value as written, with its key.
@@ -17,6 +18,9 @@ Written = tuple[Any, str]
 _MODEL = {"T": 0, "F": 0, "A": 0, "B": 0, "decay": None, "deposit_decay": None, "capacity": None}
 _SITE = {"A": 0, "B": 0, "capacity": None, "decay": None}
 _STORAGE = ("retardation", "sorbed", "sorbed_decay")
+_HEAT = ("heat_capacity", "heat_dispersivity")
+# These came after the first releases, so a user's own name wins over theirs.
+_GIVING_WAY = re.compile(r"(sorbed|deposit_volume|heat_|conductivity|buoyancy|flow_source).*|.+_(rate|sorbed)")
 # A family's values are stored under its name, beside these.
 _TAKEN = ("u", "v", "points", "cells", "times", "series", "balance", "sizes", "file", "allow_pickle", "tallies")
 
@@ -56,12 +60,17 @@ class Declarations:
         self._root = root
         keys = ("species", "K", "D", *_MODEL, "velocity", "advect_heat", "coupling", "stabilisation")
         self.model = root.table("model", keys, required=True)
-        self.medium = root.table("medium", ("porosity", "darcy_flux", "dispersivity", *_STORAGE))
+        self.medium = root.table(
+            "medium", ("porosity", "darcy_flux", "dispersivity", "deposit_volume", *_STORAGE, *_HEAT)
+        )
+        self.flow = root.table("flow", ("conductivity", "buoyancy", "source"))
         self.aggregation = root.table("aggregation", ("kernel", "rate", "truncation", "breakup"))
         self.species: int = self.model.integer("species", REQUIRED, 1, limits.SPECIES)
         self.parameters = dict(root.scope.values)
         self.coefficients: dict[str, list[Written]] = {}
         self.sized: set[str] = set()
+        self.families: list[Declared] = []
+        self.well_tables: dict[str, Table] = {}
         self._usual_diffusivity = 0 if "dispersivity" in self.medium else REQUIRED
         self._read_model()
         self._read_medium()
@@ -71,12 +80,64 @@ class Declarations:
             limits.require_at_most(len(list(tables)), limits.FAMILIES, group, "tables")
             for name in tables:
                 self._add_family(tables, declare(tables, name))
+        self.derived = [FREE_SHARE] * ("deposit_volume" in self.coefficients)
+        self.wells = root.table("wells", None)
+        if "flow" in root:
+            self._read_flow()
+        elif "wells" in root:
+            root.fail("wells", "a well needs a solved flow. Give flow.conductivity.")
 
-    def _declare(self, name: str, table: Table, key: str, default: Any, sized: bool = False) -> None:
+    def is_taken(self, name: str) -> bool:
+        """Whether the user has given this name a meaning."""
+        own = (field for family in self.families for field in family.fields)
+        return name in self._root.scope.values or name in self._root.table("definitions", None) or name in own
+
+    def _declare_by_axis(self, name: str, default: Any) -> None:
+        value, key = self.flow.raw(name, default), self.flow.key(name)
+        if isinstance(value, list):
+            entries = zip([*"xyz", *range(len(value))], value, strict=False)
+            self.coefficients[name] = [self._named(f"{name}_{axis}", (entry, key), True) for axis, entry in entries]
+        elif value is not None:
+            self.coefficients[name] = [self._named(name, (value, key), True)]
+
+    def _read_flow(self) -> None:
+        for table, key in ((self.model, "velocity"), (self.medium, "darcy_flux")):
+            if key in table:
+                table.fail(key, "give either this or [flow], which solves for it, not both.")
+        self._declare_by_axis("conductivity", REQUIRED)
+        self._declare_by_axis("buoyancy", None)
+        self._declare("water_source", self.flow, "source", None, stem="flow_source")
+        limits.require_at_most(len(list(self.wells)), limits.FAMILIES, "wells", "tables")
+        carried = [family.name for family in self.families if family.kind != "deposit"]
+        self.well_tables = {name: self.wells.table(name, ("at", "radius", "rate", *carried)) for name in self.wells}
+        for name, table in self.well_tables.items():
+            self._declare(f"{name}.well_rate", table, "rate", REQUIRED, stem=f"{name}_rate")
+        if any(family.name == HEAD for family in self.families):
+            self._root.fail("flow", "its field is called head, and so is a site or a solute. Rename that.")
+        field, none = "hydraulic_head" if self.is_taken(HEAD) else HEAD, [(0, "flow")]
+        self.derived += [SPEED] * (self._root.mentions(SPEED) and not self.is_taken(SPEED))
+        self.families.append(Declared(HEAD, "head", (field,), none, none, {"D": "conductivity"}))
+
+    def implied(self) -> dict[str, Written]:
+        """The formulas behind the names that a case may use without defining them."""
+        found = {name: self.coefficients[name][0] for name in self.medium_names if name not in self.parameters}
+        porosity, key = self.coefficients.get("porosity", [("1", "medium")])[0]
+        porosity = porosity if isinstance(porosity, str) else "porosity"
+        if (FREE_SHARE in self.derived or self._root.mentions("free_porosity")) and not self.is_taken("free_porosity"):
+            found["free_porosity"] = " * ".join([f"({porosity})", *set(self.derived) - {SPEED}]), key
+        if "flow" not in self._root and self._root.mentions(SPEED) and not self.is_taken(SPEED):
+            is_darcy = "darcy_flux" in self.medium
+            given = self.medium.peek("darcy_flux") if is_darcy else self.model.peek("velocity") or 0
+            parts = [getattr(part, "leaf", part) for part in (given if isinstance(given, list) else [given])]
+            squares = " + ".join(f"({part})^2" for part in parts)
+            found[SPEED] = f"sqrt({squares}) * ({1 if is_darcy else porosity})", "darcy_speed"
+        return found
+
+    def _declare(self, name: str, table: Table, key: str, default: Any, sized: bool = False, stem: str = "") -> None:
         """`name` is the coefficient's own, such as "strained.A", whose parameters are then strained_A1 and so on."""
         if (value := table.raw(key, default)) is None:
             return
-        stem, given = name.replace(".", "_"), key in table
+        stem, given = stem or name.replace(".", "_"), key in table
         if sized:
             entries = enumerate(per_species(value, table.key(key), self.species), 1)
             self.coefficients[name] = [self._named(f"{stem}{size}", entry, given) for size, entry in entries]
@@ -94,6 +155,8 @@ class Declarations:
             except ValueError:
                 return written
         number = float(formula(value, key, ()).head)
+        if _GIVING_WAY.fullmatch(name) and self.is_taken(name):
+            return written
         if name in self._root.scope.values:
             if given or number:
                 raise InputError(
@@ -117,8 +180,8 @@ class Declarations:
     def _read_medium(self) -> None:
         medium = self.medium
         self._declare("porosity", medium, "porosity", 1 if "medium" in self._root else None)
-        for name in _STORAGE:
-            self._declare(name, medium, name, None, sized=True)
+        for name in (*_STORAGE, "deposit_volume", *_HEAT):
+            self._declare(name, medium, name, None, sized=name not in _HEAT)
         lengths = medium.raw("dispersivity", None)
         lengths = [] if lengths is None else lengths if isinstance(lengths, list) else [lengths]
         if "dispersivity" in medium and len(lengths) not in (1, 2):

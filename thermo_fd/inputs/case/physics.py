@@ -1,6 +1,6 @@
 """The tables of a case file that hold the physics."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +10,20 @@ from thermo_fd.errors import InputError, nearest
 from thermo_fd.inputs.case.coefficients import Declarations, Declared, Written, per_species
 from thermo_fd.inputs.case.schema import Table, formula
 from thermo_fd.inputs.case.vocabulary import check_definitions, read_vocabulary
-from thermo_fd.model.case import DEFAULT_CONDITIONS, Boundary, Condition, PerSpecies
-from thermo_fd.model.fields import COLLOID, Families, Family
+from thermo_fd.model.case import DEFAULT_CONDITIONS, Boundary, Condition, PerSpecies, Well
+from thermo_fd.model.fields import COLLOID, HEAD, SPEED, Families, Family
 from thermo_fd.model.formulas.expressions import COORDINATES, Expression, call
 from thermo_fd.model.formulas.parser import Vocabulary
 from thermo_fd.model.kernels import KERNELS, Aggregation, Mollifier, tabulated, truncated
 
 # The conditions that are one word, and those that are a table with data.
-_HEAT_CONDITIONS = ("insulated",), ("value", "flux")
-_CARRIED_CONDITIONS = ("no-flux", "outflow"), ("value", "inflow")
+_CARRIED = ("no-flux", "outflow"), ("value", "inflow")
+_CONDITIONS = {
+    "heat": (("insulated",), ("value", "flux", "inflow")),
+    "head": (("no-flow",), ("value", "flux", "rate")),
+    "mobile": _CARRIED,
+    "solute": _CARRIED,
+}
 
 
 def read_mollifier(root: Table) -> Mollifier | None:
@@ -52,21 +57,25 @@ class ModelReader:
         self._root = root
         declared = self._declared = Declarations(root)
         self.species, self.parameters = declared.species, declared.parameters
-        implied = {n: declared.coefficients[n][0] for n in declared.medium_names if n not in self.parameters}
-        root.scope.vocabulary = read_vocabulary(root, folder, implied)
+        root.scope.vocabulary = read_vocabulary(root, folder, declared.implied())
         root.scope.values |= {name: self.parameters[name] for name in declared.medium_names if name in self.parameters}
         self.vocabulary = root.scope.vocabulary.with_names(self.parameters)
         self.fields = [name for family in declared.families for name in family.fields]
         # In a per-species value these mean that species' own field, unless the user has taken the name.
         taken = {*self.parameters, *self.vocabulary.definitions}
         self._own_species = [f.name for f in declared.families if f.kind in COLLOID and f.name not in taken]
-        check_definitions(self.field_scope(3), frozenset({"i", "j", *self._own_species}) - taken)
+        check_definitions(self.reading_scope(3), frozenset({"i", "j", *self._own_species}) - taken)
 
     def _place_scope(self, dimension: int) -> Vocabulary:
         return self.vocabulary.with_names([*COORDINATES[:dimension], "t"])
 
     def field_scope(self, dimension: int) -> Vocabulary:
-        return self._place_scope(dimension).with_names(self.fields)
+        """For what the steps read. The head is solved from those, so none of them can use it."""
+        fields = [name for family in self._declared.families if family.kind != "head" for name in family.fields]
+        return self._place_scope(dimension).with_names([*fields, *self._declared.derived])
+
+    def reading_scope(self, dimension: int) -> Vocabulary:
+        return self.field_scope(dimension).with_names(self.fields)
 
     def _parsed(self, entries: Sequence[Written], scope: Vocabulary, sized: bool) -> PerSpecies:
         if not sized:
@@ -116,11 +125,12 @@ class ModelReader:
     def _conditions(self, table: Table, family: Family, scope: Vocabulary) -> tuple[Condition, ...]:
         sized, default = family.kind in COLLOID, DEFAULT_CONDITIONS[family.kind]
         written = table.raw(family.name, {default: 0} if default == "value" else default), table.key(family.name)
-        kinds = _HEAT_CONDITIONS if family.kind == "heat" else _CARRIED_CONDITIONS
+        kinds = _CONDITIONS[family.kind]
         conditions = [
             _condition(*entry, kinds) for entry in (per_species(*written, self.species) if sized else [written])
         ]
         data = [per_species(*entry, self.species)[k] if sized else entry for k, (_, entry) in enumerate(conditions)]
+        scope = self.vocabulary.with_names("t") if conditions[0][0] == "rate" else scope
         pairs = zip(conditions, self._parsed(data, scope, sized), strict=True)
         return tuple(Condition(kind, value, family.name in table) for (kind, _), value in pairs)
 
@@ -129,9 +139,52 @@ class ModelReader:
         tables = {name: walls.table(name, [family.name for family in walled]) for name in walls}
         return {name: {f.name: self._conditions(table, f, scope) for f in walled} for name, table in tables.items()}
 
+    def _injected(self, table: Table, family: Family, scope: Vocabulary) -> tuple[Condition, ...]:
+        """By default the water is clean, and has the temperature that it finds."""
+        if family.kind == "head" or (family.kind == "heat" and family.name not in table):
+            return (Condition(DEFAULT_CONDITIONS[family.kind], stated=False),)
+        written, sized = (table.raw(family.name, 0), table.key(family.name)), family.kind in COLLOID
+        data = self._parsed(per_species(*written, self.species) if sized else [written], scope, sized)
+        return tuple(Condition("inflow", value, family.name in table) for value in data)
+
+    def _wells(self, families: Families, dimension: int) -> Iterator[Well]:
+        for name, table in self._declared.well_tables.items():
+            yield Well(
+                name=name,
+                at=tuple(table.scope.number(x, table.key("at")) for x in table.per_axis("at", dimension)),
+                radius=table.number("radius", above=0),
+                rate=f"{name}.well_rate",
+                conditions={
+                    f.name: self._injected(table, f, self.field_scope(dimension)) for f in families if f.has_walls
+                },
+            )
+
+    def _check_flow(self, problem: dict[str, Any], dimension: int) -> None:
+        coefficients = problem["coefficients"]
+        for name, counts in (("conductivity", (1, dimension)), ("buoyancy", (dimension,))):
+            if len(coefficients.get(name, range(dimension))) not in counts:
+                self._declared.flow.fail(
+                    name, f"expected {'one value, or ' * (len(counts) > 1)}a list of {dimension}, one per axis."
+                )
+        for rate in (coefficients[well.rate][0] for well in problem["wells"]):
+            if rate.varies_in_space or problem["families"].used_by([rate]):
+                raise InputError(f"{rate.key}: it is the well's total, so it may vary only in time.")
+        read = [e for name in ("conductivity", "buoyancy", "water_source") for e in coefficients.get(name, ())]
+        read += [walls[HEAD][0].data for walls in problem["boundaries"].values() if HEAD in walls]
+        for entry in (*read, *coefficients.get("porosity", ())) if SPEED in self._declared.derived else ():
+            if SPEED in entry.names:
+                raise InputError(f"{entry.key}: {SPEED} follows from this value, so it cannot be used here.")
+        for entry in coefficients.get("deposit_volume", ()):
+            if "t" in entry.names or problem["families"].used_by([entry]):
+                raise InputError(
+                    f"{entry.key}: it may vary with the size and the place, but not with time or the fields."
+                )
+
     def all_but_the_flow(self, dimension: int) -> dict[str, Any]:
         declared, scope = self._declared, self.field_scope(dimension)
-        families = Families(tuple(self._family(family, dimension) for family in declared.families))
+        families = Families(
+            tuple(self._family(family, dimension) for family in declared.families), tuple(declared.derived)
+        )
         errors = self._root.table("data_error", ("theta", "u", "v"))
         return {
             "families": families,
@@ -156,4 +209,6 @@ class ModelReader:
         table, key = (medium, "darcy_flux") if "darcy_flux" in medium else (model, "velocity")
         flow = [0] * dimension if table.raw(key, 0) == 0 else table.per_axis(key, dimension)
         problem["coefficients"][key] = tuple(formula(e, table.key(key), self.field_scope(dimension)) for e in flow)
+        problem["wells"] = tuple(self._wells(problem["families"], dimension))
+        self._check_flow(problem, dimension)
         return problem

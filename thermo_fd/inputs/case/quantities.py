@@ -5,13 +5,23 @@ from collections.abc import Sequence
 from thermo_fd.errors import nearest
 from thermo_fd.inputs.case.schema import Table, formula
 from thermo_fd.model.case import Quantity
-from thermo_fd.model.fields import Families
+from thermo_fd.model.fields import CARRIED, FREE_SHARE, Families
 from thermo_fd.model.formulas.expressions import Expression
 from thermo_fd.model.formulas.parser import Vocabulary, parse
 from thermo_fd.model.settings import ObservationSource
 
 _FORMS = {"integral": {"integral"}, "value": {"value", "at"}, "flux": {"flux", "through"}}
 _TIMING = ("time", "cumulative")
+
+
+def read_flux(table: Table, families: Families) -> Expression:
+    """The field whose flux the table names. That of the water is held as the head's."""
+    moving = dict(zip(["water"], (family.fields[0] for family in families.of_kind("head")), strict=False))
+    moving |= {name: name for family in families.of_kind("heat", *CARRIED) for name in family.fields}
+    if (field := table.text("flux")) not in moving:
+        hint = "The flux of water needs a [flow] table." if field == "water" else nearest(field, moving)
+        table.fail("flux", f"'{field[:40]}' is not a field that moves. {hint}")
+    return Expression(moving[field], key=table.key("flux"))
 
 
 def _quantity(tables: Table, name: str, dimension: int, scope: Vocabulary, families: Families) -> Quantity:
@@ -23,10 +33,7 @@ def _quantity(tables: Table, name: str, dimension: int, scope: Vocabulary, famil
         )
     time, cumulative = table.number("time", None), "cumulative" in table and table.flag("cumulative", False)
     if kind == "flux":
-        field, moving = table.text("flux"), [name for family in families if family.has_walls for name in family.fields]
-        if field not in moving:
-            table.fail("flux", f"'{field[:40]}' is not a field that moves. {nearest(field, moving)}")
-        return Quantity(Expression(field, key=table.key("flux")), None, str(table.raw("through")), time, cumulative)
+        return Quantity(read_flux(table, families), None, str(table.raw("through")), time, cumulative)
     point = table.per_axis("at", dimension) if "at" in table else ()
     at = tuple(table.scope.number(entry, table.key("at")) for entry in point)
     return Quantity(formula(table.raw(kind), table.key(kind), scope), at or None, None, time, cumulative)
@@ -39,7 +46,10 @@ def _defaults(
     quantities = {}
     for name, members in (("mobile", families.of_kind("mobile")), ("deposited", families.of_kind("deposit"))):
         monomers = "+".join(f"{size}*{field}" for family in members for size, field in enumerate(family.fields, 1))
-        quantities[name] = Quantity(parse(f"porosity*({monomers})" if in_pores else monomers, scope, "quantities"))
+        free = f"*{FREE_SHARE}" * (name == "mobile" and FREE_SHARE in families.derived)
+        quantities[name] = Quantity(
+            parse(f"porosity{free}*({monomers})" if in_pores else monomers, scope, "quantities")
+        )
     for number, source in enumerate(sources, 1):
         try:
             at = tuple(float(entry) for entry in source.at)

@@ -14,6 +14,14 @@ from thermo_fd.model.formulas.parser import Vocabulary, parse
 from thermo_fd.model.geometry.given import GivenField
 
 REQUIRED: Any = object()
+# For these keys, the nearest name in the wrong table would mislead.
+_BELONGS_ELSEWHERE = {
+    "sorbed": "It belongs in [medium], or in a solute's table.",
+    "sorbed_decay": "It belongs in [medium], and acts on the colloids. For a solute, write the decay in its source.",
+    "conductivity": "The water's belongs in [flow], and the heat's is model.K.",
+    "head": "A wall takes it once the case has a [flow] table.",
+    **dict.fromkeys(("deposit_volume", "heat_capacity", "heat_dispersivity"), "It belongs in [medium]."),
+}
 
 
 def describe(value: Any) -> str:
@@ -71,7 +79,7 @@ class Table:
         self.resolved: dict[str, Any] = {}
         for name in data:
             if keys is not None and name not in keys:
-                self.fail(name, f"unknown key. {nearest(name, keys)}")
+                self.fail(name, f"unknown key. {_BELONGS_ELSEWHERE.get(name) or nearest(name, keys)}")
 
     def __contains__(self, name: str) -> bool:
         return name in self._data
@@ -89,6 +97,9 @@ class Table:
 
     def fail(self, name: str, cause: str) -> NoReturn:
         raise InputError(f"{self.key(name)}: {cause}")
+
+    def mentions(self, word: str) -> bool:
+        return word in repr(self._data)
 
     def peek(self, name: str) -> Any:
         """A value as it was written, or None. It is neither checked nor recorded."""

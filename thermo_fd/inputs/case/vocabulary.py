@@ -3,6 +3,7 @@
 import graphlib
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from thermo_fd.errors import InputError, nearest
 from thermo_fd.inputs.case.curves import read_curves
@@ -25,7 +26,7 @@ def _written_out(trees: Mapping[str, Expression]) -> dict[str, Expression]:
     return done
 
 
-def read_vocabulary(root: Table, folder: Path, implied: Mapping[str, tuple[str, str]]) -> Vocabulary:
+def read_vocabulary(root: Table, folder: Path, implied: Mapping[str, tuple[Any, str]]) -> Vocabulary:
     """`implied` has the text and the key of other values that formulas may name, such as a porosity that varies."""
     functions, definitions = Vocabulary(None, curves=read_curves(root, folder)), root.table("definitions", None)
     written = {name: entry for name, entry in implied.items() if name not in root.scope.values}

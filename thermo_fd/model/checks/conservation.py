@@ -9,6 +9,7 @@ from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.model.case import Case, Substance
 from thermo_fd.model.checks.scales import sampled_times
 from thermo_fd.model.evaluation import Values, evaluate_at, is_uniform
+from thermo_fd.model.fields import CARRIED
 from thermo_fd.model.formulas.expressions import ONE, Expression, call
 from thermo_fd.model.geometry.mesh import Mesh
 from thermo_fd.model.geometry.meshing import about_twice_as_coarse
@@ -40,11 +41,16 @@ def _leaks(case: Case, substance: Substance) -> Iterator[_Leak]:
     if case.changes(case.stored(moving).outside):
         remedy = f'Write the isotherm itself as {table}.sorbed, such as "1.5 * {moving.name}^0.5", which keeps the mass'
         yield _Leak("medium_change", f"{table}.retardation", f"uses its own field. {remedy}")
-    if case.changes(case.coefficients.get("porosity", ())):
-        yield _Leak("medium_change", "medium.porosity", "changes while the flow does not. Keep it fixed")
+    if moving.kind == "heat" and "medium_change" in substance.totals:
+        yield _Leak("medium_change", "medium.heat_capacity", "changes. Keep it fixed")
+    if moving.kind in CARRIED and case.changes(case.coefficients.get("porosity", ())):
+        remedy = "Give the clean porosity, and let medium.deposit_volume fill the pores"
+        yield _Leak("medium_change", "medium.porosity", f"changes while the flow does not. {remedy}")
     if moving.kind == "mobile" and "F" in live and "coupling" not in case.written["model"]:
         cause = 'drifts the colloids as the paper prints it. Set model.coupling to "conservative", or to "printed"'
-        yield _Leak("coupling", "model.F", cause, _NOTABLE if case.flow in live else _USUAL_IN_THE_PAPER)
+        yield _Leak(
+            "coupling", "model.F", cause, _NOTABLE if case.solves_flow or case.flow in live else _USUAL_IN_THE_PAPER
+        )
 
 
 def may_lose_mass(case: Case) -> bool:
@@ -56,7 +62,8 @@ def balance_warnings(
     case: Case, substance: Substance, entries: Mapping[str, np.ndarray], closure: float
 ) -> Iterator[Doubt]:
     """`entries` has the substance's amounts and totals at every time level."""
-    what = "the colloids' mass" if substance.families[0].kind == "mobile" else substance.families[0].name
+    moving = substance.families[0]
+    what = {"mobile": "the colloids' mass", "heat": "the heat", "head": "the water"}.get(moving.kind, moving.name)
     if closure > _WORST_CLOSURE:
         text = f"The balance of {what} does not close: {closure:.2g} of it is not accounted for, so a solve went wrong."
         yield Doubt(Kind.MASS, "solver", f"{text} Try another time.step.")
@@ -101,6 +108,8 @@ def water_warnings(case: Case, values: Values) -> Iterator[Doubt]:
     flux, porosity = list(case.coefficients[case.flow]), case.coefficients.get("porosity", (ONE,))[0]
     if case.flow == "velocity":
         flux = [call("*", porosity, component) for component in flux]
+    if case.axisymmetric:
+        flux = [call("*", Expression("x"), component) for component in flux]
     if case.flow not in case.live_terms(values) or all(is_uniform(case, component, values) for component in flux):
         return
     times, mesh = sampled_times(case, values, flux), case.mesh

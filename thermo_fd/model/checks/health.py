@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.errors import ComputationError
 from thermo_fd.model.case import Case
-from thermo_fd.model.checks.resolution import shorter_step
+from thermo_fd.model.checks.flow import NO_WAY_OUT, WORST_SURPLUS
+from thermo_fd.model.checks.resolution import finer_mesh, shorter_step
 from thermo_fd.model.checks.values import rule_for
 from thermo_fd.model.fields import COLLOID
 
@@ -30,6 +31,13 @@ BLOCKING = "the blocking by"
 LEAST_SPECIES_TO_WARN_OF_THE_CUT = 10
 # With a constant kernel, this share of cut collisions lowers the mean cluster size by about as much.
 _CLEARLY_CUT = 0.03
+# A run cannot go on once these gauges reach these readings.
+_FATAL_FROM = {"closed": 0.0, "surplus": WORST_SURPLUS}
+# These gauges are read before a step is solved, so they hold even if it fails.
+READ_BEFORE_THE_SOLVE = ("least", "most", *_FATAL_FROM)
+# A smaller surplus of water is as harmless as the solver's own errors, and a smaller flow is a wall's roughness.
+_NOTABLE_SURPLUS = 1e-4
+_NOTABLE_FLOW = 0.05
 
 
 class Gauge(NamedTuple):
@@ -40,9 +48,12 @@ class Gauge(NamedTuple):
     stiffness: τ times the rate of an explicit term. zigzag: how far a family has swung to and fro for three steps.
     most, least: a coefficient that uses the fields, and minus that. falling: minus the slope of what is stored.
     cut: the share of the colliding mass that would form clusters past the largest size.
+    closed: minus the free share of the pores. surplus: the share of the supplied water that has no way out.
+    backflow, pile-up: the water that enters an outflow or leaves a closed wall, over the most anywhere.
+    peclet: the cell Péclet number of a solved flow.
     """
 
-    kind: Literal["high", "low", "late low", "fill", "stiffness", "zigzag", "most", "least", "falling", "cut"]
+    kind: str
     subject: str
 
 
@@ -107,6 +118,8 @@ def alarms(case: Case, gauges: Sequence[Gauge]) -> np.ndarray:
     """The reading of each gauge whose first time is worth knowing."""
 
     def level(gauge: Gauge) -> float:
+        if gauge.kind in _FATAL_FROM:
+            return _FATAL_FROM[gauge.kind]
         if gauge.kind == "stiffness":
             return _STABLE_UP_TO[case.time.order] / 2
         rule = rule_for(case, gauge.subject) if gauge.kind in ("least", "most") else None
@@ -127,7 +140,7 @@ class Health:
     def _of(self, kind: str) -> Iterator[tuple[str, list[float]]]:
         return ((gauge.subject, found) for gauge, found in self._read.items() if gauge.kind == kind)
 
-    def _peak(self, kind: Literal["high", "low", "late low", "most"], subject: str) -> float:
+    def _peak(self, kind: str, subject: str) -> float:
         return self._read[Gauge(kind, subject)][0]
 
     def _coefficients(self) -> Iterator[Ailment]:
@@ -146,8 +159,42 @@ class Health:
                     f"{key}: {rule.complaint(value)} {timing}. Bound it with max or min.", rule.fatal, key=key
                 )
 
-    def fatal_coefficient(self) -> str | None:
-        return next((ailment.message for ailment in self._coefficients() if ailment.unstable), None)
+    def _fatal_flow(self, where_pores_close: str = "") -> Iterator[Ailment]:
+        for key, (*_, when) in self._of("closed"):
+            if when < np.inf:
+                text = f"{key}: the pores close at t = {when:.6g}{where_pores_close}. End the run before then"
+                yield Ailment(f"{text}, or let the deposition slow as free_porosity falls.", True, key=key)
+        for key, (*_, share, when) in self._of("surplus"):
+            if when < np.inf and share < np.inf:
+                text = f"{key}: at t = {when:.6g}, {share:.0%} of the water that is supplied has no way out, or in."
+                yield Ailment(f"{text} {NO_WAY_OUT}", True, key=key)
+
+    def _doubtful_flow(self) -> Iterator[Ailment]:
+        for key, (share, *_) in self._of("surplus"):
+            if _NOTABLE_SURPLUS < share < WORST_SURPLUS:
+                text = f"{key}: what enters and what leaves differ by {share:.2%}, which is spread as a source."
+                yield Ailment(f"{text} {NO_WAY_OUT}", key=key, kind=Kind.MASS)
+        causes = {
+            "backflow": 'it is an "outflow", but water enters at t = {:.3g}. For clean water, write {{ inflow = 0 }}.',
+            "pile-up": 'not given, so it is "no-flux", yet water leaves there at t = {:.3g}. Write "outflow".',
+        }
+        for kind, cause in causes.items():
+            for key, (share, when, *_) in self._of(kind):
+                if _NOTABLE_FLOW < share < np.inf:
+                    yield Ailment(f"{key}: {cause.format(when)}", key=key, kind=Kind.MEANING)
+        for name, (peclet, *_) in self._of("peclet"):
+            fields = self._case.families[name].fields
+            extent = max(self._peak("high", f) + self._peak("low", f) for f in fields) if name != "theta" else 1
+            if 2.1 < peclet < np.inf and extent > 0:
+                remedy = f"For enough cells, {finer_mesh(self._case, peclet / 2)}."
+                remedy = f"Give {name} a diffusivity or a dispersivity." if peclet > 1e9 else remedy
+                remedy += ' Or set model.stabilisation = "supg".' * (self._case.mesh.dimension > 1)
+                text = f"The cell Péclet number of {name} reaches {peclet:.3g}, and values oscillate above 2. {remedy}"
+                yield Ailment(text, slight=True, key="mesh", kind=Kind.RESOLUTION)
+
+    def fatal(self, where_pores_close: str) -> list[Ailment]:
+        """What stops a run, the likeliest cause first."""
+        return [*self._fatal_flow(where_pores_close), *(a for a in self._coefficients() if a.unstable)]
 
     def _negative(self) -> Iterator[_Symptom]:
         families = self._case.families
@@ -220,4 +267,4 @@ class Health:
             Ailment(f"{text} {remedy if when else 'Check [initial].'}", False, slight)
             for text, when, slight in symptoms
         ]
-        return [*self._coefficients(), *(unstable[:1] or mild), *self._of_the_model()]
+        return [*self._coefficients(), *(unstable[:1] or mild), *self._of_the_model(), *self._doubtful_flow()]

@@ -10,8 +10,9 @@ from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.errors import nearest
 from thermo_fd.model.case import ELSEWHERE, Case, Wall
 from thermo_fd.model.checks.conservation import water_warnings
+from thermo_fd.model.checks.flow import heat_warnings, is_open
 from thermo_fd.model.checks.scales import sampled_times
-from thermo_fd.model.evaluation import Values, evaluate_at, over_the_run
+from thermo_fd.model.evaluation import Values, coefficient_range, evaluate_at, over_the_run
 from thermo_fd.model.fields import CARRIED
 from thermo_fd.model.formulas.expressions import ZERO
 from thermo_fd.model.geometry.mesh import find_rows
@@ -131,25 +132,34 @@ def _wall_keys(case: Case, wall: Wall, family: str) -> list[str]:
 
 
 def _wall_warnings(case: Case, values: Values) -> Iterator[Doubt]:
-    flows = case.flow in case.live_terms(values)
-    crossing = [_outward_flow(case, wall, values) if flows else (False, False) for wall in case.walls]
+    is_given = case.flow in case.live_terms(values)
+    flows = is_given or case.solves_flow
+    crossing = [_outward_flow(case, wall, values) if is_given else (False, False) for wall in case.walls]
+    remedy = "Give the wall a head." if case.solves_flow else "Check the sign of the flow."
     for family in case.families.of_kind(*CARRIED):
         kinds = [{condition.kind for condition in wall.conditions[family.name]} for wall in case.walls]
         fed = any(
-            c.stated and (c.kind == "outflow" or c.data != ZERO) for w in case.walls for c in w.conditions[family.name]
+            c.stated and (c.kind == "outflow" or c.data != ZERO)
+            for w in case.openings
+            for c in w.conditions[family.name]
         )
         absorbing: list[str] = []
         for wall, on_wall, (enters, leaves) in zip(case.walls, kinds, crossing, strict=True):
             keys, stated = _wall_keys(case, wall, family.name), wall.conditions[family.name][0].stated
+            may_cross = case.solves_flow and is_open(wall)  # which way it goes is seen during the run
             if "inflow" in on_wall and not flows:
                 yield Doubt(
                     Kind.MEANING, keys[0], f"{keys[0]} is an inflow, but nothing enters without a model.velocity."
                 )
-            elif "inflow" in on_wall and not enters and any(c.data != ZERO for c in wall.conditions[family.name]):
+            elif (
+                "inflow" in on_wall
+                and not (enters or may_cross)
+                and any(c.data != ZERO for c in wall.conditions[family.name])
+            ):
                 yield Doubt(
                     Kind.MEANING,
                     keys[0],
-                    f"{keys[0]} is an inflow, but no water enters there. Check the sign of the flow.",
+                    f"{keys[0]} is an inflow, but no water enters there. {remedy}",
                 )
             if "outflow" in on_wall and enters:
                 yield Doubt(
@@ -165,7 +175,7 @@ def _wall_warnings(case: Case, values: Values) -> Iterator[Doubt]:
                     f'{", ".join(keys)}: not given, so it is "no-flux", and {family.name} piles up where the water '
                     'leaves. Write "outflow" there.',
                 )
-            if not stated and family.kind == "mobile" and flows and (fed or enters or leaves):
+            if not stated and family.kind == "mobile" and flows and (fed or enters or leaves or may_cross):
                 absorbing += keys
         if absorbing:
             yield Doubt(
@@ -188,17 +198,21 @@ def _closed_soret_cell(case: Case, values: Values) -> Iterator[Doubt]:
 
 
 def _idle_medium(case: Case) -> Iterator[Doubt]:
-    if "dispersivity" in case.coefficients and case.flow not in case.live_terms(case.parameters):
+    flows = case.solves_flow or case.flow in case.live_terms(case.parameters)
+    if "dispersivity" in case.coefficients and not flows:
         yield Doubt(
             Kind.UNUSED,
             "medium.dispersivity",
-            "medium.dispersivity: it does nothing without model.velocity or medium.darcy_flux.",
+            "medium.dispersivity: it does nothing without model.velocity or medium.darcy_flux, or [flow].",
         )
-    if case.flow == "darcy_flux" and "porosity" not in case.written["medium"]:
+    is_fed = any(c.data != ZERO for place in case.openings for c in place.conditions["u"])
+    if (case.flow == "darcy_flux" or (case.solves_flow and is_fed)) and "porosity" not in case.written.get(
+        "medium", ()
+    ):
         yield Doubt(
             Kind.MEANING,
             "medium.porosity",
-            "medium.porosity: not given, so it is 1, and the pore velocity equals medium.darcy_flux.",
+            "medium.porosity: not given, so it is 1, and the pore velocity equals the Darcy flux.",
         )
 
 
@@ -219,13 +233,23 @@ def _idle_storage(case: Case) -> Iterator[Doubt]:
             "model.deposit_decay: it acts on the deposit v, and there is none. It does nothing to the mass that "
             "medium.retardation or medium.sorbed holds. For decay on the solid, set medium.sorbed_decay.",
         )
+    if "sorbed_decay" in live and "retardation" in live:
+        own = case.changes(case.stored(case.families["u"]).outside)
+        if own or coefficient_range(case, "retardation", case.parameters)[0].min() < 1:
+            cause = (
+                "uses its own field, so write the isotherm as medium.sorbed"
+                if own
+                else "is under 1, so this makes mass"
+            )
+            text = f"it acts on (retardation − 1) u, and medium.retardation {cause}."
+            yield Doubt(Kind.MASS, "medium.sorbed_decay", f"medium.sorbed_decay: {text}")
     if "sorbed_decay" in live and not sorbs:
         text = "it does nothing without medium.retardation or medium.sorbed. For a deposit, set model.deposit_decay."
         yield Doubt(Kind.UNUSED, "medium.sorbed_decay", f"medium.sorbed_decay: {text}")
 
 
 def physics_warnings(case: Case, values: Values) -> list[Doubt]:
-    checks = _empty_pulses, _wall_warnings, _closed_soret_cell, water_warnings
+    checks = _empty_pulses, _wall_warnings, _closed_soret_cell, water_warnings, heat_warnings
     return [doubt for check in checks for doubt in check(case, values)]
 
 

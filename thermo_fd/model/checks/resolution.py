@@ -9,6 +9,7 @@ import numpy as np
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.model import limits
 from thermo_fd.model.case import Case, role_of
+from thermo_fd.model.checks.flow import cells_across
 from thermo_fd.model.checks.sampling import Probe, cells_cut_by_jumps, resistance_in_doubt
 from thermo_fd.model.checks.scales import cell_peclet, largest_cell_peclet
 from thermo_fd.model.evaluation import ON_CELLS, Values, largest
@@ -151,6 +152,8 @@ def refinement_needed(case: Case, values: Values) -> tuple[np.ndarray, float]:
         along *= max(1, CELLS_PER_MOLLIFIER_WIDTH * mesh.h / case.mollifier.width)
     if not case.stabilised and (peclet := largest_cell_peclet(case, values)) < 1e9:
         along = np.maximum(along, (largest(case, case.flow, values) > 0) * peclet / 2)
+    for well in case.wells:
+        along = np.maximum(along, 1 / cells_across(case, well))
     for expression, probe, initial in _probes(case, values, None):
         axes = np.array([axis in expression.names for axis in "xyz"[: mesh.dimension]])
         along = np.maximum(along, axes * probe.finer_mesh_needed(0.0 if initial else None))

@@ -138,13 +138,14 @@ class Probe:
             return 1
         (points, weights), time = self._space, self._liveliest[0] if time is None else time
         exact = self._at(points, time)
-        if mesh.divisions is None:
+        if mesh.divisions is None or not mesh.is_regular:
             spacing = np.full(mesh.dimension, mesh.h)
             seen = mesh.interpolate(self._at(mesh.points, time), points)
             centres = mesh.centres[mesh.locate(points, thorough=False)[0]] if self._on_cells else points
         else:
             spacing = np.ptp(mesh.points, axis=0) / mesh.divisions
-            seen, centres = self._on_lattice(spacing, time), (points // spacing + 0.5) * spacing
+            origin = mesh.points.min(axis=0)
+            seen, centres = self._on_lattice(spacing, time), origin + ((points - origin) // spacing + 0.5) * spacing
         if _miss(exact, seen, weights) <= 1 or (self._on_cells and _miss(exact, self._at(centres, time), weights) <= 1):
             return 1
         return _factor_needed(lambda factor: _miss(exact, self._on_lattice(spacing / factor, time), weights))

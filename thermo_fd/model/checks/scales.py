@@ -30,16 +30,18 @@ def sampled_times(case: Case, values: Values, expressions: list[Expression]) -> 
 def _diffusivities(case: Case, family: Family) -> tuple[list[Expression], Expression]:
     """Each field's diffusivity, and the dispersivity along the flow."""
     if family.kind == "heat":
-        return list(case.coefficients["K"]), ZERO
+        return list(case.coefficients["K"]), case.coefficients.get("heat_dispersivity", (ZERO,))[0]
     return list(dict.fromkeys(case.diffusivities(family))), case.coefficients.get("dispersivity", (ZERO,))[0]
 
 
 def cell_peclet(case: Case, values: Values, family: Family) -> float:
     """The largest |velocity| × (the cell's length along it) / diffusivity. P1 elements oscillate above 2."""
     mesh, worst = case.mesh.sample, 0.0
-    if case.flow not in case.live_terms(values) or not (family.kind in CARRIED or case.advect_heat):
+    if case.flow not in case.live_terms(values) or not (family.kind in CARRIED or case.carries_heat):
         return worst
     (diffusivities, dispersivity), flow = _diffusivities(case, family), pore_velocity(case)
+    if family.kind == "heat" and "heat_capacity" in case.coefficients:
+        flow = [call("*", speed, case.coefficients["porosity"][0]) for speed in flow]
     for time in sampled_times(case, values, [*flow, *diffusivities, dispersivity]):
         along, *rest = (evaluate_at(case, e, mesh.centres, values, time) for e in (dispersivity, *flow, *diffusivities))
         velocity, least = np.array(rest[: len(flow)]), np.min(rest[len(flow) :], axis=0)

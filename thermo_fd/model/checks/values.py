@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thermo_fd.errors import InputError, nearest
-from thermo_fd.model.case import Case, role_of
+from thermo_fd.model.case import Case, Wall, role_of
 from thermo_fd.model.evaluation import Values, evaluate_at, over_the_run, points_of
-from thermo_fd.model.fields import CARRIED
+from thermo_fd.model.fields import CARRIED, FREE_SHARE
 from thermo_fd.model.formulas.expressions import COORDINATES, ZERO, Expression, region_of
 from thermo_fd.model.kernels import tabulated
 
@@ -36,10 +36,13 @@ class Rule(NamedTuple):
 _RULES = {
     "K": Rule("a conductivity", True),
     "D": Rule("a diffusivity", True),
+    "conductivity": Rule("a conductivity", True),
+    "heat_capacity": Rule("a heat capacity", True),
+    "deposit_volume": Rule("a volume", False, fatal=False),
     "capacity": Rule("a capacity", True),
     "porosity": Rule("a porosity", True, most=1.0),
     "retardation": Rule("a retardation", True),
-    **dict.fromkeys(("dispersivity", "dispersivity_across"), Rule("a dispersivity", False)),
+    **dict.fromkeys(("dispersivity", "dispersivity_across", "heat_dispersivity"), Rule("a dispersivity", False)),
     **dict.fromkeys(
         ("A", "B", "rate", "decay", "deposit_decay", "sorbed_decay", "breakup"), Rule("a rate", False, fatal=False)
     ),
@@ -81,9 +84,10 @@ def _expressions(
                 yield entry, points_of(case, name, values), rule
     for family in case.families:
         yield from ((source, case.mesh.points, None) for source in filter(is_due, family.source))
-    for wall in case.walls:
-        if data := [c.data for group in wall.conditions.values() for c in group if c.data.key and is_due(c.data)]:
-            points = case.mesh.points[case.mesh.vertices_of(wall.facets)]
+    for place in case.openings:
+        if data := [c.data for group in place.conditions.values() for c in group if c.data.key and is_due(c.data)]:
+            mesh = case.mesh
+            points = mesh.points[mesh.vertices_of(place.facets)] if isinstance(place, Wall) else np.array([place.at])
             yield from ((expression, points, None) for expression in data)
 
 
@@ -119,6 +123,11 @@ def flaws(case: Case, values: Values, changed: Iterable[str] | None = None) -> I
         elif rule and not (good := rule.allows(found)).all():
             cause = rule.complaint(found[~good][0])
             yield Flaw(f"{expression.key}: {cause}{_where(expression, points, times, good)}", rule.fatal)
+    if FREE_SHARE in case.families.derived:
+        good = (evaluate_at(case, free := Expression(FREE_SHARE), case.mesh.points, values, 0.0) > 0)[None]
+        if not good.all():
+            where = _where(free, case.mesh.points, np.zeros(1), good)
+            yield Flaw(f"medium.deposit_volume: the initial deposit already closes the pores{where}")
     if case.aggregation and (formula := case.aggregation.formula) and is_due(formula):
         kernel = tabulated(formula, case.species, values)
         if not (np.isfinite(kernel) & (kernel >= 0)).all():

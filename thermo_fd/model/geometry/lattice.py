@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from functools import cached_property, reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,23 +16,50 @@ SHAPES = {"interval": 1, "rectangle": 2, "box": 3}
 SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
 
 
+class Extent(NamedTuple):
+    """One axis. From its start to its end, cells widen by the factor exp(growth), however many there are.
+
+    So the mesh with twice the cells keeps every vertex.
+    """
+
+    length: float
+    origin: float = 0.0
+    growth: float = 0.0
+
+    def divided(self, count: int) -> np.ndarray:
+        if not self.growth:
+            return self.origin + np.linspace(0, self.length, count + 1)
+        return self.origin + self.length * (np.expm1(np.linspace(0, self.growth, count + 1)) / np.expm1(self.growth))
+
+
 class Lattice(Mesh):
     """An interval, rectangle or box of blocks, each cut into simplices. `axes` has the coordinates along each axis."""
 
     divisions: tuple[int, ...]
     axes: list[np.ndarray]
+    _extents: list[Extent]
 
-    def __init__(self, size: Sequence[float], divisions: Sequence[int]) -> None:
-        axes = [np.linspace(0, length, count + 1) for length, count in zip(size, divisions, strict=True)]
+    def __init__(self, extents: Sequence[Extent | float], divisions: Sequence[int]) -> None:
+        extents = [extent if isinstance(extent, Extent) else Extent(extent) for extent in extents]
+        axes = [extent.divided(count) for extent, count in zip(extents, divisions, strict=True)]  # type: ignore[union-attr]
         points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
-        vars(self).update(vars(Mesh(points, np.empty(0), divisions=tuple(divisions))), axes=axes)
+        vars(self).update(vars(Mesh(points, np.empty(0), divisions=tuple(divisions))), axes=axes, _extents=extents)
         del vars(self)["cells"], vars(self)["boundaries"]
 
     def __repr__(self) -> str:
         return f"Lattice({' × '.join(map(str, self.divisions))} blocks)"
 
     def with_divisions(self, divisions: Sequence[int]) -> Lattice:
-        return Lattice([axis[-1] for axis in self.axes], divisions)
+        return Lattice(self._extents, divisions)
+
+    @property
+    def stretch(self) -> list[float]:
+        """Along each axis, the last cell over the first."""
+        return [math.exp(e.growth * (n - 1) / n) for e, n in zip(self._extents, self.divisions, strict=True)]
+
+    @property
+    def is_regular(self) -> bool:
+        return not any(extent.growth for extent in self._extents)
 
     @property
     def corners(self) -> int:

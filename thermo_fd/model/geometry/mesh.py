@@ -105,6 +105,11 @@ class Mesh:
         return self.corners == self.dimension + 1
 
     @property
+    def is_regular(self) -> bool:
+        """Whether it is a built-in mesh of equal blocks."""
+        return False
+
+    @property
     def corners(self) -> int:
         return int(self.cells.shape[1])
 
@@ -225,7 +230,7 @@ class Mesh:
         base = self.shape_values(reference)
         return np.stack([self.shape_values(reference + unit) - base for unit in np.eye(self.dimension)], axis=-1)
 
-    @cached_property
+    @property
     def slopes(self) -> np.ndarray:
         """The gradient of each shape function at each cell's centre, over (cell, corner, axis)."""
         reference = self._reference_slopes

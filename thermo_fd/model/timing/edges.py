@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import wraps
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
@@ -44,7 +44,7 @@ def is_time_pulse(node: Expression, fields: Iterable[str] = ()) -> bool:
     return "t" in clock.names and clock.is_affine_in(_TIME) and not any("t" in level.names for level in levels)
 
 
-def with_pulse_time(expression: Expression, fields: Sequence[str]) -> Expression:
+def with_pulse_time(expression: Expression, fields: Collection[str]) -> Expression:
     """Steps end on the edges of pulses, where the value is ambiguous. So pulses read a time within the step."""
 
     def timed(node: Expression) -> Expression | None:
@@ -60,7 +60,7 @@ def all_edges(case: Case) -> Mapping[Expression, list[Expression]]:
     """The instant of each edge as an expression in the parameters, with the expressions that have it."""
     edges: dict[Expression, list[Expression]] = defaultdict(list)
     for expression in dict.fromkeys(case.driving_expressions()):
-        for node in (node for node in expression.walk() if is_time_pulse(node, case.families.fields)):
+        for node in (node for node in expression.walk() if is_time_pulse(node, case.families.readable)):
             for level in node.jump_levels:
                 edges[zero_of(node.arguments[0], "t", level)].append(expression)
             if node.curve is not None and node.names != _TIME:
@@ -74,7 +74,7 @@ def _changes_at(expression: Expression, instant: float, case: Case, generic: Map
     length = np.ptp(case.mesh.points)
     values = {name: length * rng.random(512) for name in sorted(expression.names)} | dict(generic)
     values |= {"t": instant + case.time.step * rng.random(512), str(PULSE_TIME.head): instant + margin * np.c_[[-1, 1]]}
-    before, after = np.broadcast_to(with_pulse_time(expression, case.families.fields).evaluate(values), (2, 512))
+    before, after = np.broadcast_to(with_pulse_time(expression, case.families.readable).evaluate(values), (2, 512))
     if expression.varies_in_space and any(node.jumps and node.varies_in_space for node in expression.walk()):
         return True  # the points tried may all miss the place where it acts
     return not (np.allclose(before, after, rtol=1e-12, atol=0) and (before.any() or not expression.varies_in_space))

@@ -8,7 +8,7 @@ import ufl
 from thermo_fd.arrays.graph import SCALAR, UNIFORM, ZERO, Expr, Shape, constant, expand, is_zero, sum_to
 from thermo_fd.fem.terms import Term
 from thermo_fd.model.case import AMOUNTS, Substance
-from thermo_fd.model.fields import Family
+from thermo_fd.model.fields import FREE_SHARE, Family
 from thermo_fd.physics import forms
 from thermo_fd.physics.coefficients import Coefficients
 from thermo_fd.physics.discretisation import State, stored_name
@@ -36,7 +36,7 @@ def in_monomers(family: Family, per_field: Expr) -> Expr:
 
 def _losses(step: Step, family: Family) -> Iterator[tuple[Term, Expr]]:
     """Each term that has a wall or an account, summed over all the test functions."""
-    weights = dict.fromkeys(step.deposit_terms.get(family.name, ()), step.coefficients.pore_volumes)
+    weights = dict.fromkeys(step.deposit_terms.get(family.name, ()), step.coefficients.volumes(family))
     if family.name in step.equations:
         for term, (scale, entries) in step.equations[family.name].matrices.items():
             weights[term] = scale * step.discretisation.assembler.column_sums(entries)
@@ -45,13 +45,21 @@ def _losses(step: Step, family: Family) -> Iterator[tuple[Term, Expr]]:
             yield term, _per_field(step, family, weight * step.solved(term.operand))
 
 
+def _carried_out(step: Step, opening: int) -> Expr:
+    """The weights of θ in the heat that the water takes through an opening."""
+    assembler, term = step.discretisation.assembler, step.coefficients.heat_current.through(opening, 1.0)
+    return term.operand * assembler.column_sums(assembler.entries_of(term.form, term.coefficient, opening))
+
+
 def outflows(step: Step, family: Family) -> list[Expr]:
-    """This rank's share of the outward flux through each wall, with one row per field."""
-    discretisation, found = step.discretisation, [ZERO] * len(step.case.walls)
+    """This rank's share of the outward flux through each opening, with one row per field."""
+    discretisation, found = step.discretisation, [ZERO] * len(step.case.openings)
+    if family.kind == "head" and step.flow:
+        return [_per_field(step, family, step.flow.water.outflows.get(number, ZERO)) for number in range(len(found))]
     for term, loss in _losses(step, family):
         if term.wall is not None:
             found[term.wall] += loss
-    for number, wall in enumerate(step.case.walls):
+    for number, wall in enumerate(step.case.openings):
         # What a wall with a given value lets in is what is left over in the equation there.
         if any(condition.kind == "value" for condition in wall.conditions[family.name]):
             held = constant(discretisation.dirichlet[family.name] == number, discretisation.space.vertices.columns)
@@ -59,16 +67,23 @@ def outflows(step: Step, family: Family) -> list[Expr]:
                 step, family, held * step.equations[family.name].residual(step.new[family.name])
             )
         if family.kind == "heat":
-            entries = discretisation.assembler.entries_of(forms.through_wall, step.coefficients.heat_velocity, number)
-            found[number] += _per_field(
-                step, family, discretisation.assembler.column_sums(entries) * step.new[family.name]
-            )
+            found[number] += _per_field(step, family, _carried_out(step, number) * step.new[family.name])
     return found
 
 
-def _per_vertex(family: Family, state: State, stored: Expr, coefficients: Coefficients, mean: bool = True) -> Expr:
+def _with_water(step: Step, heat: Family) -> Expr:
+    """∫ θ ∇·q: water that appears within the medium has the temperature that it finds."""
+    assembler, flux = step.discretisation.assembler, step.coefficients.heat_current.flux
+    divergence = sum(_carried_out(step, opening) for opening in range(len(step.case.openings)))
+    divergence -= assembler.column_sums(assembler.entries_of(forms.drift, flux, None))
+    return _per_field(step, heat, divergence * step.new[heat.name])
+
+
+def _per_vertex(family: Family, state: State, stored: Expr, c: Coefficients, mean: bool = True) -> Expr:
     """A step takes the retardation at one value. The amount that is held has its `mean` from zero to there."""
-    return coefficients.pore_volumes * (coefficients.outside_retardation(family, mean) * state[family.name] + stored)
+    free = 1.0 if family.kind in ("heat", "deposit") else state.get(FREE_SHARE, 1.0)
+    held = 1.0 if family.kind == "head" else c.outside_retardation(family, mean) * state[family.name] + stored
+    return c.volumes(family) * free * held
 
 
 def amounts(step: Step, substance: Substance, state: State, coefficients: Coefficients) -> list[Expr]:
@@ -101,6 +116,8 @@ def rates(step: Step, substance: Substance) -> dict[str, Expr]:
     losses = [(term.account, in_monomers(f, loss)) for f in substance.families for term, loss in _losses(step, f)]
     leaks = step.case.aggregation is not None and not step.case.aggregation.closed
     found = {"medium_change": _medium_change(step, substance)} if "medium_change" in substance.totals else {}
+    if "with_water" in substance.totals:
+        found["with_water"] = _with_water(step, substance.families[0])
     for entry in (entry for entry in substance.totals if entry in _ENTRIES):
         wanted, sign = _ENTRIES[entry]
         found[entry] = sign * sum(

@@ -4,18 +4,21 @@ from collections.abc import Iterator
 
 import ufl
 
-from thermo_fd.arrays.graph import SCALAR, UNIFORM, Expr, IndexSet, Shape, Symbol, constant, sum_to
+from thermo_fd.arrays.graph import SCALAR, UNIFORM, Expr, IndexSet, Shape, Symbol, constant, is_zero, sum_to
 from thermo_fd.arrays.operations import join, maximum, mix_rows
 from thermo_fd.model.case import role_of
 from thermo_fd.model.checks.health import BLOCKING, LEAST_SPECIES_TO_WARN_OF_THE_CUT, Gauge
+from thermo_fd.model.fields import CARRIED, FREE_SHARE
 from thermo_fd.model.kernels import size_pairs
+from thermo_fd.physics import forms
+from thermo_fd.physics.flow import Flow
 from thermo_fd.physics.step import Step
 
 _Readings = Iterator[tuple[list[Gauge], Expr]]
 
 
 def _extremes(step: Step, watch_swings: bool) -> _Readings:
-    for family in step.case.families:
+    for family in (family for family in step.case.families if family.kind != "head"):
         new, now, rows = step.new[family.name], step.now[family.name], len(family.fields)
         swings = watch_swings and new is not now
         if swings or family.kind != "heat":
@@ -83,6 +86,37 @@ def _cut_collisions(step: Step, live: frozenset[str]) -> _Readings:
     yield [Gauge("cut", "model.species")], maximum(exposure * cut / (whole + 1e-290))
 
 
+def _crossings(step: Step, flow: Flow) -> _Readings:
+    """Water that crosses a wall the other way than its condition expects."""
+    case, space = step.case, step.discretisation.space
+    outflows = {opening: space.summed(shares) for opening, shares in flow.water.outflows.items()}
+    if not outflows:
+        return
+    most = space.largest(maximum(sum(map(abs, outflows.values())))) + 1e-290
+    for family in case.families.of_kind(*CARRIED):
+        for wall, outflow in ((wall, outflows[k]) for k, wall in enumerate(case.walls) if k in outflows):
+            conditions, key = wall.conditions[family.name], f"boundary.{wall.name}.{family.name}"
+            if any(condition.kind == "outflow" for condition in conditions):
+                yield [Gauge("backflow", key)], maximum(-outflow) / most
+            elif family.kind == "solute" and not conditions[0].stated:
+                yield [Gauge("pile-up", key)], maximum(outflow) / most
+
+
+def _of_the_flow(step: Step) -> _Readings:
+    if FREE_SHARE in step.known:
+        yield [Gauge("closed", "medium.deposit_volume")], maximum(-step.known[FREE_SHARE])
+    if (flow := step.flow) is None:
+        return
+    if not is_zero(flow.supplied):
+        yield [Gauge("surplus", "flow")], abs(flow.surplus) / (flow.supplied + 1e-290)
+    yield from _crossings(step, flow)
+    for family in () if step.case.stabilised else step.case.families.of_kind("heat", *CARRIED):
+        current, D = step.coefficients.spreading(family)
+        if current.flux and family.name in step.equations:
+            peclet = forms.cell_peclet(current.on_cells, D, step.discretisation.space.metric)
+            yield [Gauge("peclet", family.name)], maximum(peclet)
+
+
 def gauges_of(step: Step, live: frozenset[str]) -> tuple[list[Gauge], Symbol]:
     """The gauges, and a column of their readings on this rank."""
     case = step.case
@@ -90,5 +124,5 @@ def gauges_of(step: Step, live: frozenset[str]) -> tuple[list[Gauge], Symbol]:
     watch_swings = plain_coupling or case.families.used_by(case.driving_expressions())
     found = [*_extremes(step, watch_swings), *_stiffness(step, live), *_coefficients(step, live)]
     # Checkpoints hold the readings in this order, so a new kind of gauge goes last.
-    found += [*_isotherms(step), *_cut_collisions(step, live)]
+    found += [*_isotherms(step), *_cut_collisions(step, live), *_of_the_flow(step)]
     return [gauge for gauges, _ in found for gauge in gauges], join([readings for _, readings in found])

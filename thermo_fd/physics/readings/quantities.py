@@ -32,8 +32,9 @@ def from_fields(
 
 
 def outward_flux(quantity: Quantity, step: Step) -> Expr:
-    """At the end of the step. The case's walls are cut so that each is wholly on the boundary or off it."""
-    case, (family, row) = step.case, step.case.families.owners[str(quantity.expression.head)]
-    facets = case.facets_of(str(quantity.through), "through")
-    fluxes = (flux for flux, wall in zip(outflows(step, family), case.walls, strict=True) if wall.facets[0] in facets)
-    return rows_of(sum(fluxes), Shape(len(family.fields), UNIFORM), row)
+    """At the end of the step."""
+    family, row = step.case.families.owners[str(quantity.expression.head)]
+    fluxes = outflows(step, family)
+    return rows_of(
+        sum(fluxes[k] for k in step.case.openings_of(str(quantity.through))), Shape(len(family.fields), UNIFORM), row
+    )

@@ -30,15 +30,19 @@ def _undefined(case: Case, course: Course) -> Iterable[Doubt]:
 
 
 def record(result: Record, case: Case, course: Course) -> None:
-    colloids, *solutes = course.balances
+    colloids, *others = course.balances
     result.summary |= {
         "time": float(course.times[-1]),
         "steps": len(course.times) - 1,
         "quantities": course.quantities(case),
         "mass_balance": _final(colloids),
     }
-    if solutes:
-        result.summary["solute_balances"] = {b.substance.families[0].name: _final(b) for b in solutes}
+    for balance in others:
+        family = balance.substance.families[0]
+        if family.kind == "solute":
+            result.summary.setdefault("solute_balances", {})[family.name] = _final(balance)
+        else:
+            result.summary["heat_balance" if family.kind == "heat" else "water_balance"] = _final(balance)
     if course.resumed_from is not None:
         result.summary["resumed_from"] = course.resumed_from
     amounts = case.families.split(course.amounts)
