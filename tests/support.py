@@ -182,6 +182,48 @@ OPEN = {
     },
 }
 
+# A solved flow with all that it can have. The tracer starts as it is fed.
+FLOWING = {
+    "parameters": {"kappa": 1.2, "rough": 2.0, "lift": 0.8, "inflow": 0.6},
+    "mesh": box(10, 10),
+    "time": {"end": 0.3, "step": 0.03, "scheme": "bdf2"},
+    "medium": {
+        "porosity": "0.3 + 0.1 * step(y - 0.5)",
+        "dispersivity": [0.1, 0.03],
+        "deposit_volume": 0.1,
+        "heat_capacity": 0.7,
+        "heat_dispersivity": 0.05,
+    },
+    "flow": {
+        "conductivity": ["kappa * exp(rough * sin(17 * x) * cos(23 * y)) * free_porosity^2", "kappa / (2 + theta^2)"],
+        "buoyancy": [0, "lift * theta"],
+        "source": 0.05,
+    },
+    "wells": {
+        "feed": {"at": [0.3, 0.3], "radius": 0.12, "rate": 0.3, "u": "1 + t", "theta": 2, "tracer": 1},
+        "pump": {"at": [0.7, 0.6], "radius": 0.1, "rate": -0.2},
+    },
+    "model": {"species": 1, "K": 0.1, "D": 0.02, "A": "1 + darcy_speed", "B": 0.2},
+    "solutes": {"tracer": {"D": 0.01, "initial": 1}},
+    "initial": {"theta": "x", "u": 0.2},
+    "boundary": {
+        "left": {
+            "head": {"rate": "inflow * (1 + t)"},
+            "u": {"inflow": 1},
+            "theta": {"inflow": 1},
+            "tracer": {"inflow": 1},
+        },
+        "right": {"head": {"value": "0.1 * y"}, "u": {"inflow": 0}, "tracer": {"inflow": 1}},
+        "top": {"head": {"flux": "0.2 * x"}, "u": "no-flux", "theta": {"value": "x"}, "tracer": {"value": 1}},
+        "bottom": {"u": "no-flux"},
+    },
+    "quantities": {
+        "mixed": {"integral": "head * u1 + theta^2 + darcy_speed * free_porosity * v1"},
+        "drained": {"flux": "water", "through": "right", "cumulative": True},
+        "pumped": {"flux": "u1", "through": "pump"},
+    },
+}
+
 
 def write_gmsh(path, points, triangles, boundaries=None):
     """A format 2.2 file. `boundaries` maps names to edges."""
@@ -200,11 +242,14 @@ def write_gmsh(path, points, triangles, boundaries=None):
     return {"file": str(path)}
 
 
-def unstructured_square(path, cells=8):
+def unstructured_square(path, cells=8, named=False):
     points = np.stack(np.meshgrid(*[np.linspace(0, 1, cells + 1)] * 2), axis=-1).reshape(-1, 2)
     jitter = np.random.default_rng(0).uniform(-0.25, 0.25, points.shape) / cells
     points += jitter * ((points > 0) & (points < 1))
-    return write_gmsh(path, points, Delaunay(points).simplices)
+    numbers = np.arange(len(points)).reshape(cells + 1, -1)
+    sides = {"left": numbers[:, 0], "right": numbers[:, -1], "bottom": numbers[0], "top": numbers[-1]} if named else {}
+    edges = {name: list(zip(side[:-1], side[1:], strict=True)) for name, side in sides.items()}
+    return write_gmsh(path, points, Delaunay(points).simplices, edges)
 
 
 def ring(path, around=48, across=8):
