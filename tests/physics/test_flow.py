@@ -205,8 +205,11 @@ def test_a_flow_that_reads_nothing_that_changes_is_solved_once(monkeypatch):
     assert solves.count("head") <= 2 < solves.count("u1") and found.quantities["inlet_head"] > 0
 
 
-def test_a_tolerance_lets_the_steps_grow_once_the_front_has_passed():
-    keys = {"medium__deposit_volume": 5e-5, "time": {"end": 2000}, "accuracy__tolerance": 1e-3}
+@pytest.mark.parametrize(
+    "time", [{"time": {"end": 2000}}, {"time__end": 2000}], ids=["no step", "a step for the front"]
+)
+def test_a_tolerance_lets_the_steps_grow_once_the_front_has_passed(time):
+    keys = {"medium__deposit_volume": 5e-5, "accuracy__tolerance": 1e-3, **time}
     result = thermo_fd.run(reference_case("clogging", **keys))
     assert result["accuracy"]["met"] and result["steps"] < 10_000 and not result.warnings
     # The water is always at its steady profile, so the deposit at each place grows with the volume filtered.

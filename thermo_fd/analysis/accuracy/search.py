@@ -33,6 +33,10 @@ _LARGEST_LEAP = 6.0
 _MOST_TRIALS = 25
 # An error that is largest within this many steps of a jump calls for graded steps, not for shorter ones throughout.
 _JUST_AFTER = 12
+# Clogging is far slower than the fronts. In a run of more steps than this, the given step is only that of the fronts.
+_LONG_RUN = 5000
+# It then doubles until the run would have about this many.
+_GROWN_STEPS = 100
 
 # Further outputs that must meet the tolerance, such as the observed values of a fit, by name.
 Extras = dict[str, Callable[[Workbench, Values], Measured]]
@@ -268,6 +272,10 @@ class _Search:
             grading=time.grading,
             implicit=time.implicit_blocking,
         )
+        if case.solves_flow and "grading" not in self._stated and time.end / time.step > _LONG_RUN:
+            doublings = int(math.log2(time.end / time.step / _GROWN_STEPS))
+            start = start._replace(step=time.step * 2**doublings, grading=doublings)
+            case = self._timed(start)
         needs = [refinement_needed(case, on_vertices(case, values)) for values in self._points]
         space, step = np.max([along for along, _ in needs], axis=0), max(factor for _, factor in needs)
         return next(filter(self._fits, (self._finer(start, space**b, step**b) for b in (1, 0.75, 0.5, 0.25))), start)
