@@ -1,7 +1,6 @@
 """Every figure in docs/performance.md, each as a ratio within this one run. Usage: bench.py [SECTION ...]"""
 
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -11,31 +10,14 @@ from pathlib import Path
 from typing import Any
 
 import sampling_cost
+from field import flow, million, plume, release
+from processes import HERE, REFERENCE, figures, measure, python
 
 import thermo_fd
 
-HERE = Path(__file__).parent
-CASE, MEASURED = HERE.parent / "tests" / "reference" / "coupled_2d.toml", HERE.parent.parent / "shared" / "reference"
+CASE = REFERENCE / "coupled_2d.toml"
+MEASURED = HERE.parent.parent / "shared" / "reference"
 SETTLED = json.loads(CASE.with_suffix(".json").read_text())["quantities"]["settled"]
-ENVIRONMENT = {
-    **os.environ,
-    "OMP_NUM_THREADS": "1",
-    "OMPI_ALLOW_RUN_AS_ROOT": "1",
-    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-}
-
-
-def python(*arguments: Any, ranks: int = 1, **environment: str) -> str:
-    command = [*(["mpiexec", "-n", str(ranks)] if ranks > 1 else []), sys.executable, *map(str, arguments)]
-    return subprocess.run(command, env=ENVIRONMENT | environment, check=True, stdout=subprocess.PIPE, text=True).stdout
-
-
-def figures(printed: str) -> dict[str, Any]:
-    return json.JSONDecoder().raw_decode(printed[printed.index("{") :])[0]
-
-
-def measure(name: str, *arguments: Any, **options: Any) -> dict[str, Any]:
-    return figures(python(HERE / "measure.py", name, json.dumps(arguments), **options))
 
 
 def baseline(name: str, *arguments: Any) -> dict[str, Any]:
@@ -198,10 +180,8 @@ def chaos() -> None:
 
 
 if __name__ == "__main__":
-    sections = {
-        section.__name__: section
-        for section in (column, fits, forward, running, gradient, size, species, memory, ranks, chaos, two_level)
-    }
+    solver = (column, forward, release, running, gradient, size, plume, million, species, memory, ranks, flow)
+    sections = {section.__name__: section for section in (*solver, fits, chaos, two_level)}
     for name in sys.argv[1:] or sections:
         print(f"== {name}", flush=True)
         sections[name]()

@@ -86,6 +86,23 @@ def running(name: str, overrides: dict[str, Any]) -> dict[str, float]:
     return dict(zip(jobs, best_times(*jobs.values(), repeats=10), strict=True))
 
 
+def lens() -> dict[str, float]:
+    case = thermo_fd.load_case(CASE.with_stem("lens"))
+    model, euler = thermo_fd.Simulation(case), thermo_fd.Simulation(thermo_fd.load_case(case, {"time.scheme": "euler"}))
+    jobs = {
+        "euler": euler.solve,
+        "forward": model.solve,
+        "gradient": lambda: model.reduced_functional("mobile", ["contrast", "thinning", "heat_capacity"]).derivative(),
+    }
+    return {"heat": euler.solve().quantities["heat"], **dict(zip(jobs, best_times(*jobs.values()), strict=True))}
+
+
+def slow_clogging() -> dict[str, float]:
+    keys = {"medium.deposit_volume": 5e-5, "time.end": 2000, "accuracy.tolerance": 1e-3}
+    result = thermo_fd.run(thermo_fd.load_case(CASE.with_stem("clogging"), keys))
+    return {"seconds": time.perf_counter() - STARTED, "steps": result["steps"], "met": result["accuracy"]["met"]}
+
+
 def long_gradient() -> dict[str, float]:
     reduced = simulation({"time.step": 0.2 / 5000}).reduced_functional("settled", SEVEN)
     return {"slope": float(reduced.derivative()[4].dat.data_ro[0])}
