@@ -29,7 +29,10 @@ _IN_C: dict[Callable[..., Any], str] = {
     **{np.greater: "({} > {})", np.greater_equal: "({} >= {})"},
 }
 _SIMPLE_POWERS = {2.0: "square({})", 3.0: "cube({})", -1.0: "(1 / {})", 0.5: "sqrt({})", -0.5: "(1 / sqrt({}))"}
-_DEEPEST_FUSION, _STATEMENTS_PER_FUNCTION = 40, 60
+# The compiler's time grows faster than the depth of an expression.
+_DEEPEST_FUSION = 40
+# It also grows faster than the length of a function.
+_STATEMENTS_PER_FUNCTION = 60
 
 _HEAD = """#include <math.h>
 #include <string.h>

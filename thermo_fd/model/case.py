@@ -154,6 +154,11 @@ class Case:
     `conservative` puts the coupling terms inside the divergence. `stabilised` adds streamline upwinding.
     `averaged_jumps` has the solver take each jump in space as a ramp one cell wide.
     `given` has each Firedrake value that the case holds, by its name in the formulas.
+
+    Example:
+        >>> case = thermo_fd.load_case(thermo_fd.example("column"))
+        >>> case.species, case.mesh.points.shape, "A1" in case.parameters
+        (1, (101, 1), True)
     """
 
     parameters: Mapping[str, float]

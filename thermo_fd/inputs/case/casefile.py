@@ -53,14 +53,25 @@ _TABLES = (
 _MESH_KEYS = ("shape", "size", "cells", "origin", "stretch", "file", "refine", "jumps", "axisymmetric", "firedrake")
 _FORMAT = 1
 _USE_REFINE = "the mesh is a Firedrake mesh. To make it finer, use mesh.refine."
-# With accuracy.tolerance, the search starts from these where the case gives no step or no cells.
-_FIRST_STEPS, _FIRST_CELLS = 100, {1: 48, 2: 16, 3: 8}
+# With accuracy.tolerance and no step, the search starts from this many. That is cheap, and has two coarser twins.
+_FIRST_STEPS = 100
+# The same for the cells along the longest axis, by dimension.
+_FIRST_CELLS = {1: 48, 2: 16, 3: 8}
 
 
 def load_case(source: CaseSource, overrides: Mapping[str, Any] | None = None) -> Case:
     """Read and check a case from a TOML file, from a dict of its tables, or from another case.
 
-    `overrides` maps dotted keys to values, as `--set` does. Raises InputError, which names the key.
+    Args:
+        source: The path, the dict or the Case. A dict's file names are relative to the current folder.
+        overrides: Values by dotted key, as `--set` gives them. A dict as a value replaces that whole table.
+
+    Returns:
+        A Case, which every command takes. Bad input raises InputError, which names the key.
+
+    Example:
+        >>> thermo_fd.load_case(thermo_fd.example("column"), {"time.end": 5.0}).time.end
+        5.0
     """
     require_type(source, (str, os.PathLike, Mapping, Case), "case", "a path, a dict of tables or a Case")
     require_type(overrides, (Mapping, type(None)), "overrides", "a dict of dotted keys")

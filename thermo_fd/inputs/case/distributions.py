@@ -10,7 +10,8 @@ from thermo_fd.model import limits
 from thermo_fd.model.settings import Covariance, Distribution
 
 # The least value that each argument must exceed, and its default.
-_ANY, _POSITIVE = (-math.inf, REQUIRED), (0, REQUIRED)
+_ANY = (-math.inf, REQUIRED)
+_POSITIVE = (0, REQUIRED)
 _DISTRIBUTIONS: dict[str, dict[str, tuple[float, Any]]] = {
     "uniform": {"min": _ANY, "max": _ANY},
     "normal": {"mean": _ANY, "std": _POSITIVE},

@@ -19,7 +19,9 @@ from thermo_fd.model.fields import COLLOID
 # As a share of the largest value. P1 elements undershoot a little at any sharp front.
 _CLEARLY_NEGATIVE = 2e-3
 # They undershoot more while a front forms at a wall. In this first share of a run, only a deeper dip counts.
-START_UP, _DEEPLY_NEGATIVE = 0.02, 0.05
+START_UP = 0.02
+# That dip, as a share of the field's size.
+_DEEPLY_NEGATIVE = 0.05
 _CLEARLY_OVERFILLED = 1.01
 _CLEAR_ZIGZAG = 0.05
 # An explicit term with rate r is stable while τ r is under this, by the scheme's order.

@@ -19,7 +19,10 @@ from thermo_fd.model.timing.timegrid import TimeGrid
 
 CELLS_PER_MOLLIFIER_WIDTH = 1.5
 _MOST_RESISTANCE_IN_DOUBT = 0.02
-_MOST_RESTARTS, _MOST_RESTARTED_SHARE = 8, 0.1
+# BDF2 takes an Euler step after each jump. So few of those cannot lower its order.
+_MOST_RESTARTS = 8
+# More of them do, once they are this share of the steps.
+_MOST_RESTARTED_SHARE = 0.1
 
 
 def finer_mesh(case: Case, factor: float, along: np.ndarray | None = None) -> str:

@@ -19,7 +19,10 @@ from thermo_fd.model.timing.timegrid import TimeGrid
 
 # The shares of the data, in L¹ and in L², that an interpolant may miss. A remedy aims for a third of each.
 _ALLOWED = np.array([0.15, 0.4])
-_REMEDY_AIM, _MOST_HALVINGS = 1 / 3, 24
+# A remedy aims at this share of what is allowed, so that it works at the first try.
+_REMEDY_AIM = 1 / 3
+# Anything finer is far past the size limits.
+_MOST_HALVINGS = 24
 # By dimension: the evenly spread points per axis, the most landmarks per axis, and the points around each.
 _DENSITY = {1: (3000, 200, 64), 2: (90, 3, 24), 3: (18, 1, 10)}
 _IRRATIONAL = 0.381966

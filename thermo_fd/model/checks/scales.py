@@ -8,7 +8,10 @@ from thermo_fd.model.fields import CARRIED, Family
 from thermo_fd.model.formulas.expressions import ONE, ZERO, Expression, call
 from thermo_fd.model.timing.timegrid import TimeGrid
 
-_SAMPLED_TIMES, _MOST_INTERVALS = 8, 50
+# Only a size is wanted of the data, so a few times will do.
+_SAMPLED_TIMES = 8
+# They are read between their jumps too. A long feed log is thinned to about this many.
+_MOST_INTERVALS = 50
 
 
 def pore_velocity(case: Case) -> list[Expression]:

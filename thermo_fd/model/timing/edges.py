@@ -17,8 +17,10 @@ from thermo_fd.model.formulas.expressions import Expression, zero_of
 # The time as pulses read it. Within a step a pulse is constant, whereas t itself is read at the step's end.
 PULSE_TIME = Expression("the time within the step")
 _TIME = frozenset({"t"})
-# Shares of a step: under the first, two instants are one. The second is how far `separated` moves an edge.
-SAME_INSTANT, _NUDGE = 1e-9, 1e-5
+# Instants within this share of a step differ only by rounding.
+SAME_INSTANT = 1e-9
+# How far `separated` moves an edge, as a share of a step: well above rounding, and well below the scheme's error.
+_NUDGE = 1e-5
 
 
 Found = TypeVar("Found")
