@@ -125,3 +125,30 @@ def test_an_isotherm_that_makes_no_sense_gets_its_cause():
         sorbing("log(u)", initial__u=1)
     assert said(thermo_fd.run(sorbing("-3 * u^2", time__step=0.2)), "medium.sorbed", "must rise")
     assert [doubt.key for doubt in thermo_fd.check(sorbing(1.5)).doubts] == ["medium.sorbed"]
+
+
+def test_a_twin_whose_isotherm_has_no_value_does_not_end_the_run():
+    """The salt dips below zero on the coarsest twin."""
+    keys = {"solutes": {"salt": {"initial": 1}}, "mesh": box(100) | {"size": [10]}, "model": {"species": 1}}
+    keys |= {"medium": {"porosity": 0.4, "darcy_flux": [2], "dispersivity": 0.2, "sorbed": "2 * sqrt(salt) * u^0.7"}}
+    fed = {"u": {"inflow": "pulse(t, 0, 3)"}, "salt": {"inflow": "1 - step(t - 4)"}}
+    keys |= {"boundary": {"left": fed, "right": {"u": "outflow", "salt": "outflow"}}}
+    keys |= {"quantities": {"recovered": {"flux": "u1", "through": "right", "cumulative": True}}}
+    result = thermo_fd.run(keys | {"time": {"end": 12, "step": 0.04, "scheme": "bdf2"}})
+    assert result["quantities"]["recovered"] == pytest.approx(6) and result["quantity_errors"]["recovered"]["largest"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        (
+            {"medium__retardation": "1 + 1 / (1 + u)", "medium__sorbed_decay": 0.1},
+            "write the isotherm as medium.sorbed",
+        ),
+        ({"medium__retardation": 0.8, "medium__sorbed_decay": 0.1}, "is under 1, so this makes mass"),
+        ({"medium__sorbed": 1.5}, "a constant does nothing"),
+    ],
+)
+def test_storage_that_does_not_mean_what_it_seems_is_a_warning(keys, words):
+    assert said(thermo_fd.check(sorbing(0, **keys)), words)
+    assert not said(thermo_fd.check(sorbing("1.5 * u", medium__sorbed_decay=0.1)), words)

@@ -207,6 +207,9 @@ class LinearSolver:
         self._residual.aypx(-1, self._rhs)
         return self._residual.norm() - 1e-14 * self._matrix.norm(PETSc.NormType.INFINITY) * self._solution.norm()
 
+    def _is_finite(self) -> bool:
+        return bool(np.isfinite(self._matrix.norm() + self._rhs.norm()))
+
     def _require_solved(self, allowed: float) -> None:
         """PETSc reports success for options that solve another system, such as Cholesky on an unsymmetric one."""
         if (left := self._left()) > allowed:
@@ -220,6 +223,9 @@ class LinearSolver:
     def _solve(self) -> None:
         ksp, whole = self._ksp(), self._space.whole
         reusing = self._method not in DIRECT and self._stale_after > 0 and not self._options
+        if self._method == "pivoting" and not self._is_finite():  # MUMPS would raise, and leave the vectors locked
+            self._solution.set(np.nan)
+            return
         if self._method not in DIRECT:
             ksp.getPC().setReusePreconditioner(reusing)
         try:
@@ -236,7 +242,7 @@ class LinearSolver:
             self._stale_after = 1.3 * iterations + 1
         if reason > 0:
             return
-        if not np.isfinite(self._matrix.norm() + self._rhs.norm()):
+        if not self._is_finite():
             self._solution.set(np.nan)  # the time loop reports this as a value that is not finite
         elif reusing:
             self._solve()
