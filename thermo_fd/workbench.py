@@ -20,20 +20,24 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from thermo_fd.arrays.operations import Sparse
+from thermo_fd.arrays.stage import Stage
 from thermo_fd.errors import InputError, require_type
 from thermo_fd.fem.exchange.importing import Importer
 from thermo_fd.fem.parallel import Comm
 from thermo_fd.launcher import require_compiler
-from thermo_fd.model.case import Case, Time
+from thermo_fd.model.case import Case, Quantity, Time
 from thermo_fd.model.checks.health import Ailment, Gauge, Health, Peaks
+from thermo_fd.model.fields import HEAD
 from thermo_fd.model.geometry.given import is_on_cells
 from thermo_fd.model.jumps import with_ramps
+from thermo_fd.model.settings import ObservationSource
 from thermo_fd.model.timing.timegrid import TimeGrid
 from thermo_fd.physics.discretisation import Discretisation
-from thermo_fd.physics.observables import AllFields, PointValues, Quantities
+from thermo_fd.physics.observables import AllFields, PointValues, Quantities, darcy_flux_stage
 from thermo_fd.physics.scheme import PERTURBATION, TALLIES, Scheme
 from thermo_fd.stepping.monitor import Monitor, Stretch
 from thermo_fd.stepping.runs import Requests, Run, Solver, Values
+from thermo_fd.stepping.stepper import new_arrays
 from thermo_fd.stepping.tape import NumbersBlock, new_tape
 from thermo_fd.stepping.views import Linearisation, Recording, on_whole_mesh
 
@@ -54,6 +58,7 @@ __all__ = [
     "Values",
     "Workbench",
     "comm_for",
+    "observable_of",
     "picking",
     "quantity_request",
     "split_ranks",
@@ -88,6 +93,21 @@ def picking(names: Sequence[str], times: Sequence[float]) -> tuple[Requests, Spa
     return requests, sparse.csr_array((np.ones(len(picks)), picks, range(len(picks) + 1)), shape=shape)
 
 
+def observable_of(source: ObservationSource, points: np.ndarray) -> Quantities | PointValues:
+    """The model's counterpart of a file of data. A flux must be among the case's `settings.tallied`."""
+    return Quantities((source.data.key,)) if source.flux else PointValues(source.value, points)
+
+
+def _with_tallies(case: Case) -> Case:
+    """The steps keep a flux only for a quantity. So the solver's case has one more for each flux that is observed."""
+    more = {
+        source.data.key: Quantity(source.value, through=source.flux.through, cumulative=source.flux.cumulative)
+        for source in case.settings.tallied
+        if source.flux
+    }
+    return replace(case, quantities={**case.quantities, **more}) if more else case
+
+
 class Observed(NamedTuple):
     """An array for each request, over (instant, row, column), and what casts doubt on the run."""
 
@@ -102,11 +122,12 @@ class Workbench:
     def __init__(self, case: Case, comm: Comm = None) -> None:
         require_compiler()
         self.case, self.comm = case, comm_for(case, comm)
-        solved = with_ramps(case) if case.averaged_jumps else case
+        solved = _with_tallies(with_ramps(case) if case.averaged_jumps else case)
         with pyadjoint.stop_annotating():
             self.solver = Solver(solved, Discretisation(solved, self.comm))
         self._space = self.solver.space
         self._monitors: dict[Scheme, Monitor] = {}
+        self._flux_stages: dict[Scheme, Stage] = {}
 
     def with_time(self, time: Time) -> Workbench:
         """For other time steps, with no new set-up."""
@@ -188,7 +209,22 @@ class Workbench:
         if stepper.scheme not in self._monitors:
             self._monitors[stepper.scheme] = Monitor(stepper.scheme)
         self.solver.discretisation.reset_solvers()
-        return self._monitors[stepper.scheme].march(stepper, resume)
+        stretches = self._monitors[stepper.scheme].march(stepper, resume)
+        hidden = slice(len(self.case.quantities), len(stepper.scheme.case.quantities))
+        if hidden.start == hidden.stop:
+            return stretches
+        return (replace(stretch, rows=np.delete(stretch.rows, hidden, axis=1)) for stretch in stretches)
+
+    def darcy_flux(self, stretch: Stretch, step: int, values: Values | None = None) -> np.ndarray:
+        """The solved flux at a level of the stretch, averaged to this rank's vertices, with one row per axis."""
+        stepper = self.solver.stepper(self.local(values))
+        if stepper.scheme not in self._flux_stages:
+            self._flux_stages[stepper.scheme] = darcy_flux_stage(stepper.scheme)
+        stage, level = self._flux_stages[stepper.scheme], len(stretch.rows) - 1 + step - stretch.step
+        past = [stretch.state[name][[max(0, level - back)]] for back in (1, 2) for name in stepper.scheme.shapes]
+        arguments, outputs = [stretch.state[HEAD][[level]], *past], new_arrays(1, stage.shapes)
+        stepper.sweep(stage.forward, np.array([max(0, step - 1)]), arguments, outputs, calls=0)
+        return outputs[0][0]
 
     @property
     def gauges(self) -> list[Gauge]:

@@ -33,6 +33,7 @@ def _describe_data(result: Result, experiments: Sequence[tuple[Case, Sequence[Ob
         result["observations"].append(
             {"file": data.label, "value": source.value_text, "residual": "log" if source.log else "linear", **counts}
             | {key: text for key in ("label", "unit", "experiment") if (text := getattr(source, key))}
+            | ({"through": source.flux.through} if source.flux else {})
         )
         result.doubt(Doubt(Kind.DATA, data.label, f"{data.label}: {remark}") for remark in data.remarks)
 

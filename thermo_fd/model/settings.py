@@ -127,10 +127,24 @@ class DataFile:
 
 
 @dataclass(frozen=True)
+class ObservedFlux:
+    """What leaves `through` a boundary or a well. `of` is a field, or "water"."""
+
+    of: str
+    through: str
+    cumulative: bool
+
+    @property
+    def name(self) -> str:
+        return f"{'total' if self.cumulative else 'flux'} of {self.of} through {self.through}"
+
+
+@dataclass(frozen=True)
 class ObservationSource:
     """An [[observations]] table. Its formulas stay text until the file's columns are known.
 
     `measured` has one formula for each replicate, and `std` one for all or one for each.
+    With a `flux`, `value` is the field that moves. It has no fixed point, so `at` names the coordinates.
     """
 
     data: DataFile
@@ -139,6 +153,7 @@ class ObservationSource:
     measured: tuple[str, ...]
     value: Expression
     value_text: str
+    flux: ObservedFlux | None
     at: tuple[str, ...]
     to: tuple[str, ...]
     std: tuple[str, ...]
@@ -175,6 +190,8 @@ class Observations:
 
 @dataclass(frozen=True)
 class Settings:
+    """`tallied` has the observations whose fluxes the steps must keep. Only the case of an experiment has any."""
+
     solver: SolverSettings
     output: OutputSettings
     sensitivity: SensitivitySettings
@@ -184,3 +201,4 @@ class Settings:
     accuracy: AccuracySettings
     estimate: EstimateSettings
     observations: tuple[ObservationSource, ...]
+    tallied: tuple[ObservationSource, ...] = ()

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from thermo_fd.arrays.graph import SCALAR, Expr, IndexSet, Shape, expand, shape_of
+from thermo_fd.arrays.graph import SCALAR, Expr, IndexSet, Shape, Symbol, expand, shape_of
 from thermo_fd.arrays.operations import Gathering, join
 from thermo_fd.arrays.stage import Stage
+from thermo_fd.model.fields import HEAD
 from thermo_fd.model.formulas.expressions import Expression
+from thermo_fd.physics import forms
 from thermo_fd.physics.discretisation import State
 from thermo_fd.physics.scheme import Scheme
 
@@ -46,6 +48,16 @@ def _point_values(scheme: Scheme, wanted: PointValues, state: State) -> Expr:
     values = scheme.formulas(state, scheme.clock.instant).one(wanted.expression, points)
     picking = Gathering(mine[:, None], np.ones((1, 1, 1)), IndexSet("points", len(wanted.points)), points.columns)
     return picking.transposed(expand(values, Shape(1, points.columns)))
+
+
+def darcy_flux_stage(scheme: Scheme) -> Stage:
+    """A step's flux at the vertices, from the head that it found and the two levels before it. Nothing is solved."""
+    space, c, shape = scheme.space, scheme.equations.coefficients, scheme.shapes[HEAD]
+    head, buoyancy = Symbol(shape), space.like_a_gradient(c.per_axis("buoyancy", space.vertices))
+    flux = forms.darcy_flux(space.gradient(head), c.per_axis("conductivity", space.centres), buoyancy)
+    output = join([space.at_vertices(part) for part in flux], [shape] * len(flux))
+    now, before = list(scheme.now.values()), list(scheme.before.values())
+    return Stage([scheme.clock.count, head], now, before, [output], [shape_of(output)])
 
 
 def observing_stage(scheme: Scheme, observable: Observable) -> Stage:

@@ -50,7 +50,9 @@ class _File:
         start, unit = ("at ", self._labels.unit("x")) if self._over_time else ("t = ", self._labels.unit("time"))
         for number, key in enumerate(keys):
             rows = np.flatnonzero(group.ravel() == number)
-            yield start + ", ".join(f"{x:g}" for x in key) + unit, rows[np.argsort(self._along[rows])]
+            place = start + ", ".join(f"{x:g}" for x in key) + unit
+            name = f"through {self.about['through']}" if "through" in self.about else place
+            yield name, rows[np.argsort(self._along[rows])]
 
     def _error_bars(self, rows: np.ndarray) -> np.ndarray | None:
         if "std" not in self._data or len(rows) > _MOST_WITH_BARS:

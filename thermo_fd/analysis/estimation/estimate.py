@@ -26,7 +26,7 @@ from thermo_fd.model.checks.meaning import physics_warnings
 from thermo_fd.model.checks.resolution import resolution_warnings
 from thermo_fd.model.checks.smoothness import derivative_warnings
 from thermo_fd.model.settings import Observations
-from thermo_fd.workbench import SELF, Comm, PointValues, Values, Workbench
+from thermo_fd.workbench import SELF, Comm, Values, Workbench, observable_of
 
 # A refit on a finer mesh starts at the minimum, so it needs few.
 _REFIT_EVALUATIONS = 3
@@ -223,9 +223,8 @@ def _curves(experiment: Experiment, rows: Observations, z: np.ndarray) -> tuple[
     if len(points) > min(_MOST_CURVES, len(np.unique(rows.times)) - 1) or not np.array_equal(rows.to, rows.points):
         return None, None
     times = np.linspace(0, rows.until.max(), _CURVE_SAMPLES)
-    return times, experiment.solved_by.observe(
-        experiment.values(z), [(PointValues(rows.source.value, points), times)]
-    ).arrays[0][:, 0]
+    request = observable_of(rows.source, points), times
+    return times, experiment.solved_by.observe(experiment.values(z), [request]).arrays[0][:, 0]
 
 
 def _fitted_experiment(number: int, experiment: Experiment, z: np.ndarray) -> FittedExperiment:

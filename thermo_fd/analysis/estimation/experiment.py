@@ -12,7 +12,7 @@ from thermo_fd.analysis.estimation.variables import Variable
 from thermo_fd.errors import ComputationError
 from thermo_fd.model.checks.health import Ailment, Breakdown
 from thermo_fd.model.settings import Observations
-from thermo_fd.workbench import Observed, PointValues, Recording, Values, Workbench
+from thermo_fd.workbench import Observed, Recording, Values, Workbench, observable_of
 
 # An unstable solve is tried again with its steps cut into this many parts, in turn.
 _SUBDIVISIONS = (1, 4, 16, 64)
@@ -40,7 +40,7 @@ class Experiment:
         self._shapes = {variable.name: variable.shapes(bench.case.mesh.points) for variable in self.variables}
         rules = [averaging_rule(bench.case, rows) for rows in data]
         self._requests = [
-            (PointValues(rows.source.value, rule.points), rule.times) for rows, rule in zip(data, rules, strict=True)
+            (observable_of(rows.source, rule.points), rule.times) for rows, rule in zip(data, rules, strict=True)
         ]
         self._weights = sparse.block_diag([rule.weights for rule in rules], "csr")
         self._benches = {1: bench}

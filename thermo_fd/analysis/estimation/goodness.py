@@ -90,7 +90,8 @@ def measured_recovery(case: Case, rows: Observations, model: np.ndarray, found: 
     is_concentration = (
         mobile & rows.source.value.names and not case.families.owners.keys() & rows.source.value.names - mobile
     )
-    if not (outlets and is_concentration and np.ptp(rows.times) and not np.ptp(rows.points, axis=0).any()):
+    is_curve = np.ptp(rows.times) and not np.ptp(rows.points, axis=0).any()
+    if rows.source.flux or not (outlets and is_concentration and is_curve):
         return None
     corners = np.concatenate([case.mesh.points[case.mesh.vertices_of(wall.facets)] for wall in outlets])
     if (

@@ -7,6 +7,8 @@ from thermo_fd.errors import InputError, nearest
 from thermo_fd.inputs.case.distributions import read_distribution, read_uncertain, require_ordered
 from thermo_fd.inputs.case.schema import Scope, Table, describe, formula
 from thermo_fd.model import limits
+from thermo_fd.model.fields import HEAD
+from thermo_fd.model.formulas.expressions import COORDINATES, Expression
 from thermo_fd.model.formulas.parser import Vocabulary
 from thermo_fd.model.settings import (
     AccuracySettings,
@@ -14,6 +16,7 @@ from thermo_fd.model.settings import (
     Distribution,
     EstimateSettings,
     ObservationSource,
+    ObservedFlux,
     OutputSettings,
     PlanSettings,
     SensitivitySettings,
@@ -168,6 +171,17 @@ def read_data_file(table: Table) -> DataFile:
     )
 
 
+def _observed_flux(table: Table) -> ObservedFlux | None:
+    is_flux = "flux" in table
+    for name in ("value", "at", "to") if is_flux else ("through", "cumulative"):
+        if name in table:
+            table.fail(name, "give either value and at, or flux and through.")
+    if not is_flux:
+        return None
+    cumulative = "cumulative" in table and table.flag("cumulative", False)
+    return ObservedFlux(table.text("flux"), str(table.raw("through")), cumulative)
+
+
 def _observations(
     table: Table, dimension: int | None, names: Vocabulary, experiments: Collection[str]
 ) -> ObservationSource:
@@ -189,14 +203,19 @@ def _observations(
 
     if "std" in table and "weight" in table:
         table.fail("weight", "give either std or weight, not both.")
+    if flux := _observed_flux(table):
+        value = Expression(HEAD if flux.of == "water" else flux.of, key=table.key("flux"))
+    else:
+        value = formula(table.raw("value"), table.key("value"), names)
     source = ObservationSource(
         data=read_data_file(table),
         time=column_formula(table, "time"),
         until=optional("until"),
         measured=several("measured"),
-        value=formula(table.raw("value"), table.key("value"), names),
-        value_text=str(table.raw("value")),
-        at=point("at"),
+        value=value,
+        value_text=flux.name if flux else str(table.raw("value")),
+        flux=flux,
+        at=tuple(COORDINATES[:dimension]) if flux else point("at"),
         to=point("to") if "to" in table else (),
         std=several("std") if "std" in table else (),
         weight=optional("weight"),
@@ -244,7 +263,7 @@ def read_settings(root: Table, dimension: int | None, names: Vocabulary, experim
     entries = root.raw("observations", None) or []
     if not isinstance(entries, list):
         raise InputError("observations: write each as [[observations]], with double brackets.")
-    keys = {*ObservationSource.__dataclass_fields__, *FILE_KEYS, "residual", "noise"} - {
+    keys = {*ObservationSource.__dataclass_fields__, *FILE_KEYS, "residual", "noise", "through", "cumulative"} - {
         "data",
         "log",
         "ar1",

@@ -1,23 +1,27 @@
 """An [[observations]] table and its file, turned into checked arrays."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from thermo_fd.errors import InputError
+from thermo_fd.errors import InputError, nearest
 from thermo_fd.inputs.case.casefile import experiment
+from thermo_fd.inputs.case.quantities import read_flux
+from thermo_fd.inputs.case.schema import Scope, Table
 from thermo_fd.inputs.data.clock import described, on_one_clock
 from thermo_fd.inputs.data.sheet import Sheet, left_out
 from thermo_fd.model.case import Case
-from thermo_fd.model.settings import Observations, ObservationSource
+from thermo_fd.model.settings import Observations, ObservationSource, ObservedFlux
 
 
 def _sheet(case: Case, source: ObservationSource, replicate: int) -> Sheet:
     std = source.std[replicate % len(source.std)] if source.std else None
     written = {"time": source.time, "until": source.until, "measured": source.measured[replicate]}
     written |= {"std": std, "weight": source.weight}
-    written |= {f"{end}[{axis}]": text for end in ("at", "to") for axis, text in enumerate(getattr(source, end))}
+    ends = () if source.flux else ("at", "to")
+    written |= {f"{end}[{axis}]": text for end in ends for axis, text in enumerate(getattr(source, end))}
     formulas = {role: text for role, text in written.items() if text is not None}
     sheet, key = Sheet(source.data, case.folder, formulas, case.parameters, case.vocabulary), source.data.key
     for role in (*formulas, *(["where"] if source.data.where else [])):
@@ -36,6 +40,19 @@ def _points(case: Case, sheet: Sheet, key: str, end: str) -> np.ndarray:
     inside = case.mesh.locate(distinct)[0][which.ravel()] >= 0
     sheet.require(inside, f"the point {{}} ({key}.{end}) is outside the mesh.", points)
     return points
+
+
+def _place_of_flux(case: Case, flux: ObservedFlux, key: str) -> np.ndarray:
+    """The centre of the well, or that of the boundary's bounding box."""
+    read_flux(Table({"flux": flux.of}, key, None, Scope()), case.families)
+    wells = {well.name: well.at for well in case.wells}
+    if flux.through in wells:
+        return np.array(wells[flux.through])
+    if flux.through not in case.mesh.boundaries:
+        hint = nearest(flux.through, [*case.mesh.boundaries, *wells])
+        raise InputError(f"{key}.through: there is no such boundary or well. {hint}")
+    corners = case.mesh.points[case.mesh.vertices_of(case.facets_of(flux.through, f"{key}.through"))]
+    return (corners.min(axis=0) + corners.max(axis=0)) / 2
 
 
 def _weights(sheet: Sheet, source: ObservationSource) -> np.ndarray:
@@ -69,7 +86,10 @@ def _rows(case: Case, source: ObservationSource, sheet: Sheet) -> dict[str, np.n
         censored, measured = censored | under, np.where(under, limit, measured)
     if source.log:
         sheet.require((measured > 0) | baseline, f"{{}} has no logarithm. Set {key}.detection_limit.", measured)
-    points = _points(case, sheet, key, "at")
+    if source.flux:
+        points = np.tile(_place_of_flux(case, source.flux, key), (len(times), 1))
+    else:
+        points = _points(case, sheet, key, "at")
     rows = {"times": times, "until": until, "measured": measured, "censored": censored, "points": points}
     rows |= {"to": _points(case, sheet, key, "to") if source.to else points, "weights": _weights(sheet, source)}
     return {name: values[keep] for name, values in rows.items()}
@@ -126,5 +146,7 @@ def read_experiments(case: Case) -> list[tuple[Case, list[Observations]]]:
                     "Give this experiment a parameter of its own."
                 )
         sources = [source for source in own.settings.observations if source.experiment == name]
+        if tallied := tuple(source for source in sources if source.flux):
+            own = replace(own, settings=replace(own.settings, tallied=tallied))
         found.append((own, _read_experiment(own, sources, _curve_remarks(case))))
     return found
