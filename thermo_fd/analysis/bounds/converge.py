@@ -125,9 +125,11 @@ def _mesh_and_step(twins: Twins, levels: np.ndarray) -> tuple[MeshAndStep, Gaps]
 
 
 def _data_part(bench: Workbench, levels: np.ndarray, errors: np.ndarray) -> DataPart:
-    linearisation = bench.linearise(None, bench.time_grid().times[levels[1:]])
+    # At the start an error is as it was given, unless a head answers it at once.
+    unchanged = int(not bench.case.solves_flow)
+    linearisation = bench.linearise(None, bench.time_grid().times[levels[unchanged:]])
     growth = sharp_growth(bench, linearisation, tolerance=1e-3)
-    sharp, not_covered = np.vstack([[1, 1], growth.constants]), beyond_gronwall(bench.case)
+    sharp, not_covered = np.vstack([np.ones((unchanged, 2)), growth.constants]), beyond_gronwall(bench.case)
     logarithms = None if not_covered else gronwall_logarithms(bench)[levels]
     if logarithms is not None:
         gronwall = np.exp(np.minimum(logarithms, 700))[:, None]

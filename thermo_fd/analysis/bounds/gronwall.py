@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from thermo_fd.model.case import Case
+from thermo_fd.model.case import Case, role_of
 from thermo_fd.model.checks.meaning import water_enters_an_outflow
 from thermo_fd.model.evaluation import in_steps, is_uniform, points_of
 from thermo_fd.model.geometry.mesh import Mesh
@@ -18,7 +18,12 @@ def beyond_gronwall(case: Case) -> list[str]:
         "coefficients or data that use the fields": case.families.used_by(
             e for e in case.driving_expressions() if not e.key.startswith("quantities")
         ),
-        "further sites or solutes": len(case.families.members) > 3,
+        "further sites or solutes": len(case.families.of_kind("deposit", "solute")) > 1,
+        "a solved flow": case.solves_flow,
+        "clogging": "deposit_volume" in live,
+        "storage by sorption": any(role_of(name) == "sorbed" for name in live),
+        "a heat capacity": "heat_capacity" in case.coefficients,
+        "an axisymmetric mesh": case.axisymmetric,
         "[medium]": "porosity" in case.coefficients,
         "conservative coupling": case.conservative and bool(live & {"T", "F"}),
         "streamline upwinding": case.stabilised and case.flow in live,

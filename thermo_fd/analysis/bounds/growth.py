@@ -83,7 +83,8 @@ def sharp_growth(bench: Workbench, linearisation: Linearisation, tolerance: floa
     times, fields, vertices = linearisation.states.shape
     squares, worst, converged = np.zeros((times, 2)), np.zeros((2, fields, vertices)), True
     # Deposits do not diffuse, so they usually win, and the mobile fields can then be dismissed early.
-    for row in track(range(fields - 1, -1, -1), "Growth constants"):
+    data = fields - len(bench.case.families.of_kind("head"))  # the head is last, and follows from the others
+    for row in track(range(data - 1, -1, -1), "Growth constants"):
         search, group = _Search(bench, linearisation, row), int(row > 0)
         for time in reversed(range(times)):
             last = time == times - 1

@@ -14,6 +14,7 @@ from thermo_fd.model.checks.resolution import missed_data
 from thermo_fd.model.checks.sampling import cells_cut_by_jumps
 from thermo_fd.model.checks.scales import pore_velocity
 from thermo_fd.model.evaluation import ON_CELLS, Values, coefficient_range, evaluate_at
+from thermo_fd.model.fields import HEAD
 from thermo_fd.model.formulas.expressions import ZERO, Expression
 from thermo_fd.model.geometry.mesh import Mesh
 
@@ -41,7 +42,7 @@ def _misfits(case: Case, values: Values, wall: Wall) -> Iterator[str]:
     outward = sum(at(entry) * normal for entry, normal in zip(pore_velocity(case), normals.T, strict=True))
     dispersion = at(case.coefficients.get("dispersivity", (ZERO,))[0]) * np.abs(outward)
     for name, (family, row) in case.families.owners.items():
-        if not family.has_walls:
+        if not family.has_walls or family.kind == "head":
             continue
         initial, condition = family.initial[row], wall.conditions[family.name][row]
         diffusivity = at(case.diffusivities(family)[row]) + dispersion * (family.kind != "heat")
@@ -55,6 +56,9 @@ def _misfits(case: Case, values: Values, wall: Wall) -> Iterator[str]:
                 wanted = outward * (at(initial) - at(condition.data))
             slope = (at(initial) - at(initial, middles - 1e-5 * length * normals)) / 1e-5
             miss, allowed = slope - length * wanted / np.maximum(diffusivity, 1e-200), 0.02 * np.ptp(everywhere)
+            # A solved flux is not known here, so what enters fits only if it equals what is there.
+            if condition.kind == "inflow" and case.solves_flow and wall.conditions[HEAD][0].kind != "no-flow":
+                miss = np.abs(miss) + np.abs(at(initial) - at(condition.data))
         if np.abs(miss).max() > allowed + floor:
             yield f"{name} on {'the boundary' if wall.name not in case.boundaries else wall.name}"
 
@@ -77,6 +81,7 @@ def _extensions(case: Case, values: Values) -> list[str]:
     walls = [(*wall.conditions["theta"], *wall.conditions["u"]) for wall in case.walls]
     found = {
         "advection": case.flow in live,
+        "wells": bool(case.wells),
         "blocking": "capacity" in live,
         "decay": bool(live & {"decay", "deposit_decay"}),
         "sources": any(source != ZERO for family in case.families for source in family.source),

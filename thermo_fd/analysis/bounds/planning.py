@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from thermo_fd.analysis.accuracy.twins import Twins
 from thermo_fd.analysis.bounds.converge import Calibration
@@ -21,6 +22,7 @@ from thermo_fd.model.checks.resolution import CELLS_PER_MOLLIFIER_WIDTH, missed_
 from thermo_fd.model.checks.scales import largest_cell_peclet
 from thermo_fd.model.evaluation import on_vertices
 from thermo_fd.model.geometry import meshing
+from thermo_fd.model.geometry.lattice import Lattice
 from thermo_fd.model.settings import PlanSettings
 from thermo_fd.workbench import AllFields, Values, Workbench
 
@@ -69,9 +71,22 @@ class Plan:
     worst_time: float | None = None
 
 
+def _offer(mesh: Lattice, cells: tuple[int, ...]) -> Offer:
+    """Without making the mesh. Its cells widen by the same law, so its last over its first is another number."""
+    now, wanted = np.array(mesh.divisions), np.array(cells)
+    growth = np.log(mesh.stretch) * now / np.maximum(1, now - 1)
+    # The longest cell's share of its axis, which is 1 / wanted where there is no growth.
+    longest = special.exprel(-np.abs(growth) / wanted) / special.exprel(-np.abs(growth)) / wanted
+    keys: dict[str, Any] = {"mesh.cells": list(cells), "mesh.refine": 0}
+    if not mesh.is_regular:
+        keys["mesh.stretch"] = [float(f"{ratio:.6g}") for ratio in np.exp(growth * (wanted - 1) / wanted)]
+    h = float(np.linalg.norm(np.ptp(mesh.points, axis=0) * longest))
+    return Offer(h / mesh.h, math.prod(cells) * math.factorial(mesh.dimension), keys)
+
+
 def _meshes(case: Case) -> list[Offer]:
     mesh = case.mesh
-    if mesh.divisions is None:
+    if not isinstance(mesh, Lattice):
         refine = mesh.refinements
         return [
             Offer(2.0**-k, mesh.cell_count * 2 ** (k * mesh.dimension), {"mesh.refine": refine + k}) for k in range(24)
@@ -79,15 +94,11 @@ def _meshes(case: Case) -> list[Offer]:
     coarsest = min(_MOST_COARSENING, max(1, 2 / max(largest_cell_peclet(case, case.parameters), 1e-9)))
     if case.mollifier:
         coarsest = min(coarsest, max(1, case.mollifier.width / CELLS_PER_MOLLIFIER_WIDTH / mesh.h))
-    size, factors = np.ptp(mesh.points, axis=0), np.geomspace(1 / coarsest, 1e4, 400)
-    return [
-        Offer(
-            float(np.linalg.norm(size / cells)) / mesh.h,
-            math.prod(cells) * math.factorial(mesh.dimension),
-            {"mesh.cells": list(cells), "mesh.refine": 0},
-        )
-        for cells in sorted({tuple(math.ceil(n * f) for n in mesh.divisions) for f in factors})
-    ]
+    if case.solves_flow:  # its Péclet number is not known beforehand, and a well needs its cells
+        coarsest = 1
+    factors = np.geomspace(1 / coarsest, 1e4, 400)
+    counts = {tuple(math.ceil(n * f) for n in mesh.divisions) for f in factors}
+    return [_offer(mesh, cells) for cells in sorted(counts)]
 
 
 class Planner:
