@@ -65,13 +65,17 @@ class Balance:
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    """A run as far as it got. `series` is over (time, quantity). `amounts` has the integral of each final field."""
+    """A run as far as it got. `series` is over (time, quantity). `amounts` has the integral of each final field.
+
+    `darcy_flux` is the final one, over (axis, vertex), where the flow is solved.
+    """
 
     times: np.ndarray
     series: np.ndarray
     balances: list[Balance]
     state: np.ndarray
     amounts: np.ndarray
+    darcy_flux: np.ndarray | None
     ailments: list[Ailment]
     resumed_from: float | None
 
@@ -91,7 +95,7 @@ def _balances(case: Case, columns: Iterator[np.ndarray]) -> Iterator[Balance]:
         yield Balance(substance, {name: next(columns) for name in (*substance.amounts, *substance.totals)})
 
 
-def _course(bench: Workbench, history: History, times: np.ndarray, resumed_from: float | None) -> Course:
+def _course(bench: Workbench, history: History, values: Values | None, resumed_from: float | None) -> Course:
     assert history.latest is not None
     case, latest = bench.case, history.latest
     series, rest = np.split(history.rows, [len(case.quantities)], axis=1)
@@ -101,11 +105,12 @@ def _course(bench: Workbench, history: History, times: np.ndarray, resumed_from:
     (state,) = bench.whole_states(latest.state, slice(-1, None))
     amounts, balances = state @ bench.vertex_weights, list(_balances(case, iter(rest.T)))
     return Course(
-        times=times[: latest.step + 1],
+        times=bench.time_grid(values).times[: latest.step + 1],
         series=series,
         balances=balances,
         state=state,
         amounts=amounts,
+        darcy_flux=bench.on_whole_mesh(bench.darcy_flux(latest, latest.step, values)) if case.solves_flow else None,
         ailments=bench.ailments(latest.peaks),
         resumed_from=resumed_from,
     )
@@ -128,9 +133,9 @@ def run(bench: Workbench, keeper: Keeper | None = None, values: Values | None = 
         if history.latest and not (interrupted and bench.comm.size > 1):
             if keeper and interrupted:
                 keeper.checkpoint(history)
-            yield _course(bench, history, times, resumed_from)
+            yield _course(bench, history, values, resumed_from)
         raise
-    yield _course(bench, history, times, resumed_from)
+    yield _course(bench, history, values, resumed_from)
 
 
 def mass_doubts(bench: Workbench, values: Values | None = None) -> list[Doubt]:

@@ -48,10 +48,15 @@ def _run(result: Record, labels: Labels) -> Items:
         f"That took {result['steps']} steps, to t = {result['time']:g}{labels.unit('time')}. "
         f"The mass balance closes to {closure:.0e}."
     )
+    others = {name: result.summary[key] for name in ("water", "heat") if (key := f"{name}_balance") in result.summary}
+    for name, entries in others.items():
+        yield f"The balance of {name} closes to {entries['closure']:.0e}."
     yield _quantities(result, labels)
     yield _pairs("Mass balance, in monomers", ("entry", "amount"), result["mass_balance"], brief=False)
     for name, entries in result.summary.get("solute_balances", {}).items():
         yield _pairs(f"Mass balance of {labels.name(name)}", ("entry", "amount"), entries, brief=False)
+    for name, entries in others.items():
+        yield _pairs(f"Balance of {name}", ("entry", "amount"), entries, brief=False)
 
 
 def _sensitivity(result: Record, labels: Labels) -> Items:

@@ -39,6 +39,8 @@ CUT = "[…]"
 _MOST_TRIANGLES = 40_000
 # The bins along each axis.
 _RASTER = 100
+# With a wider ratio of radii, what happens at a well would not show on an even scale.
+_MOST_EVEN_RADII = 50
 
 
 def label(name: str, width: int = 34, most_lines: int = 4) -> str:
@@ -76,29 +78,51 @@ def bars(axes: Any, names: Sequence[str], values: Sequence[float], offset: float
     axes.set_ylim(len(names) - 0.4, -0.6)
 
 
+def triangles_of(cells: np.ndarray) -> np.ndarray:
+    return cells if cells.shape[1] == 3 else np.vstack([cells[:, :3], cells[:, [0, 2, 3]]])
+
+
+def near_the_middle_plane(points: np.ndarray) -> np.ndarray:
+    distance = np.abs(points[:, 2] - (points[:, 2].min() + points[:, 2].max()) / 2)
+    return distance <= np.quantile(distance, min(1, 0.5 * len(points) ** (-1 / 3) + 8 / len(points)))
+
+
+def x_scale(points: np.ndarray, labels: Labels) -> str:
+    return "log" if labels.x_is_radius and 0 < _MOST_EVEN_RADII * points[:, 0].min() < points[:, 0].max() else "linear"
+
+
+def frame_map(axes: Any, points: np.ndarray, title: str, labels: Labels) -> None:
+    low, high = points.min(axis=0), points.max(axis=0)
+    if is_log := x_scale(points, labels) == "log":
+        axes.set_xscale("log")
+    aspect = "equal" if not is_log and 0.25 < (high[0] - low[0]) / (high[1] - low[1]) < 4 else "auto"
+    axes.set(xlabel=label(labels("x")), ylabel=label(labels("y")))
+    axes.set(title=title, aspect=aspect, xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+
+
 def field(axes: Any, points: np.ndarray, cells: np.ndarray, values: np.ndarray, name: str, labels: Labels) -> None:
     """A curve in 1D, a map in 2D, and in 3D a map of the vertices nearest the middle plane."""
     if points.shape[1] == 1:
         order = np.argsort(points[:, 0])
         axes.plot(points[order, 0], values[order])
         axes.set(xlabel=label(labels("x")), ylabel=name)
+        if x_scale(points, labels) == "log":
+            axes.set_xscale("log")
         return
     low, high = points.min(axis=0), points.max(axis=0)
     if points.shape[1] == 3:
-        distance = np.abs(points[:, 2] - (low[2] + high[2]) / 2)
-        near = distance <= np.quantile(distance, min(1, 0.5 * len(points) ** (-1 / 3) + 8 / len(points)))
+        near = near_the_middle_plane(points)
         size = 25_000 / max(near.sum(), 100)
         image = axes.scatter(*points[near, :2].T, c=values[near], s=size, marker="s", linewidths=0)
         name += f" near z = {(low[2] + high[2]) / 2:.3g}"
-    elif len(cells) > _MOST_TRIANGLES:
+    elif len(cells) > _MOST_TRIANGLES and x_scale(points, labels) == "linear":
         sums, counts = (np.histogramdd(points, _RASTER, weights=w)[0] for w in (values, None))
         image = axes.imshow((sums / counts).T, origin="lower", extent=(low[0], high[0], low[1], high[1]))
     else:
-        triangles = cells if cells.shape[1] == 3 else np.vstack([cells[:, :3], cells[:, [0, 2, 3]]])
-        image = axes.tripcolor(*points.T, triangles, values, shading="gouraud")
-    aspect = "equal" if 0.25 < (high[0] - low[0]) / (high[1] - low[1]) < 4 else "auto"
-    axes.set(xlabel=label(labels("x")), ylabel=label(labels("y")))
-    axes.set(title=name, aspect=aspect, xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+        # Matplotlib puts smoothly shaded triangles in the wrong place on a logarithmic axis.
+        shading = "flat" if x_scale(points, labels) == "log" else "gouraud"
+        image = axes.tripcolor(*points.T, triangles_of(cells), values, shading=shading)
+    frame_map(axes, points, name, labels)
     axes.figure.colorbar(image, ax=axes)
 
 

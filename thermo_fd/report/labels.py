@@ -12,6 +12,9 @@ class Labels:
         self._labels, self._units = (dict(result["case"].get(table, {})) for table in ("labels", "units"))
         for table in (self._labels, self._units):
             table |= {"time": table["t"]} if "t" in table else {}
+        self.x_is_radius = bool(result["case"].get("mesh", {}).get("axisymmetric"))
+        if self.x_is_radius:
+            self._labels.setdefault("x", "radius")
         for family in result.families:
             if family.name in self._units:
                 self._units = dict.fromkeys(family.fields, self._units[family.name]) | self._units

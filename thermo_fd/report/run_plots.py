@@ -18,6 +18,7 @@ from thermo_fd.report.drawing import (
     label,
     panels,
 )
+from thermo_fd.report.flow_plots import flow_plots
 from thermo_fd.report.labels import Labels
 from thermo_fd.results.record import Record
 
@@ -69,6 +70,8 @@ def run_plots(result: Record, labels: Labels) -> Plots:
         for panel, name in zip(axes, shown, strict=True):
             field(panel, arrays["points"], arrays["cells"], state[name], label(labels(name)), labels)
         yield "fields", f"Fields at t = {result['time']:g}{labels.unit('time')}", figure
+    if result.families.of_kind("head") and "darcy_flux" in arrays:
+        yield from flow_plots(arrays, labels, f"at t = {result['time']:g}{labels.unit('time')}")
     yield from _balance(result, arrays, labels)
 
 

@@ -72,7 +72,8 @@ def _spreadsheets(result: Record) -> dict[str, tuple[list[str], Any]]:
 def _write_numbers(result: Record, folder: Path) -> list[str]:
     archives = {"arrays.npz": result.arrays}
     if "balance" in result.arrays:
-        final = {name: result.arrays[name] for name in ("points", "cells", *(f.name for f in result.families))}
+        names = "points", "cells", *(family.name for family in result.families), "darcy_flux"
+        final = {name: result.arrays[name] for name in names if name in result.arrays}
         archives = {"final.npz": final, "arrays.npz": {k: a for k, a in result.arrays.items() if k not in final}}
     sheets = _spreadsheets(result)
     for name, arrays in archives.items():

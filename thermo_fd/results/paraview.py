@@ -12,7 +12,7 @@ from thermo_fd.workbench import Stretch, Workbench
 
 class ParaViewWriter:
     def __init__(self, folder: Path, bench: Workbench) -> None:
-        case = bench.case
+        self._bench, case = bench, bench.case
         self._folder, self._comm, self._times = folder, bench.comm, bench.time_grid().times
         self._every, self._families = case.settings.output.paraview_every, case.families
         piece = Mesh(case.mesh.points[bench.local_vertices], bench.local_cells)
@@ -42,7 +42,11 @@ class ParaViewWriter:
             self._pieces = self._comm.bcast(self._earlier_pieces(steps[0]) if self._comm.rank == 0 else None)
         for step in filter(self._is_due, steps):
             level = {name: array[step - stretch.step - 1] for name, array in stretch.state.items()}
-            self._write_level(step, dict(zip(self._families.fields, self._families.joined(level), strict=True)))
+            fields = dict(zip(self._families.fields, self._families.joined(level), strict=True))
+            if self._bench.case.solves_flow:
+                flux = self._bench.darcy_flux(stretch, step).T
+                fields["darcy_flux"] = np.pad(flux, ((0, 0), (0, 3 - flux.shape[1])))
+            self._write_level(step, fields)
 
     def _write_level(self, step: int, fields: dict[str, np.ndarray]) -> None:
         assert self._pieces is not None

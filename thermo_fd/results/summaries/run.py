@@ -55,6 +55,8 @@ def record(result: Record, case: Case, course: Course) -> None:
         "sizes": np.array([amounts[family.name] for family in case.families.of_kind(*COLLOID)]),
         **case.families.as_users_see(course.state),
     }
+    if course.darcy_flux is not None:
+        result.arrays["darcy_flux"] = course.darcy_flux
     result.doubt(
         [*_undefined(case, course), *(ailment.doubt for ailment in course.ailments), *course.mass_doubts(case)]
     )
