@@ -130,7 +130,24 @@ def numerics(draw):
     draw.is_linear &= "mesh.jumps" not in draw.keys
 
 
+def solved_flow(draw):
+    """With a deposit that takes up pores, unless something is held in them beside the mobile colloids."""
+    del draw.keys["medium.darcy_flux"]
+    outlet = draw.pick({"value": 0}, {"value": "50 * L"})
+    draw.keys["mesh.stretch"] = [
+        draw.pick(1, 2) if "step" not in str(draw.keys["medium.porosity"]) else 1
+    ] * draw.dimension
+    draw.keys["flow.conductivity"] = (
+        f"L / T * exp(sin(7 * x / L{' + 9 * y / L' * (draw.dimension > 1)})) / (1 + v1 / C)"
+    )
+    draw.keys |= {"boundary.left.head": {"flux": f"{draw.number(0.3, 0.8)} * L / T"}, "boundary.right.head": outlet}
+    if not ({"retardation", "isotherm", "decay", "spill"} & set(draw.features)):
+        draw.keys["medium.deposit_volume"] = "0.03 * i / C"
+        draw.held[0], draw.is_linear = "free_porosity / porosity * u", False
+
+
 FEATURES = [deposition, blocking, straining, decay, retardation, isotherm, aggregation, soret, spill, numerics]
+FEATURES += [solved_flow]
 
 
 def drawn(seed):

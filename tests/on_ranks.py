@@ -6,7 +6,7 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
-from support import EVERYTHING, OPEN, box, changed, small_coupled, taylor_rates
+from support import EVERYTHING, FLOWING, OPEN, box, changed, small_coupled, taylor_rates
 
 import thermo_fd
 
@@ -23,6 +23,7 @@ def results():
         ),
         "everything": changed(EVERYTHING),
         "open": changed(OPEN),
+        "flow": changed(FLOWING, medium__sorbed="0.5 * u^0.6", accuracy={"check": False}),
     }
     for name, case in cases.items():
         result = thermo_fd.sensitivity(case)
@@ -59,7 +60,12 @@ def rates():
     )
     added = thermo_fd.Simulation(changed(OPEN))
     other = added.reduced_functional("passed", added.case.variable_parameters())
-    return np.minimum(taylor_rates(reduced, size=1.0), taylor_rates(other, size=0.5))
+    flowing = thermo_fd.Simulation(changed(FLOWING))
+    field = {"kappa": 1 + flowing.case.mesh.points[:, 0]}
+    flow = flowing.reduced_functional("mixed", flowing.case.variable_parameters(), field)
+    return np.min(
+        [taylor_rates(reduced, size=1.0), taylor_rates(other, size=0.5), taylor_rates(flow, size=0.5)], axis=0
+    )
 
 
 if __name__ == "__main__":
