@@ -5,7 +5,7 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
+from scipy.optimize import OptimizeResult, least_squares
 
 from thermo_fd.analysis.estimation.covariance import Uncertainty
 from thermo_fd.analysis.estimation.misfit import Misfit
@@ -24,6 +24,10 @@ _MOST_PROFILE_POINTS = 16
 _LONGEST_FIRST_STEP = 1.5
 # How far to look where there is no bound, in the scaled variables.
 _FARTHEST = 1000.0
+# A variable is idle where a unit move changes the residuals by under this share of what ends an interval.
+_IDLE = 0.2
+# So many values of an idle variable are tried, across its bounds.
+_SCANNED = 9
 
 
 class End(NamedTuple):
@@ -85,16 +89,35 @@ class Profiles:
         start = next((s for s in starts if np.isfinite(self._residuals(whole(s), bool(others.any()))).all()), None)
         if start is None or not others.any():
             return self._rise(self._residuals(whole(starts[0]), False)), whole(starts[0])
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            found = least_squares(
-                lambda free: self._residuals(whole(free)) / self._target,
-                start,
-                lambda free: self._misfit.jacobian(whole(free))[:, others] / self._target,
-                (bounds[0][others], bounds[1][others]),
-                ftol=0.02 * self._target**2 / (self._uncertainty.ssr + self._target**2),
-                max_nfev=25,
-            )
+
+        def descend(start: np.ndarray) -> OptimizeResult:
+            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+                return least_squares(
+                    lambda free: self._residuals(whole(free)) / self._target,
+                    start,
+                    lambda free: self._misfit.jacobian(whole(free))[:, others] / self._target,
+                    (bounds[0][others], bounds[1][others]),
+                    ftol=0.02 * self._target**2 / (self._uncertainty.ssr + self._target**2),
+                    max_nfev=25,
+                )
+
+        found = descend(start)
+        if (rise := self._rise(found.fun * self._target)) > 1 - _PROFILE_WITHIN:
+            idle = np.flatnonzero(others)[np.linalg.norm(found.jac, axis=0) < _IDLE]
+            if (revived := self._revived(whole(found.x), idle, rise)) is not None:
+                found = descend(revived[others])
         return self._rise(found.fun * self._target), whole(found.x)
+
+    def _revived(self, point: np.ndarray, idle: np.ndarray, rise: float) -> np.ndarray | None:
+        """A lower point with one `idle` variable moved far. No slope leads there from a rate that is near zero."""
+        best, least = None, rise - _PROFILE_WITHIN
+        for entry in idle[:_SCANNED]:
+            lower, upper = (bound[entry] for bound in self._misfit.bounds)
+            for value in np.linspace(lower, upper, _SCANNED) if np.isfinite(upper - lower) else [1.0]:
+                trial = np.where(np.arange(len(point)) == entry, value, point)
+                if (found := self._rise(self._residuals(trial, False))) < least:
+                    best, least = trial, found
+        return best
 
     def _profile_end(self, entry: int, sign: int, move: np.ndarray, reach: float) -> End:
         """Steps outwards until the rise passes one, and then closes in."""
