@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import special
 from scipy.spatial import Delaunay
 from support import box, changed, fault, said, write_gmsh
 
@@ -184,3 +185,9 @@ def test_a_value_that_is_undefined_at_its_own_time_is_not_met():
     result = thermo_fd.run(fault("virus_logs", quantities={"root": {"value": "sqrt(u1 - 2)", "at": [5]}}))
     assert not result["accuracy"]["met"] and said(result, "not known to be met", "undefined at its own time")
     assert result["quantity_errors"]["root"]["value"] is None
+
+
+def test_runs_that_agree_by_chance_on_a_threshold_give_it_no_bar_of_zero():
+    tables = {"mesh": box(64), "time": {"end": 0.01, "step": 1e-4, "scheme": "bdf2"}, "model": {"species": 1, "D": 1}}
+    tables |= {"boundary": {"left": {"u": {"value": 1}}}, "quantities": {"over": {"integral": "step(u1 - 0.5)"}}}
+    assert 1 < stated_over_true(thermo_fd.run(tables), "over", 0.2 * special.erfcinv(0.5)) < 6

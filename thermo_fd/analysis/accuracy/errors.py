@@ -21,6 +21,8 @@ _SPREAD_TIMES = 120
 _MOST_INTERVALS = 20
 # A solution changes fastest just after a jump in its data, so it is read after these numbers of steps from each.
 _EARLY_STEPS = np.unique(np.round(1.5 ** np.arange(20)).astype(int))
+# A threshold's error is the largest within this share of its time, over which it climbs a few stairs.
+_NEARBY = 0.2
 
 
 class Size(NamedTuple):
@@ -65,6 +67,11 @@ class GradientErrors(NamedTuple):
     """By quantity and parameter."""
 
     by_name: dict[str, dict[str, float | None]]
+
+
+def _has_a_threshold(case: Case, name: str) -> bool:
+    """Such a quantity moves in stairs, so two runs can agree on it by chance."""
+    return any(node.jumps and case.families.used_by([node]) for node in case.quantities[name].expression.walk())
 
 
 def times_to_check(case: Case, values: Values | None) -> np.ndarray:
@@ -112,13 +119,18 @@ class QuantityCurves:
         if not np.isfinite(total[own]):
             blind = "is undefined at its own time, in the run or in those that it is compared with"
 
+        typical = own
+        if _has_a_threshold(self.case, name):
+            near = np.abs(self.times - self.times[own]) <= _NEARBY * self.times[own]
+            typical = int(np.where(near & np.isfinite(total), total, -1).argmax()) if not blind else own
+
         def size(at: int) -> Size:
             known = not scale.silent and np.isfinite(total[at])
             return Size(*(float(part[at]) if known and part is not None else None for part in parts))
 
         return QuantityError(
             value=float(curve[own]),
-            own=size(own),
+            own=size(typical),
             worst=size(worst),
             when=float(self.times[worst]),
             greatest=scale.greatest,

@@ -89,7 +89,7 @@ def missed_data(case: Case, values: Values, changed: Iterable[str] | None = None
                     Kind.RESOLUTION,
                     expression.key,
                     f"The mesh misses {expression.key}: it changes faster than the cells can follow, so the results "
-                    f"may be far off. To resolve it, {remedy}widen its narrow features.",
+                    f"may be far off, beyond their error bars. To resolve it, {remedy}widen its narrow features.",
                 )
             )
         if not initial and (factor := probe.shorter_step_needed()) > 1:
@@ -98,8 +98,8 @@ def missed_data(case: Case, values: Values, changed: Iterable[str] | None = None
                     Kind.RESOLUTION,
                     expression.key,
                     f"The time step misses {expression.key}: it changes faster than the steps can follow, so the "
-                    f"results may be far off. Use {shorter_step(case.time.step / factor)}, or write a short event as "
-                    "pulse(t, start, stop), whose edges the steps land on.",
+                    f"results may be far off, beyond their error bars. Use {shorter_step(case.time.step / factor)}, "
+                    "or write a short event as pulse(t, start, stop), whose edges the steps land on.",
                 )
             )
     for name, entries in case.coefficients.items():
