@@ -3,7 +3,7 @@
 import meshio
 import numpy as np
 import pytest
-from support import changed, reference_case
+from support import REFERENCE, changed, cli, reference_case
 
 import thermo_fd
 from thermo_fd.analysis.bounds.planning import _meshes
@@ -189,3 +189,12 @@ def test_streamlines_follow_the_flux_on_a_logarithmic_radius():
 def test_the_stored_flux_is_that_of_the_last_step_while_the_conductivity_changes():
     result = thermo_fd.run(aquifer(1, flow__conductivity="(1 + 9 * t) / (1 + 5 * u1)"))
     assert result.arrays["darcy_flux"] == pytest.approx(result["quantities"]["discharge"], rel=1e-8)
+
+
+def test_two_ranks_store_the_flux_that_one_does(tmp_path):
+    keys = {"mesh.cells": [16, 8], "time.end": 0.1, "output.paraview_every": 5, "accuracy.check": False}
+    options = [part for key, value in keys.items() for part in ("--set", f"{key}={value}".lower())]
+    cli("run", REFERENCE / "lens.toml", "--out", tmp_path, *options, ranks=2)
+    alone = thermo_fd.run(thermo_fd.load_case(REFERENCE / "lens.toml", keys))
+    assert np.allclose(thermo_fd.load_result(tmp_path).arrays["darcy_flux"], alone.arrays["darcy_flux"], atol=1e-6)
+    assert "darcy_flux" in meshio.read(tmp_path / "paraview" / "step_00000005_1.vtu").point_data
