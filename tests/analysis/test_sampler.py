@@ -12,6 +12,7 @@ from support import ROOT, box, changed, fault, python, said, write_table
 import thermo_fd
 from thermo_fd.analysis.posterior import sampler
 from thermo_fd.analysis.posterior.likelihood import Likelihood
+from thermo_fd.analysis.posterior.mixture import Mixture
 from thermo_fd.analysis.posterior.surrogate import Surrogate
 from thermo_fd.analysis.posterior.weights import pareto_k
 from thermo_fd.inputs.data.observations import read_experiments
@@ -72,6 +73,32 @@ def test_a_rate_and_an_unknown_feed_on_a_thin_curved_ridge(tmp_path):
     for name, values in (("rate", rate), ("feed", feed)):
         exact = np.sqrt(np.cov(np.log(values).ravel(), aweights=(weights * (feed < 100)).ravel(), ddof=0))
         assert np.log(draws[name]).std() == pytest.approx(exact, rel=0.04)
+
+
+def test_the_moves_follow_a_thin_ridge_of_rates_that_add_up_and_keep_its_distribution():
+    """The logarithms of three rates are uniform, and a fourth variable is their sum within 0.003."""
+    rng = np.random.default_rng(0)
+
+    def across(z):
+        return (z[:, 3] - np.exp(z[:, :3]).sum(axis=1)) / 0.003
+
+    def log_density(z):
+        return np.where((np.abs(z[:, :3] + 2) < 3).all(axis=1), -(across(z.clip(-50, 50)) ** 2) / 2, -1e300)
+
+    logs = rng.uniform(-5, 1, (4000, 3))
+    start, others = np.split(np.column_stack([logs, rng.normal(np.exp(logs).sum(axis=1), 0.003)]), 2)
+    mixture, points = Mixture.fitted(others, rng), start.copy()
+    for _ in range(20):
+        trials = mixture.moved(points, mixture.terms(points), rng)
+        new, old = (log_density(z) - mixture.log_density(z) for z in (trials, points))
+        points = np.where((new - old > -rng.exponential(size=len(points)))[:, None], trials, points)
+    assert np.corrcoef(start[:, 3], points[:, 3])[0, 1] < 0.2
+    assert stats.kstest(points[:, :3].ravel(), stats.uniform(-5, 6).cdf).statistic < 0.025
+    assert stats.kstest(across(points), stats.norm.cdf).statistic < 0.04
+    # The density is that of the draws, so they give the ridge's volume.
+    draws = mixture.draws(20_000, rng)
+    volume = np.exp(log_density(draws) - mixture.log_density(draws)).mean()
+    assert volume == pytest.approx(6**3 * 0.003 * np.sqrt(2 * np.pi), rel=0.1)
 
 
 def two_modes(folder):

@@ -21,6 +21,8 @@ _LEAST_RUNS = 2
 _PARTICLES_PER_DRAW = 2.5
 _LEAST_PARTICLES = 600
 _MOST_PARTICLES = 10_000
+# Beyond so many variables the particles grow in proportion, since they must show the shape of the posterior.
+_FEW_VARIABLES = 4
 _DRAWS = 4000
 # A long table keeps the predictions of fewer draws: this many numbers in all, but no fewer draws than the least.
 _MOST_KEPT = 4_000_000
@@ -123,7 +125,8 @@ def sample(
 ) -> Posterior:
     target = Target(minimum, intervals, settings.level_for_each_file, predict)
     rng, wanted, samples = np.random.default_rng(settings.seed), settings.effective_draws, list[Sample]()
-    particles = int(np.clip(_PARTICLES_PER_DRAW * wanted, _LEAST_PARTICLES, _MOST_PARTICLES))
+    particles = max(_PARTICLES_PER_DRAW * wanted, _LEAST_PARTICLES) * max(1, len(minimum.fit.z) / _FEW_VARIABLES)
+    particles = int(min(particles, _MOST_PARTICLES))
     with counting("Solves of the posterior") as reached:
 
         def report() -> None:

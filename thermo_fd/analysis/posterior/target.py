@@ -10,7 +10,7 @@ import numpy as np
 
 from thermo_fd.analysis.estimation.estimate import Intervals, Minimum
 from thermo_fd.analysis.posterior.likelihood import Likelihood
-from thermo_fd.analysis.posterior.mixture import Mixture, root_of
+from thermo_fd.analysis.posterior.mixture import Mixture
 from thermo_fd.analysis.posterior.prior import Prior
 from thermo_fd.errors import ComputationError, InputError
 
@@ -82,7 +82,7 @@ class Target:
         scales = np.outer(self.prior.spreads, self.prior.spreads)
         sharpness, axes = np.linalg.eigh(power * self._curvatures[which] * scales)
         covariances = (axes / (1 + np.maximum(sharpness, 0))[:, None]) @ axes.transpose(0, 2, 1) * scales
-        return Mixture(np.ones(len(covariances)), self.landmarks.points[which], root_of(covariances))
+        return Mixture.straight(self.landmarks.points[which], covariances)
 
     def solve(self, points: np.ndarray) -> Solved:
         models = self._predict(points)
