@@ -5,6 +5,7 @@ The residuals are smooth in the parameters even where the likelihood is a thin r
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -20,13 +21,22 @@ _WEAKEST_PATTERN = 1e-5
 _FAINT = 0.03
 # So many of the last solves are taken to be typical of the particles.
 _NEWEST = 32
-# The kernel is tuned on this many points, with this many evaluations, starting from the last one.
-_TUNING_POINTS = 300
+# The kernel is tuned on this many points for each variable, with this many evaluations, starting from the last one.
+_TUNING_POINTS = 75
 _TUNING_EVALUATIONS = 10
 # Under this, the kernel's matrix is singular in double precision.
 _LEAST_NUGGET = 1e-11
-# Kernel matrices are made in pieces of this many entries, which stay in the processor's cache.
-_PIECE = 60_000
+# Kernel matrices are made in square tiles of this side, which stay in the processor's cache.
+_TILE = 256
+# A variable's second input follows its exponential to this far under its upper bound, and then has this slope.
+_KNEE = 2.5
+_LAST_SLOPE = 4.0
+
+
+def _inputs(points: np.ndarray, knees: np.ndarray) -> np.ndarray:
+    """Each variable counts twice. Rates multiply in their logarithms, but they add, and fade out, in their values."""
+    beyond = points - knees
+    return np.hstack([points, _LAST_SLOPE * (np.maximum(beyond, 0) + np.log1p(np.exp(-np.abs(beyond))))])
 
 
 class Kernel(NamedTuple):
@@ -96,12 +106,14 @@ class _Curves:
 
 
 class Surrogate:
-    """`kernel` is tuned from the one that is given."""
+    """`kernel` is tuned from the one that is given, if any."""
 
-    def __init__(self, target: Target, solved: Solved, kernel: Kernel, rng: np.random.Generator) -> None:
+    def __init__(self, target: Target, solved: Solved, kernel: Kernel | None, rng: np.random.Generator) -> None:
         self._likelihood, good = target.likelihood, np.isfinite(solved.log_likelihood)
-        self._centre = solved.points[good].mean(axis=0)
-        self._points = solved.points[good] - self._centre
+        self._knees, self._spreads = target.prior.upper - _KNEE, target.prior.spreads
+        self._centre = _inputs(solved.points[good], self._knees).mean(axis=0)
+        self._points = self._offsets(solved.points[good])
+        kernel = kernel or Kernel(np.diag(0.2 / np.tile(self._spreads, 2)))
         parts = zip(
             target.likelihood.files, target.likelihood.residuals(solved.models[good]), target.levels, strict=True
         )
@@ -112,21 +124,26 @@ class Surrogate:
         sizes = np.linalg.norm(outputs - np.median(outputs[-_NEWEST:], axis=0), axis=1)
         slack = 1 + (sizes / (np.median(sizes[-_NEWEST:]) + 1e-300)).clip(max=1e4) ** 4
         slack[len(slack) // 2 :] = 1
-        some = rng.permutation(len(outputs))[:_TUNING_POINTS]
+        some = rng.permutation(len(outputs))[: _TUNING_POINTS * len(self._spreads)]
         self.kernel = kernel = kernel.tuned(self._points[some], outputs[some], slack[some])
         matrix = kernel.between(self._points, self._points) + np.diag(kernel.nugget * slack)
         self._root = np.linalg.cholesky(matrix)
-        self._amounts = linalg.cho_solve((self._root, True), outputs)
+        self._amounts = np.ascontiguousarray(linalg.cho_solve((self._root, True), outputs))
         mapped = self._points @ kernel.metric
         self._right = np.vstack([-2 * mapped.T, np.ones(len(mapped)), 1 + (mapped**2).sum(axis=1)])
-        self._spreads = target.prior.spreads
         self._trees = [] if good.all() else [spatial.KDTree(solved.points[k] / self._spreads) for k in (good, ~good)]
 
+    def _offsets(self, points: np.ndarray) -> np.ndarray:
+        return _inputs(points, self._knees) - self._centre
+
     def _predicted(self, points: np.ndarray) -> np.ndarray:
-        mapped = (points - self._centre) @ self.kernel.metric
+        mapped = self._offsets(points) @ self.kernel.metric
         left = np.column_stack([mapped, (mapped**2).sum(axis=1), np.ones(len(points))])
-        pieces = (piece @ self._right for piece in np.array_split(left, 1 + len(left) * len(self._points) // _PIECE))
-        return np.vstack([np.reciprocal(piece, out=piece) @ self._amounts for piece in pieces])
+        found = np.zeros((len(points), self._amounts.shape[1]))
+        for i, j in itertools.product(range(0, len(points), _TILE), range(0, len(self._points), _TILE)):
+            tile = left[i : i + _TILE] @ self._right[:, j : j + _TILE]
+            found[i : i + _TILE] += np.reciprocal(tile, out=tile) @ self._amounts[j : j + _TILE]
+        return found
 
     def log_likelihood(self, points: np.ndarray) -> np.ndarray:
         parts = zip(self._curves, np.split(self._predicted(points), self._ends, axis=1), strict=True)
@@ -141,7 +158,7 @@ class Surrogate:
 
     def least_known(self, points: np.ndarray, count: int) -> np.ndarray:
         """Those to solve next. Each has the greatest variance, once the ones before it are known."""
-        offsets, known, chosen = points - self._centre, len(self._points), list[int]()
+        offsets, known, chosen = self._offsets(points), len(self._points), list[int]()
         explained = np.zeros((known + count, len(points)))
         explained[:known] = linalg.solve_triangular(self._root, self.kernel.between(self._points, offsets), lower=True)
         variances = 1 - (explained**2).sum(axis=0)

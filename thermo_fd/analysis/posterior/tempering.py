@@ -23,9 +23,9 @@ _LAST_LOG_POWER = float(np.log(0.9))
 _SURVIVING = 0.5
 _MOST_STAGES = 150
 # The particles move until no variable is more correlated than this with where it began, or for so many sweeps.
-_MIXED = 0.25
-_MOST_SWEEPS = 40
-_SWEEPS_PER_MIXTURE = 8
+_MIXED = 0.35
+_MOST_SWEEPS = 60
+_SWEEPS_PER_MIXTURE = 12
 # The share of the leaps that aim at the landmarks, so that a narrow mode gets its particles when they are due.
 _TO_LANDMARKS = 0.1
 # So many true solves test each stage. The surrogate's quality is the effective share of their weights.
@@ -74,8 +74,9 @@ class Run:
         self._points = target.prior.draws(particles, rng)
         self._dimension = self._points.shape[1]
         self._log_power = _FIRST_LOG_POWER
-        self._recent = target.solve(self._points[: min(20 * (self._dimension + 1), max(4, allowance // 4))])
-        self._surrogate = self._refitted(Kernel(np.diag(0.2 / target.prior.spreads)))
+        self._solved = target.solve(self._points[: min(20 * (self._dimension + 1), max(4, allowance // 4))])
+        self._kept = _KEPT_PER_VARIABLE * self._dimension
+        self._surrogate = self._refitted(None)
         self._points = self._points[resampled(self._surrogate.log_solvable(self._points), particles, rng)]
         # The logarithm of the density that the particles are drawn from, over the prior's.
         self._heights = np.zeros(particles)
@@ -84,8 +85,12 @@ class Run:
     def _left(self, share: float = 1.0) -> int:
         return int(share * self._allowance) - (self._target.solves - self._begun)
 
-    def _refitted(self, kernel: Kernel) -> Surrogate:
-        return Surrogate(self._target, Solved.joined([self._target.landmarks, self._recent]), kernel, self._rng)
+    def _refitted(self, kernel: Kernel | None) -> Surrogate:
+        """On the newest solves, and as many from all the stages before. Solves on a ridge do not show its walls."""
+        count = len(self._solved.points)
+        newest = np.arange(max(0, count - self._kept // 2), count)
+        kept = self._solved.at(np.union1d(np.linspace(0, newest[0], self._kept // 2).astype(int), newest))
+        return Surrogate(self._target, Solved.joined([self._target.landmarks, kept]), kernel, self._rng)
 
     def _heights_at(self, points: np.ndarray) -> np.ndarray:
         tempered = self._target.tempered(self._surrogate.log_likelihood(points), self._log_power)
@@ -128,12 +133,12 @@ class Run:
             moved = tried[taken]
             points[moved], heights[moved], terms[moved] = trials[moved], new_heights[taken], new_terms[taken]
 
-    def _move(self) -> None:
+    def _move(self, most_sweeps: int = _MOST_SWEEPS) -> None:
         """Each half moves by a mixture of the other half, since one that knew a particle would favour its place."""
         halves, start = (slice(len(self._points) // 2), slice(len(self._points) // 2, None)), self._points.copy()
         landmarks = self._target.around_landmarks(np.exp(self._log_power))
         self._heights = self._heights_at(self._points)
-        for sweep in range(_MOST_SWEEPS):
+        for sweep in range(most_sweeps):
             if sweep % _SWEEPS_PER_MIXTURE == 0:
                 fitted = [Mixture.fitted(np.unique(self._points[half], axis=0), self._rng) for half in halves[::-1]]
                 mixtures = [mixture.mixed_with(landmarks, _TO_LANDMARKS) for mixture in fitted]
@@ -162,8 +167,9 @@ class Run:
         count = self._dimension * (_MOST_PER_VARIABLE // (1 if quality < _POOR else 2 if quality < _GOOD else 6))
         sought = self._target.solve(self._surrogate.least_known(np.vstack([particles[-_CANDIDATES:], around]), count))
         # While the surrogate is good, it forgets a solve for each new one, and so stays cheap.
-        kept = _MOST_KEPT if quality < _GOOD else max(_KEPT_PER_VARIABLE * self._dimension, len(self._recent.points))
-        self._recent = Solved.joined([self._recent, sought, tests]).at(slice(-kept, None))
+        self._solved = Solved.joined([self._solved, sought, tests])
+        if quality < _GOOD:
+            self._kept = max(self._kept, min(self._kept + count + _TESTS, len(self._solved.points), _MOST_KEPT))
         return quality
 
     def temper(self, report: Callable[[], None]) -> None:
@@ -171,7 +177,7 @@ class Run:
         repeats = 0
         self._cool()
         for _ in range(_MOST_STAGES):
-            self._move()
+            self._move(_SWEEPS_PER_MIXTURE if repeats else _MOST_SWEEPS)  # in a repeat they have already mixed
             quality, last = self._learn(), self._log_power == _LAST_LOG_POWER
             repeats = repeats + 1 if quality < (_GOOD if last else _POOR) and repeats < _MOST_REPEATS else 0
             better = self._refitted(self._surrogate.kernel)
