@@ -33,7 +33,12 @@ S = (SHIFT + 2j * np.pi / PERIOD * (np.arange(TERMS) + 0.5)).astype(np.complex64
 SERIES = (2 / PERIOD * (1 - np.exp(-PULSE * S)) / S)[:, None] * np.exp(np.outer(S, TIMES))
 REAL_SERIES = np.stack([SERIES.real, -SERIES.imag], axis=1).reshape(-1, len(TIMES)).astype(np.float32)
 # The reference is run again until the standard error of each of its distribution functions is under this.
-REFERENCE_ERROR, MOST_REFERENCE_RUNS = 0.015, 6
+AIMED_ERROR = 0.015
+# After so many runs it settles for this error, and goes on for as long as that takes.
+USUAL_RUNS = 6
+WORST_ERROR = 0.03
+# Each run of the reference gives so many draws.
+DRAWS = 20_000
 
 
 def joined(real, imaginary):
@@ -142,7 +147,7 @@ def nested_sampling(problem, rng, live):
         points, heights = np.vstack([kept, points]), np.concatenate([kept_heights, heights])
     log_weights = np.concatenate([*log_weights, heights - len(dead) * np.log(2)])
     weights = np.exp(log_weights - log_weights.max())
-    return rng.choice(np.vstack([*dead, points]), 20000, p=weights / weights.sum())
+    return rng.choice(np.vstack([*dead, points]), DRAWS, p=weights / weights.sum())
 
 
 def distributions(draws, at):
@@ -150,15 +155,37 @@ def distributions(draws, at):
     return np.array([np.sort(own).searchsorted(x) / len(own) for own, x in zip(draws.T, at.T, strict=True)])
 
 
-def reference(problem, seed, live):
-    """The pooled draws of several runs, and their standard error."""
-    runs, error = [], np.inf
-    while len(runs) < 3 or (error > REFERENCE_ERROR and len(runs) < MOST_REFERENCE_RUNS):
+def standard_error(runs):
+    shares = [distributions(run, runs[0][:500]) for run in runs]
+    return np.std(shares, axis=0, ddof=1).max() / np.sqrt(len(runs))
+
+
+def reference(problem, seed, live, file):
+    """The pooled draws of several runs, and their standard error. They do not depend on thermo_fd, so they are kept."""
+    runs = list(np.load(file)["arr_0"].reshape(-1, DRAWS, len(problem.names))) if file.exists() else []
+    while len(runs) < 3 or standard_error(runs) > (AIMED_ERROR if len(runs) < USUAL_RUNS else WORST_ERROR):
         runs.append(nested_sampling(problem, np.random.default_rng([seed, len(runs)]), live))
-        if len(runs) > 1:
-            shares = [distributions(run, runs[0][:500]) for run in runs]
-            error = np.std(shares, axis=0, ddof=1).max() / np.sqrt(len(runs))
-    return np.vstack(runs), error
+        np.savez(file, np.vstack(runs))
+    return np.vstack(runs), standard_error(runs)
+
+
+def compared(seed, folder, quick):
+    """One row of the table."""
+    problem, kept = Problem.drawn(seed), folder / f"reference_{seed}{'_quick' * quick}.npz"
+    exact, error = reference(problem, seed, 2000 if quick else 4000, kept)
+    case, mesh_error = problem.case(folder.absolute() / f"synthetic_{seed}.csv")
+    started = time.process_time()
+    fit = thermo_fd.estimate(case)
+    seconds, about, draws = time.process_time() - started, fit["posterior"], np.log(fit.arrays["posterior_draws"])
+    distance = np.abs(distributions(draws, draws) - distributions(exact, draws)).max()
+    # The data cannot separate the numbers if the central 90% of one of them spans over a decade.
+    decades = np.ptp(np.quantile(exact, [0.05, 0.95], axis=0), axis=0).max() / np.log(10)
+    print(
+        f"{seed}: {', '.join(problem.names)}: distance {distance:.3f}, {'not ' * (not about['converged'])}converged, "
+        f"{about['runs']} runs, {about['solves']} solves, {seconds:.0f} s",
+        flush=True,
+    )
+    return seed, len(problem.names), decades, distance, about["converged"], about["solves"], seconds, error, mesh_error
 
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -166,46 +193,22 @@ parser.add_argument(
     "--out", type=Path, default=Path("results/posterior_agreement"), help="the folder for the figure and the table"
 )
 parser.add_argument("--quick", action="store_true", help="a small version")
+parser.add_argument(
+    "--problems", type=int, nargs="+", metavar="N", help="run these, of 0 to 29, and keep the table's other rows"
+)
 options = parser.parse_args()
 options.out.mkdir(parents=True, exist_ok=True)
 warnings.simplefilter("ignore", thermo_fd.ResultWarning)
 
-rows = []
-for seed in range(2 if options.quick else 30):
-    problem, kept = Problem.drawn(seed), options.out / f"reference_{seed}{'_quick' * options.quick}.npz"
-    if not kept.exists():  # the references do not depend on thermo_fd, so a second study reuses them
-        np.savez(kept, *reference(problem, seed, 2000 if options.quick else 4000))
-    with np.load(kept) as stored:
-        exact, error = stored.values()
-    case, mesh_error = problem.case(options.out.absolute() / "synthetic.csv")
-    started = time.process_time()
-    fit = thermo_fd.estimate(case)
-    seconds, about, draws = time.process_time() - started, fit["posterior"], np.log(fit.arrays["posterior_draws"])
-    distance = np.abs(distributions(draws, draws) - distributions(exact, draws)).max()
-    # The data cannot separate the numbers if the central 90% of one of them spans over a decade.
-    decades = np.ptp(np.quantile(exact, [0.05, 0.95], axis=0), axis=0).max() / np.log(10)
-    rows.append(
-        (
-            seed,
-            len(problem.names),
-            decades,
-            distance,
-            int(about["converged"]),
-            about["solves"],
-            seconds,
-            error,
-            mesh_error,
-        )
-    )
-    print(
-        f"{seed}: {', '.join(problem.names)}: distance {distance:.3f}, {'not ' * (not about['converged'])}converged, "
-        f"{about['solves']} solves, {seconds:.0f} s",
-        flush=True,
-    )
-
 header = "seed,numbers,decades,distance,converged,solves,seconds,reference_error,mesh_error"
-np.savetxt(options.out / "posterior_agreement.csv", rows, "%.4g", ",", header=header, comments="")
-table = dict(zip(header.split(","), np.array(rows, dtype=float).T, strict=True))
+file, rows = options.out / "posterior_agreement.csv", {}
+if options.problems and file.exists():
+    rows = {int(row[0]): row for row in np.loadtxt(file, delimiter=",", skiprows=1, ndmin=2)}
+for seed in options.problems or range(2 if options.quick else 30):
+    rows[seed] = compared(seed, options.out, options.quick)
+    np.savetxt(file, [rows[k] for k in sorted(rows)], "%.4g", ",", header=header, comments="")
+
+table = dict(zip(header.split(","), np.array(list(rows.values()), dtype=float).T, strict=True))
 converged = table["converged"] > 0
 print(
     f"{converged.sum()} of {len(rows)} say that they have converged, and the worst of them is "
