@@ -25,6 +25,8 @@ _MOST_STAGES = 150
 # The particles move until no variable is more correlated than this with where it began, or for so many sweeps.
 _MIXED = 0.35
 _MOST_SWEEPS = 60
+# The last move goes further, as no later one makes up for it.
+_WELL_MIXED = 0.2
 _SWEEPS_PER_MIXTURE = 12
 # The share of the leaps that aim at the landmarks, so that a narrow mode gets its particles when they are due.
 _TO_LANDMARKS = 0.1
@@ -133,7 +135,7 @@ class Run:
             moved = tried[taken]
             points[moved], heights[moved], terms[moved] = trials[moved], new_heights[taken], new_terms[taken]
 
-    def _move(self, most_sweeps: int = _MOST_SWEEPS) -> None:
+    def _move(self, mixed: float, most_sweeps: int = _MOST_SWEEPS) -> None:
         """Each half moves by a mixture of the other half, since one that knew a particle would favour its place."""
         halves, start = (slice(len(self._points) // 2), slice(len(self._points) // 2, None)), self._points.copy()
         landmarks = self._target.around_landmarks(np.exp(self._log_power))
@@ -146,7 +148,7 @@ class Run:
             for each in zip(halves, mixtures, terms, strict=True):
                 self._sweep(*each)
             # Half the mean square of the moves, over the variance, is one less the correlation.
-            if (np.mean((self._points - start) ** 2, axis=0) / 2 > (1 - _MIXED) * self._points.var(axis=0)).all():
+            if (np.mean((self._points - start) ** 2, axis=0) / 2 > (1 - mixed) * self._points.var(axis=0)).all():
                 break
 
     def _learn(self) -> float:
@@ -177,7 +179,7 @@ class Run:
         repeats = 0
         self._cool()
         for _ in range(_MOST_STAGES):
-            self._move(_SWEEPS_PER_MIXTURE if repeats else _MOST_SWEEPS)  # in a repeat they have already mixed
+            self._move(_MIXED, _SWEEPS_PER_MIXTURE if repeats else _MOST_SWEEPS)  # a repeat follows a full move
             quality, last = self._learn(), self._log_power == _LAST_LOG_POWER
             repeats = repeats + 1 if quality < (_GOOD if last else _POOR) and repeats < _MOST_REPEATS else 0
             better = self._refitted(self._surrogate.kernel)
@@ -202,7 +204,7 @@ class Run:
         parts, log_weights, waiting = list[Solved](), np.empty(0), np.empty(0, dtype=int)
         while not parts or ((worth := _worth(parts, log_weights)) < effective and self._left() > 0):
             if not len(waiting):
-                self._move()
+                self._move(_WELL_MIXED)
                 waiting = self._rng.permutation(len(self._points))
             wanted = (effective - worth) * len(log_weights) / max(worth, 1) if parts else effective
             now, waiting = np.split(waiting, [int(max(_TESTS, min(wanted, self._left())))])
