@@ -25,6 +25,7 @@ LAYERS = [
     "version",
     "doubts",
     "errors",
+    "files",
     "markup",
     "launcher",
     "progress",
@@ -49,8 +50,6 @@ MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in (ROOT / "thermo_fd").rglob("*.py")
 }
-# It writes files and knows no result, so any layer may use it.
-FILES = "thermo_fd.results.files"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -66,7 +65,7 @@ def imports(path):
 def test_imports_point_one_way():
     for path in (ROOT / "thermo_fd").rglob("*.py"):
         layer = path.relative_to(ROOT / "thermo_fd").parts[0].removesuffix(".py")
-        for package, target, *_ in (f"{name}.".split(".") for name in imports(path) if not name.startswith(FILES)):
+        for package, target, *_ in (f"{name}.".split(".") for name in imports(path)):
             if package == "thermo_fd":
                 assert LAYERS.index(target) <= LAYERS.index(layer), f"{path} imports {target}"
                 assert (layer, target) != ("model", "arrays"), f"{path}: reading a case must import no solver"
@@ -92,7 +91,6 @@ def test_a_report_needs_only_the_record():
     while more := set().union(*map(own_imports, reached)) - reached:
         reached |= more
     assert not [module for module in reached if module.split(".")[1] in ("analysis", "workbench", "inputs", *SOLVER)]
-    assert own_imports(FILES) <= {"thermo_fd.errors"}
 
 
 def test_few_imports_stand_inside_functions():

@@ -9,9 +9,8 @@ import pytest
 from support import linear_case
 
 import thermo_fd
-from thermo_fd import ComputationError, InputError
+from thermo_fd import ComputationError, InputError, files
 from thermo_fd.commands.job import Job
-from thermo_fd.results import files
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])

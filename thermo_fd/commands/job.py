@@ -9,6 +9,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from thermo_fd import files
 from thermo_fd.commands.outcome import Result, pages
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.errors import ComputationError, InputError, require_type, warn
@@ -16,7 +17,6 @@ from thermo_fd.launcher import require_compiler, world_position
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.meaning import meaning_warnings
 from thermo_fd.model.checks.resolution import resolution_warnings
-from thermo_fd.results import files
 from thermo_fd.results import folder as results
 
 Folder = str | os.PathLike[str] | None

@@ -8,11 +8,11 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
+from thermo_fd import files
 from thermo_fd.markup import html_table
 from thermo_fd.report.digest import digest
 from thermo_fd.report.lettering import illegible
 from thermo_fd.report.plots import house_style, plots
-from thermo_fd.results import files
 from thermo_fd.results.record import Record
 
 _CSS = """

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from thermo_fd import files
 from thermo_fd.errors import InputError, require_type
 from thermo_fd.model.case import Case
-from thermo_fd.results import files
 from thermo_fd.results.record import Record
 from thermo_fd.version import VERSION
 

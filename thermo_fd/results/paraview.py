@@ -5,8 +5,8 @@ from pathlib import Path
 import meshio
 import numpy as np
 
+from thermo_fd import files
 from thermo_fd.model.geometry.mesh import Mesh
-from thermo_fd.results import files
 from thermo_fd.workbench import Stretch, Workbench
 
 

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from thermo_fd import files
 from thermo_fd.analysis.run import History
 from thermo_fd.analysis.uncertainty.sampling import Sample, Task
 from thermo_fd.doubts import Kind
@@ -23,7 +24,6 @@ from thermo_fd.model.formulas.expressions import ZERO, region_of
 from thermo_fd.model.geometry.mesh import Mesh
 from thermo_fd.model.settings import Observations
 from thermo_fd.model.timing.edges import all_edges, pulse_edges
-from thermo_fd.results import files
 from thermo_fd.workbench import TALLIES, Comm, Stretch, Workbench
 
 FORMAT = 1

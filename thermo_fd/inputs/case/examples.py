@@ -4,8 +4,8 @@ import os
 import tomllib
 from pathlib import Path
 
+from thermo_fd import files
 from thermo_fd.errors import InputError, nearest, require_type
-from thermo_fd.results import files
 
 _FOLDER = Path(__file__).parents[2] / "examples"
 
