@@ -5,7 +5,7 @@ from thermo_fd.arrays.native import Compiled
 from thermo_fd.arrays.program import Program
 from thermo_fd.arrays.runner import Interpreter, Runner
 from thermo_fd.errors import InputError, warn
-from thermo_fd.model.settings import SolverSettings
+from thermo_fd.model.settings import Settings
 from thermo_fd.physics.discretisation import Discretisation
 
 # A shorter run on a small mesh, or fewer observations, would take less time than compiling.
@@ -23,9 +23,10 @@ class Runners:
     The choice depends only on the case, never on what is cached, so that a result can be repeated to the last digit.
     """
 
-    def __init__(self, settings: SolverSettings, discretisation: Discretisation) -> None:
-        self._forced = bool(settings.compile)
-        self._compiles = settings.compile is not False
+    def __init__(self, settings: Settings, discretisation: Discretisation) -> None:
+        self._forced = bool(settings.solver.compile)
+        self._compiles = settings.solver.compile is not False
+        self._is_repeated = settings.estimate.posterior  # thousands of solves repay any compiling
         self._is_large = len(discretisation.space.whole.points) >= _LARGE_MESH
         self._runners: dict[tuple[Program, bool], Runner] = {}
         self.bindings: dict[Runner, tuple[object, int]] = {}
@@ -44,8 +45,10 @@ class Runners:
 
     def of(self, program: Program, steps: float, observations: int | None) -> Runner:
         """For a program that is called in every one of a run's `steps`, or else for that many `observations`."""
-        often = (steps >= _LEAST_STEPS or self._is_large) and (
-            observations is None or observations >= _LEAST_OBSERVATIONS
+        often = (
+            self._is_repeated
+            or (steps >= _LEAST_STEPS or self._is_large)
+            and (observations is None or observations >= _LEAST_OBSERVATIONS)
         )
         worthwhile = often and len(program.once) + len(program.each_call) <= _MOST_CALLS
         key = program, self._compiles and (worthwhile or self._forced)

@@ -79,7 +79,7 @@ class Solver:
         if key not in self._schemes:
             self._schemes[key] = (
                 Scheme(case, self.discretisation, *key),
-                Runners(case.settings.solver, self.discretisation),
+                Runners(case.settings, self.discretisation),
             )
         scheme, runners = self._schemes[key]
         settings: Any = {symbol: _laid_out(values[name], symbol) for name, symbol in scheme.parameters.items()}
