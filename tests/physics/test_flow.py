@@ -244,6 +244,7 @@ CLOSED = {"boundary__right__head": "no-flow", "boundary__left__head": {"flux": 1
         ({"initial__v": 100}, "the initial deposit already closes the pores"),
         ({"mesh__axisymmetric": True, "mollifier__radius": 0.2}, "mollifier: .*axisymmetric"),
         ({"mesh__axisymmetric": True, "mesh__origin": [-0.1, 0]}, "x is the radius"),
+        ({"solutes__darcy_flux": {"D": 1}}, "a site or a solute needs another name"),
         ({"mesh__stretch": [0, 1]}, "mesh.stretch"),
     ],
 )

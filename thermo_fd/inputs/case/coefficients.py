@@ -83,6 +83,8 @@ class Declarations:
         self.derived = [FREE_SHARE] * ("deposit_volume" in self.coefficients)
         self.wells = root.table("wells", None)
         if "flow" in root:
+            if any(family.name == "darcy_flux" for family in self.families):
+                root.fail("flow", "it stores an array 'darcy_flux', so a site or a solute needs another name.")
             self._read_flow()
         elif "wells" in root:
             root.fail("wells", "a well needs a solved flow. Give flow.conductivity.")

@@ -195,8 +195,8 @@ class Health:
                 yield Ailment(text, slight=True, key="mesh", kind=Kind.RESOLUTION)
 
     def fatal(self, where_pores_close: str) -> list[Ailment]:
-        """What stops a run, the likeliest cause first."""
-        return [*self._fatal_flow(where_pores_close), *(a for a in self._coefficients() if a.unstable)]
+        """What stops a run. Closed pores spoil the coefficients too, so they are then the one cause."""
+        return list(self._fatal_flow(where_pores_close)) or [a for a in self._coefficients() if a.unstable]
 
     def _negative(self) -> Iterator[_Symptom]:
         families = self._case.families
