@@ -131,7 +131,7 @@ def test_the_examples_in_the_public_docstrings_work(name, tmp_path, monkeypatch)
     public, runner = getattr(thermo_fd, name), doctest.DocTestRunner(verbose=False, optionflags=doctest.ELLIPSIS)
     found = doctest.DocTestFinder(exclude_empty=False).find(public, name, globs={"thermo_fd": thermo_fd})
     assert not sum(runner.run(test).failed for test in found)
-    assert found[0].examples or name in ("Case", "example", "load_case")
+    assert found[0].examples
     assert name == "Case" or all(test.docstring for test in found if "._" not in test.name)  # its methods are private
 
 

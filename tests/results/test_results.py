@@ -97,3 +97,8 @@ def test_what_was_done_is_kept_whatever_fails(tmp_path, error, raised, words):
         raise error
     kept = thermo_fd.load_result(tmp_path)
     assert (kept["status"], kept.arrays["found"].tolist()) == ("failed", [1, 1]) and words in kept["error"]
+
+
+def test_a_result_tells_its_keys():
+    result = thermo_fd.check(thermo_fd.example("column"))
+    assert "size" in result and "quantities" not in result and list(result) == list(result.summary)

@@ -80,8 +80,9 @@ def run(case: CaseSource, out: Folder = None, *, overwrite: bool = False, comm: 
         comm: An mpi4py communicator. By default, all the ranks.
 
     Returns:
-        A Result with `quantities`, `quantity_errors` and `mass_balance`. Its arrays have `times`, the quantities'
-        `series`, and the last fields `theta`, `u` and `v` at `points`.
+        A Result with `quantities[name]`, each one's error `quantity_errors[name]["value"]`, `mass_balance` and, given
+        a tolerance, `accuracy["met"]`. Its arrays have `times`, `series` (time, quantity), and the last fields
+        `theta`, `u` and `v` (species, point) at `points`.
 
     Example:
         >>> result = thermo_fd.run(thermo_fd.example("column"))
@@ -171,8 +172,9 @@ def estimate(
         comm: An mpi4py communicator. By default, all the ranks.
 
     Returns:
-        A Result with `estimates[parameter]`, each with its `value`, `std` and `interval`, and with `correlation`,
-        `ssr` and `aicc`. With estimate.posterior = true, its arrays have `posterior_draws`.
+        A Result with `estimates[parameter]`, each with its `value`, `std`, `interval` and the sides with `no_limit`,
+        and with `correlation`, `ssr` and `aicc`. With estimate.posterior = true, read `posterior["converged"]` first.
+        The array `posterior_draws` then has a column for each of the `estimates`, in their order.
 
     Example:
         >>> found = thermo_fd.estimate(thermo_fd.example("column"))["estimates"]["D1"]
@@ -220,7 +222,8 @@ def uq(case: CaseSource, out: Folder = None, *, overwrite: bool = False, jobs: i
 
     Returns:
         A Result with `error_budget` and `statistics[output]`, which has `mean`, `std`, `quantiles`, `sobol_first`,
-        `sobol_total`, `validation_error` and, given a threshold, `exceedance`. Its arrays have the samples and `bands`.
+        `sobol_total`, `validation_error` and, given a threshold, `exceedance`. A quantile's key is text, as "0.05".
+        Its arrays have `sample_inputs`, `sample_outputs` and `bands` (5%, 50% and 95%; time; quantity).
 
     Example:
         >>> speed = {"distribution": "uniform", "min": 4.5, "max": 5.5}

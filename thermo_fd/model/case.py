@@ -148,6 +148,7 @@ class Substance(NamedTuple):
 class Case:
     """A checked case. Make one with `load_case`.
 
+    Scripts may read `parameters`, `species`, `mesh.points` and `time.end`. The rest is for the package itself:
     A coefficient given as a number is held as the name of a parameter, so `parameters` has them all.
     `coefficients` has one expression per species, or per axis for the flow, or else just one.
     `structural` names the key of each parameter that shapes the discretisation and so cannot vary.

@@ -1,6 +1,6 @@
 """What a command found, as plain keys and arrays."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -23,6 +23,12 @@ class Record:
 
     def __getitem__(self, key: str) -> Any:
         return self.summary[key]
+
+    def __contains__(self, key: object) -> bool:
+        return key in self.summary
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.summary)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(summary: {', '.join(self.summary)}; arrays: {', '.join(self.arrays)})"

@@ -316,6 +316,8 @@ class Simulation:
         result = fd.assemble(result) if isinstance(result, ufl.Form) and not result.arguments() else result
         wanted = "it to return a number or an integral, such as f.u[0] * dx"
         require_type(result, (float, pyadjoint.OverloadedType), "functional", wanted)
+        if isinstance(result, fd.Function):
+            raise InputError(f"functional: expected {wanted}, but it returned a field.")
         return result
 
     def mollified_gradient(self, field: np.ndarray) -> np.ndarray:

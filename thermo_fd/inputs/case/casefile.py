@@ -72,6 +72,10 @@ def load_case(source: CaseSource, overrides: Mapping[str, Any] | None = None) ->
     Example:
         >>> thermo_fd.load_case(thermo_fd.example("column"), {"time.end": 5.0}).time.end
         5.0
+        >>> mesh = {"shape": "interval", "size": [1], "cells": [20]}  # docs/case-file.md has all the keys
+        >>> tables = {"mesh": mesh, "time": {"end": 1, "step": 0.1}, "model": {"species": 1, "D": 0.1}}
+        >>> thermo_fd.load_case(tables).parameters["D1"]
+        0.1
     """
     require_type(source, (str, os.PathLike, Mapping, Case), "case", "a path, a dict of tables or a Case")
     require_type(overrides, (Mapping, type(None)), "overrides", "a dict of dotted keys")

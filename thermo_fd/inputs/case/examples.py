@@ -18,7 +18,17 @@ def examples() -> dict[str, str]:
 def example(name: str, out: str | os.PathLike[str] | None = None, *, overwrite: bool = False) -> Path:
     """The path of a shipped case or, with `out`, of a copy written there with its data files.
 
-    `out` is a folder, or a file name that ends in .toml.
+    Args:
+        name: Such as "column", "coupled" or "filter_run". `thermo-fd example` lists them all.
+        out: A folder, or a file name that ends in .toml.
+        overwrite: Whether to replace files there that differ.
+
+    Returns:
+        The path of the case file.
+
+    Example:
+        >>> thermo_fd.example("column", "mine").name
+        'column.toml'
     """
     require_type(name, str, "example", "a name")
     require_type(out, (str, os.PathLike, type(None)), "out", "a path")
