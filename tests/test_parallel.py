@@ -112,3 +112,11 @@ def test_a_killed_fit_resumes_and_is_the_same_on_workers_and_ranks(tmp_path, sam
     resumed = thermo_fd.load_result(tmp_path)
     assert resumed["reused_evaluations"] > 20 * sampling and not (tmp_path / "evaluations").exists()
     assert np.allclose(resumed.arrays["posterior_draws"], whole.arrays["posterior_draws"], rtol=1e-6)
+
+
+def test_three_ranks_agree_with_one_over_many_steps_of_a_changing_matrix(tmp_path):
+    keys = {"mesh.cells": [11, 9], "time.step": 0.025, "accuracy.check": False, "model.capacity": 1}
+    case, settings = REFERENCE / "lens.toml", (f"--set={key}={json.dumps(value)}" for key, value in keys.items())
+    cli("run", case, "--out", tmp_path, *settings, "--set=boundary.left.head={rate=0.5}", ranks=3)
+    serial = thermo_fd.run(thermo_fd.load_case(case, keys | {"boundary.left.head": {"rate": 0.5}}))
+    assert thermo_fd.load_result(tmp_path).arrays["u"] == pytest.approx(serial.arrays["u"], abs=1e-8)

@@ -122,6 +122,13 @@ class LinearSolver:
         else:
             self._rhs.array = share
 
+    def _as_its_owners_have_it(self, guess: np.ndarray) -> np.ndarray:
+        """The ranks round differently, and each extrapolation would widen the gap between their copies of a vertex."""
+        if not self._parallel:
+            return guess
+        self._solution.array = guess[: self._solution.getLocalSize()]
+        return self._fetched()
+
     def _fetched(self) -> np.ndarray:
         return self._space.ghosts.fetch(self._solution) if self._parallel else self._solution.array_r
 
@@ -137,7 +144,7 @@ class LinearSolver:
         if sequence not in self._histories:
             self._histories[sequence] = History(self._assembler, self._free, self._transpose)
         history, (entries, rhs) = self._histories[sequence], map(np.ascontiguousarray, (entries, rhs))
-        left, whole = self._norms(history, solution := history.guess(entries, rhs))
+        left, whole = self._norms(history, solution := self._as_its_owners_have_it(history.guess(entries, rhs)))
         if not _SAFE_SIZES[0] < whole < _SAFE_SIZES[1]:
             return self._rescaled(entries, rhs * self._free, constant, sequence)
         if not left < whole:
