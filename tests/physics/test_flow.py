@@ -293,3 +293,19 @@ def test_a_deposit_that_fills_pores_under_a_given_flow_keeps_the_mass():
     result = thermo_fd.run(changed(REFERENCE.parent / "faults" / "shrinking_pores.toml", **keys))
     assert sum(result["quantities"].values()) == pytest.approx(8, rel=1e-6) and not result.warnings
     assert result["heat_balance"]["in"] == pytest.approx(40) and result["heat_balance"]["closure"] < 1e-10
+
+
+def test_water_and_a_tracer_pass_a_barrier_of_six_decades_to_rounding():
+    tables = {"mesh": box(20, 16, 16) | {"size": [100, 20, 5]}, "time": {"end": 3e8, "step": 1e8}, **UNCHECKED}
+    tables |= {"flow": {"conductivity": "1e-3 * (1 - pulse(x, 40, 60)) + 1e-9 * pulse(x, 40, 60)"}}
+    tables |= {"medium": {"porosity": 0.25, "dispersivity": [3, 0.3]}, "model": {"species": 1, "D": 1e-9}}
+    tables |= {
+        "solutes": {"tracer": {"D": 1e-9, "initial": 1}},
+        "quantities": {"out": {"flux": "water", "through": "right"}},
+    }
+    left, right = {"head": {"rate": 1e-6}, "tracer": {"inflow": 1}}, {"head": {"value": 300}, "tracer": "outflow"}
+    result = thermo_fd.run(tables | {"boundary": {"left": left, "right": right}})
+    assert result["quantities"]["out"] == pytest.approx(1e-6, rel=2e-6)
+    assert np.abs(result.arrays["tracer"] - 1).max() < 1e-6
+    water = result["water_balance"]
+    assert water["closure"] == pytest.approx(abs(water["out"] / water["in"] - 1), rel=0.01)

@@ -14,6 +14,9 @@ from thermo_fd.model.checks.health import Ailment
 from thermo_fd.progress import counting
 from thermo_fd.workbench import Stretch, Values, Workbench
 
+# Most water just stands in the pores, and would hide a gap in what flows. So only this share of it counts as a scale.
+_STANDING_WATER = 1e-3
+
 
 @dataclass
 class History:
@@ -59,7 +62,10 @@ class Balance:
         """What is not accounted for at the end, over the largest entry."""
         gains = ("in", "coupling", "with_water", "source", "medium_change")
         left = self.initial + sum(values[-1] * (1 if name in gains else -1) for name, values in self.entries.items())
-        scale = max(float(np.abs(values).max()) for values in self.entries.values())
+        sizes = {name: float(np.abs(values).max()) for name, values in self.entries.items()}
+        if self.substance.families[0].kind == "head":
+            sizes |= {name: _STANDING_WATER * sizes[name] for name in self.substance.amounts}
+        scale = max(sizes.values())
         return abs(left) / scale if scale else 0.0
 
 

@@ -20,6 +20,10 @@ _TOLERANCE = 1e-11
 _SOUND = 1e-10
 # Where it must iterate at all, it goes this much further. The next few guesses are then good enough.
 _OVERSOLVED = 0.3
+# With no mass term, the flux through a tight layer is as small beside the right-hand side as its entries are.
+# So past this contrast, a second pass tightens the tolerance in proportion, down to rounding.
+_HARMLESS_CONTRAST = 300.0
+_ROUNDING = 1e-16
 # While the preconditioner alone cuts the residual to this share, GMRES would gain little.
 _QUICK_FALL = 0.3
 # Between these, a sum of squares neither underflows nor overflows. Under the last, a right-hand side counts as zero.
@@ -69,6 +73,11 @@ class LinearSolver:
         # PETSc's pivot tolerances are absolute, and entries in SI units can be 1e-17.
         exponent = np.frexp(diagonal / len(whole.points))[1]
         self._scale = 2.0**-exponent if abs(exponent) > _HARMLESS_EXPONENT else 1.0
+        self._polished = self._tolerance
+        if abs(everything) < 1e-9 * diagonal and not self._options:
+            own = entries[self._workspace.diagonal]
+            most, least = total(self._space.comm, np.array([own.max(initial=0), -own.min(initial=np.inf)]), MPI.MAX)
+            self._polished = max(_ROUNDING, self._tolerance * min(1, -_HARMLESS_CONTRAST * least / most))
         if whole.dimension == 1 or (constant and len(whole.points) <= _FACTORISE_UP_TO[whole.dimension]):
             self._method = "direct"
         elif diagonal > _MULTIGRID_ABOVE[whole.dimension] * everything and len(whole.points) > 2000:
@@ -156,7 +165,10 @@ class LinearSolver:
             self._is_nearly_exact = left < max(_QUICK_FALL * last, self._tolerance * whole)
         if not left <= self._tolerance * whole:
             self._load(entries, constant)
-            solution += self._correction(left / whole, whole)
+            solution += self._correction(left / whole, whole, self._tolerance)
+        if self._polished < self._tolerance and (left := self._norms(history, solution)[0]) > self._polished * whole:
+            self._load(entries, constant)
+            solution += self._correction(left / whole, whole, self._polished)
         history.add(solution)
         return solution
 
@@ -195,10 +207,10 @@ class LinearSolver:
             return np.full(len(rhs), 0.0 if size < 1 else np.nan)
         return self(entries, rhs / size, constant, sequence) * size
 
-    def _correction(self, share: float, whole: float) -> np.ndarray:
+    def _correction(self, share: float, whole: float, tolerance: float) -> np.ndarray:
         """PETSc is given the residual as its `share` of the `whole` right-hand side, so that units do not matter."""
         self._rhs.scale(1 / whole)
-        wanted = self._tolerance * (1 if self._options else _OVERSOLVED)
+        wanted = tolerance * (1 if self._options else _OVERSOLVED)
         self._ksp().setTolerances(rtol=0.0, atol=max(wanted, float(self._options.get("ksp_atol", 0)) / whole))
         self._solve()
         if self._options:

@@ -165,7 +165,10 @@ class Health:
         for key, (*_, when) in self._of("closed"):
             if when < np.inf:
                 text = f"{key}: the pores close at t = {when:.6g}{where_pores_close}. End the run before then"
-                yield Ailment(f"{text}, or let the deposition slow as free_porosity falls.", True, key=key)
+                advice = (
+                    "or let the deposition slow as free_porosity falls. If it does so already, refine the mesh there"
+                )
+                yield Ailment(f"{text}, {advice}.", True, key=key)
         for key, (*_, share, when) in self._of("surplus"):
             if when < np.inf and share < np.inf:
                 text = f"{key}: at t = {when:.6g}, {share:.0%} of the water that is supplied has no way out, or in."
@@ -191,6 +194,8 @@ class Health:
                 remedy = f"For enough cells, {finer_mesh(self._case, peclet / 2)}."
                 remedy = f"Give {name} a diffusivity or a dispersivity." if peclet > 1e9 else remedy
                 remedy += ' Or set model.stabilisation = "supg".' * (self._case.mesh.dimension > 1)
+                if self._case.families.used_by(self._case.coefficients.get("buoyancy", ())):
+                    remedy += " But first try a shorter time.step: with a long one, buoyancy stirs the water by itself."
                 text = f"The cell Péclet number of {name} reaches {peclet:.3g}, and values oscillate above 2. {remedy}"
                 yield Ailment(text, slight=True, key="mesh", kind=Kind.RESOLUTION)
 

@@ -180,7 +180,7 @@ class _Parser:
         if name in self.known.definitions:
             return self.definition(name)
         if name != "pi":
-            choices = [*sorted(self.known.names or ()), *self.known.definitions, "pi"]
+            choices = [*sorted(n for n in self.known.names or () if n[0] != "_"), *self.known.definitions, "pi"]
             hint = f"Write {name}(...)." if name in self.known.curves else nearest(name, choices)
             self.fail(f"the name '{name[:40]}' is not known here. {hint}")
         return Expression(math.pi)
