@@ -241,7 +241,7 @@ CLOSED = {"boundary__right__head": "no-flow", "boundary__left__head": {"flux": 1
         ({"flow__buoyancy": 1}, "flow.buoyancy: expected a list of 2"),
         ({"model__velocity": [1, 0]}, r"model.velocity: give either this or \[flow\]"),
         ({"model__A": "head"}, "model.A: .*'head' is not known here"),
-        ({"initial__v": 100}, "the initial deposit already closes the pores"),
+        ({"initial__v": 100, "flow__conductivity": "free_porosity^3"}, "the initial deposit already closes the pores"),
         ({"mesh__axisymmetric": True, "mollifier__radius": 0.2}, "mollifier: .*axisymmetric"),
         ({"mesh__axisymmetric": True, "mesh__origin": [-0.1, 0]}, "x is the radius"),
         ({"solutes__darcy_flux": {"D": 1}}, "a site or a solute needs another name"),

@@ -116,6 +116,12 @@ def flaws(case: Case, values: Values, changed: Iterable[str] | None = None) -> I
                         f"{isotherm.key}: {_UNDEFINED} at {own} = 0, where every isotherm must have a value. "
                         "Add a small number under its logarithm or its negative power."
                     )
+    # Closed pores spoil the coefficients too, so they come first.
+    if FREE_SHARE in case.families.derived:
+        good = (evaluate_at(case, free := Expression(FREE_SHARE), case.mesh.points, values, 0.0) > 0)[None]
+        if not good.all():
+            where = _where(free, case.mesh.points, np.zeros(1), good)
+            yield Flaw(f"medium.deposit_volume: the initial deposit already closes the pores{where}")
     for expression, points, rule in _expressions(case, values, is_due):
         times, found = over_the_run(case, expression, points, values)
         if not (good := np.isfinite(found)).all():
@@ -123,11 +129,6 @@ def flaws(case: Case, values: Values, changed: Iterable[str] | None = None) -> I
         elif rule and not (good := rule.allows(found)).all():
             cause = rule.complaint(found[~good][0])
             yield Flaw(f"{expression.key}: {cause}{_where(expression, points, times, good)}", rule.fatal)
-    if FREE_SHARE in case.families.derived:
-        good = (evaluate_at(case, free := Expression(FREE_SHARE), case.mesh.points, values, 0.0) > 0)[None]
-        if not good.all():
-            where = _where(free, case.mesh.points, np.zeros(1), good)
-            yield Flaw(f"medium.deposit_volume: the initial deposit already closes the pores{where}")
     if case.aggregation and (formula := case.aggregation.formula) and is_due(formula):
         kernel = tabulated(formula, case.species, values)
         if not (np.isfinite(kernel) & (kernel >= 0)).all():
