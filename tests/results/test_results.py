@@ -1,7 +1,9 @@
 import csv
 import errno
 import json
+import shutil
 import sqlite3
+from pathlib import Path
 
 import meshio
 import numpy as np
@@ -102,3 +104,11 @@ def test_what_was_done_is_kept_whatever_fails(tmp_path, error, raised, words):
 def test_a_result_tells_its_keys():
     result = thermo_fd.check(thermo_fd.example("column"))
     assert "size" in result and "quantities" not in result and list(result) == list(result.summary)
+
+
+def test_a_checkpoint_of_format_1_resumes_with_its_balance_whole(tmp_path):
+    case = Path(__file__).with_name("format_1") / "case.toml"
+    shutil.copytree(case.with_name("checkpoints"), tmp_path / "checkpoints")
+    resumed = thermo_fd.run(case, tmp_path)
+    assert resumed["resumed_from"] == pytest.approx(0.02)
+    assert resumed["mass_balance"] == pytest.approx(thermo_fd.run(case)["mass_balance"], abs=1e-12)
