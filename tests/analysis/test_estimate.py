@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from support import SHARED, box, changed, needs_shared, small_coupled, write_table
@@ -203,11 +205,12 @@ def test_failed_solves_do_not_end_a_fit_with_several_starts():
 
 
 def test_a_fit_is_the_input_of_a_sweep(tmp_path):
-    fit = thermo_fd.estimate(column(), tmp_path)
+    fine = partial(column, time__step=0.025)  # the fit is then near normal, so the draws have its covariance exactly
+    fit = thermo_fd.estimate(fine(), tmp_path)
     assert not fit.warnings
-    sweep = thermo_fd.uq(column(uq={"fit": tmp_path, "error_bound": False}))
+    sweep = thermo_fd.uq(fine(uq={"fit": tmp_path, "error_bound": False}))
     best = {f"model__{name[0]}": found["value"] for name, found in fit["estimates"].items()}
-    slopes = thermo_fd.sensitivity(column(sensitivity={"parameters": list(fit["estimates"])}, **best))["gradient"][
+    slopes = thermo_fd.sensitivity(fine(sensitivity={"parameters": list(fit["estimates"])}, **best))["gradient"][
         "retained"
     ]
     gradient = np.array(list(slopes.values()))
