@@ -37,6 +37,8 @@ AIMED_ERROR = 0.015
 # After so many runs it settles for this error, and goes on for as long as that takes.
 USUAL_RUNS = 6
 WORST_ERROR = 0.03
+# The distance that is allowed. A result within one standard error of it gets a reference with the aimed error.
+LIMIT = 0.08
 # Each run of the reference gives so many draws.
 DRAWS = 20_000
 
@@ -160,10 +162,10 @@ def standard_error(runs):
     return np.std(shares, axis=0, ddof=1).max() / np.sqrt(len(runs))
 
 
-def reference(problem, seed, live, file):
+def reference(problem, seed, live, file, worst):
     """The pooled draws of several runs, and their standard error. They do not depend on thermo_fd, so they are kept."""
     runs = list(np.load(file)["arr_0"].reshape(-1, DRAWS, len(problem.names))) if file.exists() else []
-    while len(runs) < 3 or standard_error(runs) > (AIMED_ERROR if len(runs) < USUAL_RUNS else WORST_ERROR):
+    while len(runs) < 3 or standard_error(runs) > (AIMED_ERROR if len(runs) < USUAL_RUNS else worst):
         runs.append(nested_sampling(problem, np.random.default_rng([seed, len(runs)]), live))
         np.savez(file, np.vstack(runs))
     return np.vstack(runs), standard_error(runs)
@@ -172,12 +174,16 @@ def reference(problem, seed, live, file):
 def compared(seed, folder, quick):
     """One row of the table."""
     problem, kept = Problem.drawn(seed), folder / f"reference_{seed}{'_quick' * quick}.npz"
-    exact, error = reference(problem, seed, 2000 if quick else 4000, kept)
     case, mesh_error = problem.case(folder.absolute() / f"synthetic_{seed}.csv")
     started = time.process_time()
     fit = thermo_fd.estimate(case)
     seconds, about, draws = time.process_time() - started, fit["posterior"], np.log(fit.arrays["posterior_draws"])
-    distance = np.abs(distributions(draws, draws) - distributions(exact, draws)).max()
+    np.save(folder / f"draws_{seed}.npy", draws)
+    for worst in (WORST_ERROR, AIMED_ERROR):
+        exact, error = reference(problem, seed, 2000 if quick else 4000, kept, worst)
+        distance = np.abs(distributions(draws, draws) - distributions(exact, draws)).max()
+        if not about["converged"] or abs(distance - LIMIT) > error:
+            break
     # The data cannot separate the numbers if the central 90% of one of them spans over a decade.
     decades = np.ptp(np.quantile(exact, [0.05, 0.95], axis=0), axis=0).max() / np.log(10)
     print(
@@ -218,7 +224,7 @@ print(
 figure, axes = plt.subplots(figsize=(6, 3.8), layout="constrained")
 axes.plot(table["numbers"][converged], table["distance"][converged], "o", label="converged")
 axes.plot(table["numbers"][~converged], table["distance"][~converged], "x", label="says that it has not")
-axes.axhline(0.08, color="grey", linestyle=":")
+axes.axhline(LIMIT, color="grey", linestyle=":")
 axes.set(xlabel="numbers fitted", ylabel="Kolmogorov distance of the worst marginal", ylim=(0, None))
 axes.legend()
 figure.savefig(options.out / "posterior_agreement.png")
