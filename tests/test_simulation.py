@@ -5,7 +5,8 @@ from support import EVERYTHING, SHARED, box, changed, linear_case, needs_shared,
 import thermo_fd
 from thermo_fd import ComputationError, InputError
 from thermo_fd.arrays import program
-from thermo_fd.fem import cell_matrices
+from thermo_fd.fem import cell_kernels
+from thermo_fd.fem.solvers import linear_solver
 from thermo_fd.physics import discretisation
 
 
@@ -14,7 +15,7 @@ def test_new_values_cost_no_symbolic_work_and_leave_no_trace(monkeypatch):
     first = simulation.solve()
     for owner, name in (
         (program.Program, "__init__"),
-        (cell_matrices.CellMatrices, "__call__"),
+        (cell_kernels, "_written"),
         (discretisation, "MollifiedGradient"),
     ):
         monkeypatch.setattr(owner, name, lambda *_, name=name: pytest.fail(f"{name} was called again"))
@@ -26,7 +27,13 @@ def test_a_linear_column_has_no_mollifier_no_heat_solve_and_one_matrix_per_phase
     from thermo_fd.fem.solvers.linear_solver import LinearSolver
 
     loads, load = [], LinearSolver._load
-    monkeypatch.setattr(LinearSolver, "_load", lambda self, *rest: loads.append(self._name) or load(self, *rest))
+
+    def counted(solver, *rest):
+        last = solver._loaded
+        load(solver, *rest)
+        loads.extend([solver._name] * (solver._loaded is not last))
+
+    monkeypatch.setattr(LinearSolver, "_load", counted)
     simulation = thermo_fd.Simulation(
         changed(thermo_fd.example("column"), mollifier={"radius": 1}, solver__compile=False)
     )
@@ -79,8 +86,10 @@ def test_petsc_options_change_the_solver_and_not_the_answer(options):
     assert ksp.getPC().getType() == options["pc_type"]
 
 
-@pytest.mark.parametrize(("conductivity", "method"), [(1.0, "deep ilu"), (5.0, "multigrid")])
-def test_a_stiff_case_gets_a_stronger_preconditioner_and_matches_a_direct_solve(conductivity, method):
+@pytest.mark.parametrize(("conductivity", "method"), [(1.0, "ilu5"), (5.0, "kept lu"), (5.0, "multigrid")])
+def test_a_stiff_case_gets_a_stronger_preconditioner_and_matches_a_direct_solve(conductivity, method, monkeypatch):
+    if method == "multigrid":  # as on a mesh that is too large to factorise
+        monkeypatch.setitem(linear_solver._FACTORISE_UP_TO, 2, 0)
     case = small_coupled(mesh__cells=[48, 48], model__K=conductivity, time__end=0.12)
     simulation = thermo_fd.Simulation(case)
     direct = thermo_fd.Simulation(changed(case, solver__petsc={"pc_type": "lu"})).solve()
