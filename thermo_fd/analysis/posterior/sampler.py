@@ -58,7 +58,7 @@ class Posterior:
     """`values` and `weights` are the weighted points, and `draws` are resampled from them with equal weights.
 
     `models`, `levels` and `pointwise` have the predictions, the noise levels and each row's log likelihood, for the
-    first draws. `second_mode` has the parameter values at another mode, and its share.
+    first draws. `second_mode` has the parameter values at another mode and at the highest, and the former's share.
     """
 
     values: np.ndarray
@@ -116,7 +116,7 @@ def _posterior(
         verdict=verdict,
         solves=target.solves,
         failed=target.failed,
-        second_mode=None if mode is None else (physical(mode[0]), mode[1]),
+        second_mode=None if mode is None else (physical(np.array([mode[0], solved.points[heights.argmax()]])), mode[1]),
     )
 
 

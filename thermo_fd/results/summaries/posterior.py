@@ -47,15 +47,18 @@ def _warnings(found: Posterior, names: Sequence[str]) -> Iterator[Doubt]:
             Kind.POSTERIOR,
             "estimate.max_draws",
             f"The posterior has not converged after {found.solves} solves: {shortcomings}. Raise estimate.max_draws, "
-            "or fix a parameter that the data cannot determine.",
+            "narrow any bounds that are far wider than the fit, or fix a parameter that the data cannot determine.",
         )
     if found.second_mode:
-        where = ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, found.second_mode[0], strict=True))
+        where, highest = (
+            ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, point, strict=True))
+            for point in found.second_mode[0]
+        )
         yield Doubt(
             Kind.POSTERIOR,
             "estimate.posterior",
             f"The posterior has a second mode, with about {found.second_mode[1]:.0%} of its weight, near {where}. "
-            "So its mean and deviation describe neither mode. Look at the corner plot.",
+            f"The first is near {highest}. So its mean and deviation describe neither mode. Look at the corner plot.",
         )
     if found.failed > 0.02 * found.solves:
         yield Doubt(
