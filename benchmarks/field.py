@@ -35,7 +35,7 @@ def release() -> None:
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         for name, overrides, repeats in jobs:
             job = (REFERENCE / f"{name}.toml", overrides, repeats)
-            rounds = [(public(*job, PYTHONPATH=folder), public(*job)) for _ in range(min(2, repeats))]
+            rounds = [(public(*job, PYTHONPATH=folder), public(*job)) for _ in range(2)]
             old, new = (min(runs, key=lambda run: run["solve"]) for runs in zip(*rounds, strict=True))
             apart = max(abs(new["quantities"][key] / value - 1) for key, value in old["quantities"].items())
             print(
