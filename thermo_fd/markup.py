@@ -3,7 +3,7 @@
 import json
 import math
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 from typing import Any, NamedTuple
 
@@ -15,6 +15,10 @@ class Table(NamedTuple):
     header: Sequence[str]
     rows: Sequence[Sequence[Any]]
     brief: bool = True
+
+
+# What a result is told in: sentences and tables.
+Items = Iterator[str | Table]
 
 
 def shown(cell: Any) -> str:
@@ -45,6 +49,14 @@ def with_error(value: float | None, error: float | None) -> str:
         return shown(value)
     error = error and max(error, 1e-7 * abs(value))  # digits past that are rounding
     return f"{rounded(value, error)} ± {rounded(error, error)}"
+
+
+def ranked(values: dict[str, float | None]) -> list[str]:
+    return sorted(values, key=lambda name: -abs(values[name] or 0))
+
+
+def error_part(error: float | None) -> str:
+    return "not checked" if error is None else rough(error, 2)
 
 
 def printable(text: str) -> str:

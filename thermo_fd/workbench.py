@@ -30,7 +30,7 @@ from thermo_fd.model.checks.health import Ailment, Gauge, Health, Peaks
 from thermo_fd.model.fields import HEAD
 from thermo_fd.model.geometry.given import is_on_cells
 from thermo_fd.model.jumps import with_ramps
-from thermo_fd.model.settings import ObservationSource
+from thermo_fd.model.settings.observations import ObservationSource
 from thermo_fd.model.timing.timegrid import TimeGrid
 from thermo_fd.physics.discretisation import Discretisation
 from thermo_fd.physics.observables import AllFields, PointValues, Quantities, darcy_flux_stage

@@ -14,7 +14,7 @@ from thermo_fd.inputs.data.observations import read_experiments
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.meaning import meaning_warnings
 from thermo_fd.model.checks.scales import dimensionless_numbers
-from thermo_fd.model.settings import Observations
+from thermo_fd.model.settings.observations import Observations
 from thermo_fd.model.timing.timegrid import TimeGrid
 from thermo_fd.results.fitted import case_to_sample, load_fit, with_fit
 from thermo_fd.results.record import Record

@@ -10,7 +10,7 @@ from thermo_fd.analysis.workers import require_jobs_or_ranks
 from thermo_fd.commands.job import Job
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model.case import Case
-from thermo_fd.model.settings import Observations
+from thermo_fd.model.settings.observations import Observations
 from thermo_fd.results.stores import FitMemory
 from thermo_fd.results.summaries.estimation import record
 

@@ -18,7 +18,7 @@ from thermo_fd.model.formulas.parser import Vocabulary
 from thermo_fd.model.geometry.given import GivenField
 from thermo_fd.model.geometry.mesh import Mesh, find_rows
 from thermo_fd.model.kernels import Aggregation, Mollifier
-from thermo_fd.model.settings import Settings
+from thermo_fd.model.settings.general import Settings
 
 PerSpecies = tuple[Expression, ...]
 

@@ -23,6 +23,7 @@ FAMILIES = 100
 GRADING = 30
 STRETCH = 1e8
 MODES = 100
+SEED = 2**32 - 1  # the greatest that NumPy's older generators take
 
 
 def require_at_most(count: float, limit: int, key: str, what: str) -> None:

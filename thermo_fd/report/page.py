@@ -11,7 +11,7 @@ from typing import Any
 from thermo_fd import files
 from thermo_fd.markup import html_table
 from thermo_fd.report.digest import digest
-from thermo_fd.report.lettering import illegible
+from thermo_fd.report.figures.lettering import illegible
 from thermo_fd.report.plots import house_style, plots
 from thermo_fd.results.record import Record
 

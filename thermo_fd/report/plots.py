@@ -6,10 +6,10 @@ from contextlib import contextmanager
 
 import matplotlib
 
-from thermo_fd.report import fit_plots, run_plots, uq_plots
-from thermo_fd.report.drawing import STYLE, Plots
+from thermo_fd.report.figures import fit_plots, run_plots, uq_plots
+from thermo_fd.report.figures.drawing import STYLE, Plots
+from thermo_fd.report.figures.lettering import make_legible
 from thermo_fd.report.labels import Labels
-from thermo_fd.report.lettering import make_legible
 from thermo_fd.results.record import Record
 
 # Each is drawn if the result got as far as its array.

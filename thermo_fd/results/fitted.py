@@ -14,7 +14,7 @@ from thermo_fd.errors import InputError
 from thermo_fd.inputs.case.casefile import case_of, load_case
 from thermo_fd.inputs.data.observations import read_experiments
 from thermo_fd.model.case import Case
-from thermo_fd.model.settings import Distribution
+from thermo_fd.model.settings.uq import Distribution
 from thermo_fd.results.folder import load
 from thermo_fd.results.record import Record
 

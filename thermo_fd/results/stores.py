@@ -22,7 +22,7 @@ from thermo_fd.model.case import Case
 from thermo_fd.model.checks.health import Gauge, Peaks
 from thermo_fd.model.formulas.expressions import ZERO, region_of
 from thermo_fd.model.geometry.mesh import Mesh
-from thermo_fd.model.settings import Observations
+from thermo_fd.model.settings.observations import Observations
 from thermo_fd.model.timing.edges import all_edges, pulse_edges
 from thermo_fd.workbench import TALLIES, Comm, Stretch, Workbench
 

@@ -16,7 +16,7 @@ from thermo_fd.analysis.uncertainty.inputs import Inputs, crowded_design
 from thermo_fd.analysis.uncertainty.marginals import Marginal
 from thermo_fd.analysis.uncertainty.statistics import Spread, WideSpread
 from thermo_fd.errors import InputError, nearest, warn
-from thermo_fd.model.settings import Distribution
+from thermo_fd.model.settings.uq import Distribution
 from thermo_fd.results.record import Record
 
 _LOST_VARIANCE = 2e-3

@@ -5,7 +5,7 @@ from thermo_fd.arrays.native import Compiled
 from thermo_fd.arrays.program import Program
 from thermo_fd.arrays.runner import Interpreter, Runner
 from thermo_fd.errors import InputError, warn
-from thermo_fd.model.settings import Settings
+from thermo_fd.model.settings.general import Settings
 from thermo_fd.physics.discretisation import Discretisation
 
 # A shorter run on a small mesh, or fewer observations, would take less time than compiling.

@@ -23,7 +23,7 @@ from thermo_fd.model.checks.scales import largest_cell_peclet
 from thermo_fd.model.evaluation import on_vertices
 from thermo_fd.model.geometry import meshing
 from thermo_fd.model.geometry.lattice import Lattice
-from thermo_fd.model.settings import PlanSettings
+from thermo_fd.model.settings.uq import PlanSettings
 from thermo_fd.workbench import AllFields, Values, Workbench
 
 # The constants were calibrated at the case's own h and τ, and say little about much coarser ones.

@@ -13,7 +13,7 @@ from thermo_fd.analysis.chaos.polynomials import Basis, term_count
 from thermo_fd.analysis.chaos.regression import Regression
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model import limits
-from thermo_fd.model.settings import UqSettings
+from thermo_fd.model.settings.uq import UqSettings
 
 # A ridge fit costs the cube of its equations.
 _MOST_RIDGE_EQUATIONS = 600

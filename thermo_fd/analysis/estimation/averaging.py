@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from thermo_fd.model.case import Case
-from thermo_fd.model.settings import Observations
+from thermo_fd.model.settings.observations import Observations
 
 # Each panel of a mean over time adds readings to every solve.
 _MOST_PANELS_IN_TIME = 48

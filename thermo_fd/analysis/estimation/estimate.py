@@ -25,7 +25,7 @@ from thermo_fd.model.checks.health import Ailment
 from thermo_fd.model.checks.meaning import physics_warnings
 from thermo_fd.model.checks.resolution import resolution_warnings
 from thermo_fd.model.checks.smoothness import derivative_warnings
-from thermo_fd.model.settings import Observations
+from thermo_fd.model.settings.observations import Observations
 from thermo_fd.workbench import SELF, Comm, Values, Workbench, observable_of
 
 # A refit on a finer mesh starts at the minimum, so it needs few.

@@ -11,7 +11,7 @@ from thermo_fd.analysis.estimation.averaging import averaging_rule
 from thermo_fd.analysis.estimation.variables import Variable
 from thermo_fd.errors import ComputationError
 from thermo_fd.model.checks.health import Ailment, Breakdown
-from thermo_fd.model.settings import Observations
+from thermo_fd.model.settings.observations import Observations
 from thermo_fd.workbench import Observed, Recording, Values, Workbench, observable_of
 
 # An unstable solve is tried again with its steps cut into this many parts, in turn.

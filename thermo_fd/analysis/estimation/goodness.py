@@ -8,7 +8,7 @@ import numpy as np
 from thermo_fd.analysis.estimation.misfit import Misfit
 from thermo_fd.analysis.estimation.noise import Noise, differences, level_groups
 from thermo_fd.model.case import Case
-from thermo_fd.model.settings import Observations
+from thermo_fd.model.settings.observations import Observations
 from thermo_fd.workbench import Values, Workbench
 
 

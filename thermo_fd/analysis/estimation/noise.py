@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from thermo_fd.model.settings import Observations
+from thermo_fd.model.settings.observations import Observations
 
 HIGHEST_CORRELATION = 0.995
 

@@ -12,7 +12,7 @@ from scipy.optimize import least_squares
 from thermo_fd.analysis.estimation.misfit import Misfit
 from thermo_fd.analysis.estimation.noise import likeliest_noise
 from thermo_fd.errors import ComputationError, InputError
-from thermo_fd.model.settings import EstimateSettings
+from thermo_fd.model.settings.estimate import EstimateSettings
 from thermo_fd.progress import counting
 
 # The regularisation's weight is updated at most so often, as each update is a fit.

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from thermo_fd.model.case import Case
-from thermo_fd.model.settings import Unknown
+from thermo_fd.model.settings.estimate import Unknown
 
 # Against the curvature penalty. It only keeps a linear trend from being free.
 _SLOPE_PENALTY = 1.0

@@ -8,7 +8,7 @@ from scipy import interpolate, special
 
 from thermo_fd.analysis.estimation.noise import HIGHEST_CORRELATION, Noise, Series, differences, level_groups
 from thermo_fd.analysis.posterior.weights import log_sum, picked
-from thermo_fd.model.settings import Observations
+from thermo_fd.model.settings.observations import Observations
 
 # The rows are whitened at this many correlations, however many rows there are. A spline gives the others.
 _KNOTS = 24

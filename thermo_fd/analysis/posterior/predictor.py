@@ -12,7 +12,7 @@ from thermo_fd.analysis.estimation.misfit import Misfit
 from thermo_fd.analysis.workers import WorkerPool
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model.case import Case
-from thermo_fd.model.settings import Observations
+from thermo_fd.model.settings.observations import Observations
 from thermo_fd.workbench import SELF, Comm
 
 # Points are solved, and remembered, this many at a time.

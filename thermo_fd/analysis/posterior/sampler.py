@@ -10,7 +10,7 @@ from thermo_fd.analysis.posterior import checks
 from thermo_fd.analysis.posterior.target import Solved, Target
 from thermo_fd.analysis.posterior.tempering import Run, Sample
 from thermo_fd.analysis.posterior.weights import distinct_size, pareto_k, resampled
-from thermo_fd.model.settings import EstimateSettings
+from thermo_fd.model.settings.estimate import EstimateSettings
 from thermo_fd.progress import counting
 
 # Above this shape of the weights' tail, a few points carry so much that no number of draws can be trusted.

@@ -15,7 +15,7 @@ from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.errors import InputError
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.values import check_values
-from thermo_fd.model.settings import Distribution
+from thermo_fd.model.settings.uq import Distribution
 
 # Inputs are refused if a tail this large gives an invalid case.
 _REFUSED_SHARE = 1e-2

@@ -13,7 +13,7 @@ import numpy as np
 
 from thermo_fd.analysis.chaos.polynomials import Germ
 from thermo_fd.errors import InputError
-from thermo_fd.model.settings import Distribution
+from thermo_fd.model.settings.uq import Distribution
 
 _FAR_TAIL = 9.0
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from thermo_fd.model.case import Case
-from thermo_fd.model.settings import Distribution
+from thermo_fd.model.settings.uq import Distribution
 
 # The modes are found on a grid over the mesh's bounding box, so that they are the same on every mesh of a domain.
 _NODES_PER_AXIS = {1: 400, 2: 32, 3: 10}

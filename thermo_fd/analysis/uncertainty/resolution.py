@@ -5,7 +5,7 @@ import numpy as np
 from thermo_fd.analysis.bounds.planning import Parts, Plan, Planner
 from thermo_fd.analysis.uncertainty.inputs import Inputs
 from thermo_fd.analysis.uncertainty.uq import Statistics
-from thermo_fd.model.settings import PlanSettings
+from thermo_fd.model.settings.uq import PlanSettings
 from thermo_fd.workbench import Values, Workbench
 
 # An input counts as extreme at this share of a tail.

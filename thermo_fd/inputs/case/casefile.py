@@ -17,7 +17,7 @@ from thermo_fd.inputs.case.given import PlainCopy, given_fields, with_fields_as_
 from thermo_fd.inputs.case.physics import ModelReader, read_mollifier
 from thermo_fd.inputs.case.quantities import read_quantities
 from thermo_fd.inputs.case.schema import REQUIRED, Scope, Table, describe, require_name
-from thermo_fd.inputs.case.settings import SETTINGS_TABLES, read_settings
+from thermo_fd.inputs.case.settings.general import SETTINGS_TABLES, read_settings
 from thermo_fd.inputs.text import read_text
 from thermo_fd.model import limits
 from thermo_fd.model.case import Case, Time

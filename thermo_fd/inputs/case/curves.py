@@ -11,7 +11,7 @@ import numpy as np
 
 from thermo_fd.errors import InputError
 from thermo_fd.inputs.case.schema import Scope, Table, describe, require_name
-from thermo_fd.inputs.case.settings import FILE_KEYS, column_formula, read_data_file
+from thermo_fd.inputs.case.settings.observations import FILE_KEYS, column_formula, read_data_file
 from thermo_fd.inputs.data.clock import on_one_clock, stated_origins
 from thermo_fd.inputs.data.sheet import Sheet, left_out
 from thermo_fd.model.formulas.expressions import Curve, Origin

@@ -8,7 +8,7 @@ from thermo_fd.model.case import Quantity
 from thermo_fd.model.fields import CARRIED, FREE_SHARE, Families
 from thermo_fd.model.formulas.expressions import Expression
 from thermo_fd.model.formulas.parser import Vocabulary, parse
-from thermo_fd.model.settings import ObservationSource
+from thermo_fd.model.settings.observations import ObservationSource
 
 _FORMS = {"integral": {"integral"}, "value": {"value", "at"}, "flux": {"flux", "through"}}
 _TIMING = ("time", "cumulative")

@@ -13,7 +13,7 @@ from thermo_fd.inputs.case.schema import Scope, Table
 from thermo_fd.inputs.data.clock import described, on_one_clock
 from thermo_fd.inputs.data.sheet import Sheet, left_out
 from thermo_fd.model.case import Case
-from thermo_fd.model.settings import Observations, ObservationSource, ObservedFlux
+from thermo_fd.model.settings.observations import Observations, ObservationSource, ObservedFlux
 
 
 def _sheet(case: Case, source: ObservationSource, replicate: int) -> Sheet:

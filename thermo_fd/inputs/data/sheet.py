@@ -18,7 +18,7 @@ from thermo_fd.inputs.data.timeline import Timeline
 from thermo_fd.inputs.data.times import SECONDS, TimeColumn, parse_moment, spelled
 from thermo_fd.model.formulas.expressions import Expression, Origin
 from thermo_fd.model.formulas.parser import Vocabulary, parse, text_test
-from thermo_fd.model.settings import DataFile
+from thermo_fd.model.settings.observations import DataFile
 
 _TEXT_TEST = text_test("", "")
 

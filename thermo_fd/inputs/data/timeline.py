@@ -8,7 +8,7 @@ import numpy as np
 from thermo_fd.errors import InputError
 from thermo_fd.inputs.data.times import DAY, TimeColumn, origin_in_seconds
 from thermo_fd.model.formulas.expressions import Origin
-from thermo_fd.model.settings import DataFile
+from thermo_fd.model.settings.observations import DataFile
 
 _MOST_TELLING_FIRST = ("date", "clock", "duration")
 # From 13:00 on, a time cannot be from a 12-hour clock.

@@ -8,7 +8,7 @@ import numpy as np
 from thermo_fd.analysis.posterior.sampler import MOST_MISSED, WORST_PARETO_K, Posterior, Verdict
 from thermo_fd.analysis.uncertainty.statistics import LEVELS
 from thermo_fd.doubts import Doubt, Kind
-from thermo_fd.model.settings import Observations
+from thermo_fd.model.settings.observations import Observations
 from thermo_fd.results.record import Record
 
 

@@ -15,7 +15,7 @@ from thermo_fd.analysis.uncertainty.two_level import Correction
 from thermo_fd.analysis.uncertainty.uq import ROUGH_PROFILE, Calibrated, Sampled, Statistics
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.model.case import Case
-from thermo_fd.model.settings import PlanSettings
+from thermo_fd.model.settings.uq import PlanSettings
 from thermo_fd.results.record import Record
 from thermo_fd.results.summaries.accuracy import as_keys
 from thermo_fd.results.summaries.bounds import GROWTH_UNCONVERGED, POLYGON, record_hypotheses

@@ -7,7 +7,7 @@ from typing import Any
 from thermo_fd.errors import nearest
 from thermo_fd.inputs.case.schema import REQUIRED, Table, describe
 from thermo_fd.model import limits
-from thermo_fd.model.settings import Covariance, Distribution
+from thermo_fd.model.settings.uq import Covariance, Distribution
 
 # The least value that each argument must exceed, and its default.
 _ANY = (-math.inf, REQUIRED)

@@ -8,7 +8,7 @@ from typing import Any
 from matplotlib import font_manager, ticker
 
 from thermo_fd.doubts import Doubt, Kind
-from thermo_fd.report.drawing import CUT
+from thermo_fd.report.figures.drawing import CUT
 
 # What the fixed margins of a figure have room for.
 _LINES = 2

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from thermo_fd.report.digest import BUDGET_PARTS, ranked
-from thermo_fd.report.drawing import (
+from thermo_fd.markup import ranked
+from thermo_fd.report.figures.drawing import (
     BLUE,
     GREEN,
     MOST_PANELS,
@@ -19,6 +19,7 @@ from thermo_fd.report.drawing import (
     panels,
 )
 from thermo_fd.report.labels import Labels
+from thermo_fd.report.uq_digest import BUDGET_PARTS
 from thermo_fd.results.record import Record
 
 

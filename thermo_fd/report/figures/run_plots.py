@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from thermo_fd.markup import ranked
 from thermo_fd.model.fields import COLLOID
-from thermo_fd.report.digest import ranked
-from thermo_fd.report.drawing import (
+from thermo_fd.report.figures.drawing import (
     BLUE,
     GREEN,
     MOST_PANELS,
@@ -18,7 +18,7 @@ from thermo_fd.report.drawing import (
     label,
     panels,
 )
-from thermo_fd.report.flow_plots import flow_plots
+from thermo_fd.report.figures.flow_plots import flow_plots
 from thermo_fd.report.labels import Labels
 from thermo_fd.results.record import Record
 

@@ -8,7 +8,7 @@ from matplotlib.transforms import IdentityTransform, blended_transform_factory
 from matplotlib.tri import LinearTriInterpolator, Triangulation
 
 from thermo_fd.model.fields import HEAD
-from thermo_fd.report.drawing import Plots, field, frame_map, label, near_the_middle_plane, panels, triangles_of
+from thermo_fd.report.figures.drawing import Plots, field, frame_map, label, near_the_middle_plane, panels, triangles_of
 from thermo_fd.report.labels import Labels
 
 # Streamlines are traced through the flux at this many points along each axis.

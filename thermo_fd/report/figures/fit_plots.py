@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from thermo_fd.report.drawing import BLUE, MOST_PANELS, ORANGE, Plots, label, panels
+from thermo_fd.report.figures.drawing import BLUE, MOST_PANELS, ORANGE, Plots, label, panels
 from thermo_fd.report.labels import Labels
 from thermo_fd.results.record import Record
 

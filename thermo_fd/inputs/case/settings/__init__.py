@@ -1,0 +1,1 @@
+"""The tables of a case file that steer the solver and the analyses."""

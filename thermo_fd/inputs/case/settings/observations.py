@@ -1,0 +1,112 @@
+"""The [[observations]] tables, and the keys that name a data file."""
+
+from collections.abc import Collection
+
+from thermo_fd.errors import InputError
+from thermo_fd.inputs.case.schema import Table, formula
+from thermo_fd.model.fields import HEAD
+from thermo_fd.model.formulas.expressions import COORDINATES, Expression
+from thermo_fd.model.formulas.parser import Vocabulary
+from thermo_fd.model.settings.observations import DataFile, ObservationSource, ObservedFlux
+
+FILE_KEYS = tuple(name for name in DataFile.__dataclass_fields__ if name != "key")
+
+
+def _as_formula(value: object, key: str) -> str:
+    return value if isinstance(value, str) else repr(formula(value, key, ()).head)
+
+
+def column_formula(table: Table, name: str) -> str:
+    """A column's name, a formula over the columns, or a number."""
+    return _as_formula(table.raw(name), table.key(name))
+
+
+def read_data_file(table: Table) -> DataFile:
+    origin = table.raw("time_origin", None)
+    return DataFile(
+        key=table.path,
+        file=table.text("file"),
+        where=table.text("where", None),
+        sheet=table.text("sheet", None),
+        decimal=table.text("decimal", None, (".", ",")),
+        encoding=table.text("encoding", None),
+        time_unit=table.text("time_unit", None, ("s", "min", "h", "d")),
+        time_origin=None if origin is None else str(origin),
+        date_order=table.text("date_order", None, ("dmy", "mdy", "ymd")),
+    )
+
+
+def _observed_flux(table: Table) -> ObservedFlux | None:
+    is_flux = "flux" in table
+    for name in ("value", "at", "to") if is_flux else ("through", "cumulative"):
+        if name in table:
+            table.fail(name, "give either value and at, or flux and through.")
+    if not is_flux:
+        return None
+    cumulative = "cumulative" in table and table.flag("cumulative", False)
+    return ObservedFlux(table.text("flux"), str(table.raw("through")), cumulative)
+
+
+def _observations(
+    table: Table, dimension: int | None, names: Vocabulary, experiments: Collection[str]
+) -> ObservationSource:
+    def optional(name: str) -> str | None:
+        return column_formula(table, name) if name in table else None
+
+    def several(name: str) -> tuple[str, ...]:
+        entries = table.raw(name)
+        if entries == []:
+            table.fail(name, "the list is empty.")
+        return tuple(
+            _as_formula(entry, table.key(name)) for entry in (entries if isinstance(entries, list) else [entries])
+        )
+
+    def point(name: str) -> tuple[str, ...]:
+        return (
+            tuple(_as_formula(entry, table.key(name)) for entry in table.per_axis(name, dimension)) if dimension else ()
+        )
+
+    if "std" in table and "weight" in table:
+        table.fail("weight", "give either std or weight, not both.")
+    if flux := _observed_flux(table):
+        value = Expression(HEAD if flux.of == "water" else flux.of, key=table.key("flux"))
+    else:
+        value = formula(table.raw("value"), table.key("value"), names)
+    source = ObservationSource(
+        data=read_data_file(table),
+        time=column_formula(table, "time"),
+        until=optional("until"),
+        measured=several("measured"),
+        value=value,
+        value_text=flux.name if flux else str(table.raw("value")),
+        flux=flux,
+        at=tuple(COORDINATES[:dimension]) if flux else point("at"),
+        to=point("to") if "to" in table else (),
+        std=several("std") if "std" in table else (),
+        weight=optional("weight"),
+        log=table.text("residual", "linear", ("linear", "log")) == "log",
+        detection_limit=table.number("detection_limit", None, above=0),
+        ar1=table.text("noise", "independent", ("independent", "ar1")) == "ar1",
+        experiment=table.text("experiment", None, experiments),
+        label=table.text("label", None),
+        unit=table.text("unit", None),
+    )
+    if len(source.std) not in (0, 1, len(source.measured)):
+        table.fail("std", f"expected one value, or one for each of the {len(source.measured)} in measured.")
+    return source
+
+
+def read_observations(
+    root: Table, dimension: int | None, names: Vocabulary, experiments: Collection[str]
+) -> tuple[ObservationSource, ...]:
+    entries = root.raw("observations", None) or []
+    if not isinstance(entries, list):
+        raise InputError("observations: write each as [[observations]], with double brackets.")
+    keys = {*ObservationSource.__dataclass_fields__, *FILE_KEYS, "residual", "noise", "through", "cumulative"} - {
+        "data",
+        "log",
+        "ar1",
+        "value_text",
+    }
+    sources = [Table(entry, f"observations.{k}", sorted(keys), root.scope) for k, entry in enumerate(entries)]
+    return tuple(_observations(source, dimension, names, experiments) for source in sources)

@@ -1,0 +1,52 @@
+"""The tables [uncertain] and [uq]."""
+
+from thermo_fd.errors import nearest
+from thermo_fd.inputs.case.schema import Table
+from thermo_fd.inputs.case.settings.distributions import read_uncertain
+from thermo_fd.model import limits
+from thermo_fd.model.settings.uq import Distribution, UqSettings
+
+
+def _correlations(table: Table, uncertain: dict[str, Distribution]) -> tuple[tuple[str, str, float], ...]:
+    entries, found = table.raw("correlations", []), []
+    for entry in entries if isinstance(entries, list) else [None]:
+        if not (isinstance(entry, list) and len(entry) == 3 and all(isinstance(name, str) for name in entry[:2])):
+            table.fail("correlations", 'expected a list such as [["A1", "B1", 0.8]].')
+        for name in entry[:2]:
+            if name not in uncertain:
+                table.fail("correlations", f"'{name}' is not in [uncertain]. {nearest(name, uncertain)}")
+            if uncertain[name].covariance is not None:
+                table.fail("correlations", f"'{name}' is a random field.")
+            kind = type(uncertain[name].given).__name__.lower() if uncertain[name].given else uncertain[name].kind
+            if kind not in ("normal", "lognormal"):
+                table.fail("correlations", f"'{name}' is {kind}, not normal or lognormal.")
+        coefficient = table.scope.number(entry[2], "uq.correlations")
+        if entry[0] == entry[1] or not -1 < coefficient < 1:
+            table.fail("correlations", "give two different names and a coefficient between -1 and 1.")
+        found.append((entry[0], entry[1], coefficient))
+    return tuple(found)
+
+
+def read_uq(root: Table, dimension: int | None) -> UqSettings:
+    inputs = root.table("uncertain", None)
+    uncertain = {name: read_uncertain(inputs, name, dimension) for name in inputs}
+    table = root.table(
+        "uq", [name for name in UqSettings.__dataclass_fields__ if name not in ("uncertain", "fit_draws")]
+    )
+    thresholds = table.table("thresholds", None)
+    return UqSettings(
+        uncertain=uncertain,
+        correlations=_correlations(table, uncertain),
+        fit=table.text("fit", None),
+        order=table.integer("order", None, 1, 20),
+        method=table.text("method", "auto", ("auto", "regression", "sparse", "quadrature")),
+        gradients=table.flag("gradients", False),
+        samples=table.integer("samples", None, 4, limits.SAMPLES),
+        max_samples=table.integer("max_samples", 500, 4, limits.SAMPLES),
+        tolerance=table.number("tolerance", 0.01, above=0),
+        seed=table.integer("seed", 0, 0, limits.SEED),
+        error_bound=table.flag("error_bound", True),
+        ranks_per_sample=table.integer("ranks_per_sample", 1, 1, 10**6),
+        two_level=table.flag("two_level", False),
+        thresholds={name: thresholds.number(name) for name in thresholds},
+    )

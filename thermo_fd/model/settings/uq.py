@@ -1,0 +1,57 @@
+"""The uncertain inputs, and how `uq` is to sweep them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """Of a random field, with a correlation length for each axis. `terms` is None to choose it by the variance kept."""
+
+    kind: str
+    lengths: tuple[float, ...]
+    terms: int | None
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """With the kind "chaospy", `given` is the user's own object. With a `covariance`, it is a random field."""
+
+    kind: str
+    arguments: Mapping[str, float]
+    given: Any = None
+    covariance: Covariance | None = None
+
+
+@dataclass(frozen=True)
+class UqSettings:
+    """`correlations` holds (name, name, coefficient). `fit` is the folder of an estimate.
+
+    `fit_draws` has that estimate's joint draws of the first inputs, one per row.
+    """
+
+    uncertain: Mapping[str, Distribution]
+    correlations: tuple[tuple[str, str, float], ...] = ()
+    fit: str | None = None
+    order: int | None = None
+    method: str = "auto"
+    gradients: bool = False
+    samples: int | None = None
+    max_samples: int = 500
+    tolerance: float = 0.01
+    seed: int = 0
+    error_bound: bool = True
+    ranks_per_sample: int = 1
+    two_level: bool = False
+    fit_draws: np.ndarray | None = field(default=None, compare=False, repr=False)
+    thresholds: Mapping[str, float] | None = None
+
+
+@dataclass(frozen=True)
+class PlanSettings:
+    tolerance: float
+    confidence: float
+    worst_time: bool

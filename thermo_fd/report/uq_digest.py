@@ -1,0 +1,81 @@
+"""A sweep in words and small tables."""
+
+from typing import Any
+
+from thermo_fd.markup import Items, Table, error_part, ranked, rough, rounded, with_error
+from thermo_fd.report.labels import Labels
+from thermo_fd.results.record import Record
+
+BUDGET_PARTS = ("data", "mesh", "step", "surrogate")
+_EXCEEDANCE_PARTS = {"surrogate": "surrogate", "draws": "draws", "discretisation": "mesh and step"}
+
+
+def _numerical_error(result: Record, name: str) -> float:
+    """How far a statistic of this output may be off."""
+    found, budget = result["statistics"][name], result.summary.get("error_budget", {}).get(name)
+    return sum(budget[part] or 0 for part in BUDGET_PARTS[1:]) if budget else found["validation_error"] * found["std"]
+
+
+def _budget(result: Record, labels: Labels) -> Items:
+    found, budget, name = result["statistics"], result.summary.get("error_budget", {}), result["quantity_names"][0]
+    mean, count = rounded(found[name]["mean"], _numerical_error(result, name)), result["samples"]["count"]
+    std, unit = rough(found[name]["std"]), labels.unit(name)
+    yield f"From {count} samples, {labels.name(name)} has mean {mean}{unit} and standard deviation {std}{unit}."
+    if budget:
+        mesh, step, surrogate = (error_part(budget[name][part]) for part in BUDGET_PARTS[1:])
+        yield f"Beside that spread, its errors are: mesh {mesh}, time step {step}, surrogate {surrogate}."
+        rows = [
+            (
+                labels(n),
+                rounded(found[n]["mean"], _numerical_error(result, n)),
+                *(error_part(parts[p]) for p in BUDGET_PARTS),
+            )
+            for n, parts in budget.items()
+        ]
+        yield Table("Error budget", ("quantity", "mean", "spread from the data", *BUDGET_PARTS[1:]), rows)
+    if note := result.summary.get("error_budget_note"):
+        yield note
+    if bound := found.get("error_bound"):
+        shares = bound.get("sobol_total", {})
+        blame = f" Most of its spread comes from {labels.name(ranked(shares)[0])}." if any(shares.values()) else ""
+        yield f"With 95% probability, the error bound is under {bound['quantiles']['0.95']:.3g}.{blame}"
+
+
+def _quantile(value: float, error: float, relative_from: float | None) -> str:
+    """The error of the high values must not round away the low ones of an output that spans decades."""
+    return rounded(value, error if relative_from is None else min(error, 0.1 * max(abs(value), relative_from)))
+
+
+def _exceedances(result: Record, labels: Labels) -> Items:
+    """A result of an earlier release has no errors for them."""
+    rows = []
+    for name, found in result["statistics"].items():
+        if entry := found.get("exceedance"):
+            probability = with_error(entry["probability"], found.get("exceedance_error"))
+            parts = [error_part(entry.get("errors", {}).get(part)) for part in _EXCEEDANCE_PARTS]
+            rows.append((labels(name), entry["threshold"], probability, *parts))
+    if rows:
+        parts = [f"from the {words}" for words in _EXCEEDANCE_PARTS.values()]
+        yield Table("Exceedance", ("output", "threshold", "probability ± error", *parts), rows)
+
+
+def uq_digest(result: Record, labels: Labels) -> Items:
+    found = result["statistics"]
+    yield from _budget(result, labels)
+    if "plan" in result.summary:
+        yield result["plan"]["advice"]
+    if "sobol_note" in result.summary:
+        yield result["sobol_note"]
+    rows: list[Any] = []
+    for name, s in found.items():
+        std = s["std"] if s["std"] > 1e-12 * abs(s["mean"]) else 0.0
+        error = max(_numerical_error(result, name), 0.01 * std)
+        quantiles = [_quantile(value, error, s.get("relative_from")) for value in s["quantiles"].values()]
+        rows.append((labels(name), rounded(s["mean"], error), rough(std), *quantiles, rough(s["validation_error"], 1)))
+    yield Table("Statistics", ("output", "mean", "std", "5%", "50%", "95%", "validation error"), rows)
+    yield from _exceedances(result, labels)
+    if "sobol_note" not in result.summary:
+        rows = [(labels.name(n), *map(rough, s["sobol_total"].values())) for n, s in found.items()]
+        yield Table("Total Sobol indices", ("output", *map(labels.name, result["inputs"])), rows, brief=False)
+    rows = [(labels.name(name), *s["surrogate"].values()) for name, s in found.items()]
+    yield Table("Surrogates", ("output", "method", "order", "terms"), rows, brief=False)
