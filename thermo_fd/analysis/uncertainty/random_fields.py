@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from thermo_fd.analysis.fields.correlations import CORRELATIONS
 from thermo_fd.model.case import Case
 from thermo_fd.model.settings.uq import Distribution
 
@@ -46,7 +47,7 @@ class RandomField:
             (np.subtract.outer(a, b) / length) ** 2
             for a, b, length in zip(points.T, self._nodes.T, lengths, strict=True)
         )
-        return np.exp(-squares if self._covariance.kind == "gaussian" else -np.sqrt(squares))
+        return CORRELATIONS[self._covariance.kind].at(np.sqrt(squares))
 
     def modes(self, points: np.ndarray) -> np.ndarray:
         """Over (point, mode), by Nyström's formula."""

@@ -1,8 +1,8 @@
 """The uncertain inputs, and how `uq` is to sweep them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -26,11 +26,29 @@ class Distribution:
     covariance: Covariance | None = None
 
 
+class JointDraws(Protocol):
+    """Parameters that are drawn together, such as a fitted field with fitted numbers. It must pickle.
+
+    A value is a number, or a function of points, which serves on every mesh.
+    """
+
+    @property
+    def fingerprint(self) -> str:
+        """It changes whenever the draws do, since stored samples are filed by it."""
+
+    def centre(self) -> dict[str, Any]:
+        """Typical values, with every name that a draw has."""
+
+    def draw(self, seed: Sequence[int]) -> dict[str, Any]:
+        """The same for the same seed, and independent for another."""
+
+
 @dataclass(frozen=True)
 class UqSettings:
     """`correlations` holds (name, name, coefficient). `fit` is the folder of an estimate.
 
-    `fit_draws` has that estimate's joint draws of the first inputs, one per row.
+    `fit_draws` has that estimate's joint draws of the first inputs, one per row. `joint` draws inputs that are not
+    in `uncertain`, and that only sampling can carry.
     """
 
     uncertain: Mapping[str, Distribution]
@@ -48,6 +66,7 @@ class UqSettings:
     two_level: bool = False
     fit_draws: np.ndarray | None = field(default=None, compare=False, repr=False)
     thresholds: Mapping[str, float] | None = None
+    joint: JointDraws | None = field(default=None, compare=False, repr=False)
 
 
 @dataclass(frozen=True)

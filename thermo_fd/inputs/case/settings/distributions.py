@@ -66,7 +66,7 @@ def read_uncertain(uncertain: Table, name: str, dimension: int | None) -> Distri
     if min(numbers, default=0) <= 0:
         table.fail("correlation_length", "it must be positive.")
     kind, terms = (
-        table.text("covariance", "gaussian", ("gaussian", "exponential")),
+        table.text("covariance", "gaussian", ("gaussian", "exponential", "matern")),
         table.integer("terms", None, 1, limits.MODES),
     )
     return replace(distribution, covariance=Covariance(kind, numbers, terms))

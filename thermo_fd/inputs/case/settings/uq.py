@@ -31,7 +31,7 @@ def read_uq(root: Table, dimension: int | None) -> UqSettings:
     inputs = root.table("uncertain", None)
     uncertain = {name: read_uncertain(inputs, name, dimension) for name in inputs}
     table = root.table(
-        "uq", [name for name in UqSettings.__dataclass_fields__ if name not in ("uncertain", "fit_draws")]
+        "uq", [name for name in UqSettings.__dataclass_fields__ if name not in ("uncertain", "fit_draws", "joint")]
     )
     thresholds = table.table("thresholds", None)
     return UqSettings(
