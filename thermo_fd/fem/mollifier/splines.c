@@ -8,6 +8,8 @@
 /* A row of a window is a whole number of these, so that it is one or two vector operations. */
 typedef double Chunk __attribute__((vector_size(32), aligned(8)));
 #define CHUNK 4
+/* The windows of a large mesh come from main memory, so they are asked for this many chunks ahead. */
+#define AHEAD 64
 #define LAST (DIMENSION - 1)
 #define ROWS (1 << 2 * LAST)
 #define EACH(i, n) _Pragma("GCC unroll 16") for (int i = 0; i < (n); i++)
@@ -79,6 +81,7 @@ void widen_windows(const long *counts, const int *cells, const double *positions
         for (int j = 0; j < (LAST > 0 ? length[LAST - 1] : 1); j++) { \
             long plane = LAST > 1 ? (long)(low[0] + i) * box[1] : 0; \
             long node = (LAST > 0 ? (plane + low[LAST - 1] + j) * box[LAST] : 0) + low[LAST]; \
+            __builtin_prefetch(window + AHEAD); \
             for (int k = 0; k < length[LAST]; k += CHUNK, window++) EACH(f, FIELDS) { \
                 Chunk *nodes = (Chunk *)(grids + f * room + node + k); \
                 action; \

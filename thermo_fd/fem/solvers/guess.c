@@ -52,16 +52,31 @@ void fit(long known, long n, long newest, double *table, double *weights) {
     }
 }
 
+/* A large matrix comes from main memory, so each row asks for the entries this far ahead. */
+#define AHEAD 256
+
+/* Two sums, so that neither waits for the other. */
+static inline double row_times(int length, const double *entries, const int *columns, const double *x) {
+    double sums[2] = {0};
+#pragma GCC unroll 16
+    for (int e = 0; e < length; e++) sums[e & 1] += entries[e] * x[columns[e]];
+    return sums[0] + sums[1];
+}
+
 /* The residual of a guess at the free vertices. `squares` gets its sum of squares, and that of the right-hand side. */
 void residual_of(const History *h, const double *restrict entries, const double *restrict rhs, const double *restrict guess,
                  double *restrict residual, double *squares) {
-    const int *restrict columns = h->columns, *restrict starts = h->starts;
+    const int *restrict columns = h->columns, *restrict starts = h->starts, *restrict mirror = h->mirror;
     double left = 0, whole = 0;
     for (long i = 0; i < h->size; i++) {
+        long first = starts[i], length = starts[i + 1] - first;
         double sum = rhs[i] * h->free[i];
         whole += sum * sum;
-        if (h->mirror) for (int e = starts[i]; e < starts[i + 1]; e++) sum -= entries[h->mirror[e]] * guess[columns[e]];
-        else for (int e = starts[i]; e < starts[i + 1]; e++) sum -= entries[e] * guess[columns[e]];
+        __builtin_prefetch(entries + first + AHEAD), __builtin_prefetch(columns + first + AHEAD);
+        if (mirror) for (long e = first; e < first + length; e++) sum -= entries[mirror[e]] * guess[columns[e]];
+        /* Most vertices of a mesh of triangles have six neighbours, and a loop of known length is unrolled. */
+        else if (length == 7) sum -= row_times(7, entries + first, columns + first, guess);
+        else for (long e = first; e < first + length; e++) sum -= entries[e] * guess[columns[e]];
         residual[i] = sum *= h->free[i];
         left += sum * sum;
     }

@@ -39,11 +39,11 @@ class History:
         self._kept = _KEPT if len(self._space.whole.points) <= LARGE_MESH else _KEPT // 2
         self._solutions, self._sample = np.zeros((self._kept, size)), indices(np.zeros(_SAMPLED_ROWS))
         self._table, self._weights = np.empty((_KEPT + 1, _SAMPLED_ROWS)), np.zeros(_KEPT)
-        self.residual, self._squares, self._free = np.empty(size), np.empty(2), free
+        self._squares, self._free = np.empty(2), free
         mirror = address(assembler.mirror) if transpose else 0
         pattern = address(assembler.starts), address(assembler.columns), mirror
         self._frame = np.array([size, 0, 0, 0, *pattern, address(self._sample), address(free)])
-        self._at = list(map(address, (self._frame, self._table, self._weights, self.residual, self._squares)))
+        self._at = list(map(address, (self._frame, self._table, self._weights, self._squares)))
 
     def _fitted(self, entries: int, rhs: int) -> np.ndarray:
         known, comm, (frame, table, weights, *_) = int(self._frame[1]), self._space.comm, self._at
@@ -61,14 +61,14 @@ class History:
         self._system, known = (address(entries), address(rhs)), self._frame[1]
         return self._fitted(*self._system)[:known] @ self._solutions[:known] if known else np.zeros(len(rhs))
 
-    def judge(self, solution: np.ndarray) -> np.ndarray:
+    def judge(self, solution: np.ndarray, residual: np.ndarray) -> np.ndarray:
         """Fills in `residual`. Gives this rank's sums of its squares, and of those of the right-hand side."""
-        _library().residual_of(self._at[0], *self._system, address(solution), *self._at[-2:])
+        _library().residual_of(self._at[0], *self._system, address(solution), address(residual), self._at[-1])
         return self._squares
 
-    def _draw_rows(self) -> None:
+    def _draw_rows(self, residual: np.ndarray) -> None:
         """More of them where the residual is large. A row that other ranks add to is of no use."""
-        sizes = np.cumsum(np.sqrt(np.abs(self.residual)) * self._is_inner)
+        sizes = np.cumsum(np.sqrt(np.abs(residual)) * self._is_inner)
         self._frame[2] = _SAMPLED_ROWS * (0 < sizes[-1] < np.inf)
         self._sample[:] = sizes[:-1].searchsorted(sizes[-1] * _SHARES)
         firsts, ends = self._starts[self._sample], self._starts[self._sample + 1]
@@ -78,9 +78,9 @@ class History:
         self._past[:, : self._kept] = self._solutions.take(self._read, axis=1).T
         self._frame[3] = address(self._past)
 
-    def add(self, solution: np.ndarray) -> None:
+    def add(self, solution: np.ndarray, residual: np.ndarray) -> None:
         if self._count % _REDRAWN_AFTER == 0 or not self._frame[2]:
-            self._draw_rows()
+            self._draw_rows(residual)
         self._solutions[self._count % self._kept] = solution
         self._past[:, self._count % self._kept] = solution.take(self._read)
         self._count += 1

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from scipy.linalg.blas import daxpy
 
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.fem.parallel import total
@@ -26,6 +27,8 @@ _HARMLESS_CONTRAST = 300.0
 _ROUNDING = 1e-16
 # While the preconditioner alone cuts the residual to this share, GMRES would gain little.
 _QUICK_FALL = 0.3
+# A correction that is stretched further overshoots on rough errors by more than _QUICK_FALL.
+_MOST_STRETCH = 1.25
 # Between these, a sum of squares neither underflows nor overflows. Under the last, a right-hand side counts as zero.
 _SAFE_SIZES = 1e-120, 1e120
 _SMALLEST = 1e-290
@@ -54,6 +57,7 @@ class LinearSolver:
         self._free, self._dropped = 1.0 * ~fixed, workspace.beside(fixed)
         self._parallel, self._tolerance = self._space.comm.size > 1, float(options.get("ksp_rtol", _TOLERANCE))
         self._rhs, self._solution, self._residual = workspace.vectors
+        self._share = np.empty(len(fixed) * self._parallel)
         self._solvers: dict[str, PETSc.KSP] = {}
         self._was_constant = False
         self.reset()
@@ -62,7 +66,7 @@ class LinearSolver:
         """Forget earlier runs, so that a result does not depend on what was solved before it."""
         self._method, self._loaded = "", np.empty(0)
         self._histories: dict[Hashable, History] = {}
-        self._stale_after, self._is_nearly_exact = 0.0, False
+        self._stale_after, self._is_nearly_exact, self._stretch = 0.0, False, 1.0
 
     def _choose(self, entries: np.ndarray, constant: bool) -> None:
         whole, self._was_constant = self._space.whole, constant
@@ -160,8 +164,7 @@ class LinearSolver:
             solution[:] = 0
             left, _ = self._norms(history, solution)
         while left > self._tolerance * whole and self._is_nearly_exact:
-            solution += self._preconditioned()
-            last, (left, _) = left, self._norms(history, solution)
+            last, left = left, self._relaxed(history, solution, left)
             self._is_nearly_exact = left < max(_QUICK_FALL * last, self._tolerance * whole)
         if not left <= self._tolerance * whole:
             self._load(entries, constant)
@@ -169,24 +172,34 @@ class LinearSolver:
         if self._polished < self._tolerance and (left := self._norms(history, solution)[0]) > self._polished * whole:
             self._load(entries, constant)
             solution += self._correction(left / whole, whole, self._polished)
-        history.add(solution)
+        history.add(solution, self._share if self._parallel else self._rhs.array_r)
         return solution
 
     def _norms(self, history: History, solution: np.ndarray) -> tuple[float, float]:
         """Of the residual, which becomes PETSc's right-hand side, and of the true right-hand side."""
-        squares = history.judge(solution)
-        self._put(history.residual)
+        squares = history.judge(solution, self._share if self._parallel else self._rhs.array)
         if self._parallel:  # the shares of a residual cancel, so they are summed first
+            self._put(self._share)
             squares[0] = np.dot(self._rhs.array_r, self._rhs.array_r)
             squares = total(self._space.comm, squares)
         return math.sqrt(squares[0]), math.sqrt(squares[1])
 
-    def _preconditioned(self) -> np.ndarray:
-        """A good preconditioner is a solver by itself, and PETSc then needs no copy of the new matrix."""
+    def _relaxed(self, history: History, solution: np.ndarray, before: float) -> float:
+        """Improves the solution in place, and gives the size of its residual.
+
+        A good preconditioner is a solver by itself, and PETSc then needs no copy of the new matrix. It falls short on
+        smooth errors, so its correction is stretched by what would have been best the last time.
+        """
         preconditioner = self._own_ksp().getPC()
         preconditioner.setReusePreconditioner(True)
         preconditioner.apply(self._rhs, self._solution)
-        return self._fetched() if self._scale == 1 else self._fetched() * self._scale
+        daxpy(self._fetched(), solution, a=self._scale * self._stretch)
+        self._rhs.copy(self._residual)
+        after = self._norms(history, solution)[0]
+        kept = self._rhs.dot(self._residual) / before**2
+        if (removed := 1 - 2 * kept + (after / before) ** 2) > 0:
+            self._stretch = min(max(1.0, self._stretch * (1 - kept) / removed), _MOST_STRETCH)
+        return after
 
     def _directly(self, entries: np.ndarray, rhs: np.ndarray, constant: bool) -> np.ndarray:
         self._load(entries, constant)
