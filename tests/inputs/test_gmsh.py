@@ -71,3 +71,16 @@ def test_a_name_wins_over_another_groups_tag():
     mesh = fault("numeric_names").mesh
     places = {name: set(mesh.points[facets][..., 0].ravel()) for name, facets in mesh.boundaries.items()}
     assert places == {"1": {2}, "2": {0}, "3": {0, 2}, "both ends": {0, 2}}
+
+
+def test_format_2_with_gaps_in_its_numbers_and_cells_in_two_groups(tmp_path):
+    """A line of 200 cells. Every third is listed again, backwards and with more tags, for a second group."""
+    nodes = [f"{7 * k + 3} {k} 0 0" for k in range(201)]
+    cells = [f"1 1 2 5 1 {7 * k + 3} {7 * k + 10}" for k in range(200)]
+    for k in range(198, -1, -3):
+        cells.insert(k + k % 2, f"1 1 4 6 1 1 2 {7 * k + 10} {7 * k + 3}")
+    text = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat", "$Nodes", "201", *nodes[::-1], "$EndNodes"]
+    (tmp_path / "line.msh").write_text("\n".join([*text, "$Elements", str(len(cells)), *cells, "$EndElements\n"]))
+    mesh = on("", mesh__file=tmp_path / "line.msh").mesh
+    assert sorted(mesh.centres[:, 0]) == list(np.arange(200) + 0.5) and mesh.regions["5"].all()
+    assert sorted(mesh.centres[mesh.regions["6"], 0]) == list(np.arange(0, 200, 3) + 0.5)

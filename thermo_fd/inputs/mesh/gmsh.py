@@ -96,19 +96,29 @@ def _require_one_conforming_piece(path: Path, mesh: Mesh) -> None:
     _refuse(path, f"has parts that touch but are not connected, near {place}, so nothing would cross there. {remedy}")
 
 
-def read_gmsh(path: Path) -> Mesh:
+def _first_listings(listed: np.ndarray) -> np.ndarray:
+    """Where each cell is listed first. Format 2 repeats a cell for each group that it is in."""
+    # A sum of random numbers, one for each node, is far quicker to sort than the nodes. Only its ties need a look.
+    sums = sum(map(np.random.default_rng(0).integers(2**60, size=listed.max() + 1).take, listed.T))
+    ordered, firsts = np.sort(sums), np.arange(len(listed))
+    tied = np.flatnonzero(np.isin(sums, ordered[1:][ordered[1:] == ordered[:-1]]))
+    identity = unique_rows(np.sort(listed[tied], axis=1))[1]
+    firsts[tied] = tied[np.unique(identity, return_index=True)[1]][identity]
+    return firsts
+
+
+def _unchecked(path: Path) -> Mesh:
     content = _content(path)
     blocks = _cell_blocks(path, content)
     dimension, listed = blocks[0].dimension, np.concatenate([block.nodes for block in blocks])
     if listed.min() < 0 or listed.max() >= len(content.points) or not np.isfinite(content.points).all():
         _refuse(path, "is damaged: a cell names a node that is missing or not finite.")
-    # Format 2 repeats a cell for each group that it is in.
-    identity = unique_rows(np.sort(listed, axis=1))[1]
-    firsts = np.sort(np.unique(identity, return_index=True)[1])
-    cells, used = listed[firsts], np.unique(listed)
+    identity = _first_listings(listed)
+    firsts = np.flatnonzero(identity == np.arange(len(listed)))
+    cells, used = listed[firsts], np.flatnonzero(np.bincount(listed.ravel()))
     by_block = np.split(identity, np.cumsum([len(block.nodes) for block in blocks]))
     regions = {
-        name: np.isin(identity[firsts], np.concatenate([by_block[k] for k in members]))
+        name: np.isin(firsts, np.concatenate([by_block[k] for k in members]))
         for name, members in _groups(content, blocks).items()
     }
     points, notes = _flattened(path, content.points[used], dimension)
@@ -122,8 +132,14 @@ def read_gmsh(path: Path) -> Mesh:
         facets = np.sort(number[np.concatenate([sides[k].nodes for k in members])], axis=1)
         boundaries[name] = unique_rows(facets[facets[:, 0] >= 0])[0]
     corners = number[cells[:, [0, 3, 1, 2]] if blocks[0].kind == "quad" else cells]
-    mesh = Mesh(points, corners, boundaries, regions=regions, notes=notes)
-    if (flat := mesh.volumes <= 1e-12 * mesh.diameters**dimension).any():
+    return Mesh(points, corners, boundaries, regions=regions, notes=notes)
+
+
+def read_gmsh(path: Path) -> Mesh:
+    mesh = _unchecked(path)  # the file's content is freed before the checks take their memory
+    if (flat := mesh.volumes <= 1e-12 * mesh.diameters**mesh.dimension).any():
         _refuse(path, f"has a cell with no volume, near {mesh.centres[np.argmax(flat)].tolist()}.")
     _require_one_conforming_piece(path, mesh)
-    return replace(mesh, shift_to_curve=shift_to_curved_walls(mesh))
+    finished = replace(mesh, shift_to_curve=shift_to_curved_walls(mesh))
+    vars(finished).update(exterior=mesh.exterior, diameters=mesh.diameters)  # these need not be found again
+    return finished

@@ -10,7 +10,7 @@ import itertools
 import re
 import tempfile
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -65,7 +65,7 @@ class _Numbers:
     def rest(self) -> np.ndarray:
         """All that is left, as whole numbers."""
         if self._parsed is None:
-            return self.take("int", (len(self._body) - self._position) // 4)
+            return np.frombuffer(self._body, "i4", (len(self._body) - self._position) // 4, self._position)
         return self.take("int", len(self._parsed) - self._position)
 
     def one(self, kind: str) -> int:
@@ -113,12 +113,19 @@ def _nodes(numbers: _Numbers) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(tags), np.concatenate(points)
 
 
-def _positions(tags: np.ndarray, named: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """Where the named nodes are among the `tags`, which `order` sorts."""
-    nodes = order[np.minimum(np.searchsorted(tags, named, sorter=order), len(tags) - 1)]
-    if (tags[nodes] != named).any():
-        raise ValueError("a cell names a node that is missing")
-    return nodes
+def _finder(tags: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """A function that gives the places of named nodes among the `tags`."""
+    order = np.argsort(tags).astype(np.int32)
+    ordered = tags[order]
+    has_no_gaps = (np.diff(ordered) == 1).all()
+
+    def positions(named: np.ndarray) -> np.ndarray:
+        nodes = order.take(named - ordered[0] if has_no_gaps else ordered.searchsorted(named), mode="clip")
+        if (tags[nodes] != named).any():
+            raise ValueError("a cell names a node that is missing")
+        return nodes
+
+    return positions
 
 
 def _of_high_order(code: int, dimension: int) -> list[Block]:
@@ -135,7 +142,7 @@ def _read_version_4(raw: bytes, binary: bool, size_bytes: int) -> tuple[np.ndarr
     for name in sections.keys() & {"Entities", "PartitionedEntities"}:
         groups |= _entity_groups(sections[name], name != "Entities")
     (tags, points), numbers, blocks = _nodes(sections["Nodes"]), sections["Elements"], []
-    order = np.argsort(tags)
+    positions = _finder(tags)
     for _ in range(numbers.take("size", 4)[0]):
         (dimension, entity, code), count = numbers.take("int", 3).tolist(), numbers.one("size")
         if code not in _ELEMENTS:
@@ -146,7 +153,7 @@ def _read_version_4(raw: bytes, binary: bool, size_bytes: int) -> tuple[np.ndarr
             Block(
                 kind=kind,
                 dimension=dimension,
-                nodes=_positions(tags, named, order),
+                nodes=positions(named),
                 groups=groups.get((dimension, entity), ()),
             )
         )
@@ -179,30 +186,43 @@ def _nodes_of_version_2(raw: bytes, binary: bool) -> tuple[np.ndarray, np.ndarra
     return np.array(tags), np.array(points)
 
 
-def _elements_of_version_2(numbers: Sequence[int], count: int, binary: bool) -> Iterator[tuple[int, int, int]]:
-    """Each one's kind, its physical group or 0, and where its nodes start. Partitions and ghosts only add tags."""
-    position, alike = 0, 0
-    for _ in range(count):
-        if not binary:
-            code, tags = numbers[position + 1 : position + 3]
-            position += 2
-        elif not alike:
-            code, alike, tags = numbers[position : position + 3]
-            position += 3
-        yield code, abs(numbers[position + 1]) if tags else 0, position + 1 + tags
-        position, alike = position + 1 + tags + _ELEMENTS[code][2], alike - 1
+def _repeats(numbers: np.ndarray, width: int, header: slice) -> np.ndarray:
+    """The records of this width at the start that all have the first one's header, one to a row."""
+    records, count = numbers[: len(numbers) // width * width].reshape(-1, width), 1
+    while count < len(records):
+        alike = (records[count : 8 * count, header] == records[0, header]).all(axis=1)
+        if not alike.all():
+            return records[: count + alike.argmin()]
+        count += len(alike)
+    return records
+
+
+def _elements_of_version_2(numbers: np.ndarray, count: int, binary: bool) -> Iterator[tuple[int, np.ndarray]]:
+    """Runs of elements of one kind, as rows of a physical group or 0, and the nodes. Partitions only add tags."""
+    while count > 0:
+        code, alike, tags = numbers[:3].tolist() if binary else (int(numbers[1]), 1, int(numbers[2]))
+        if code not in _ELEMENTS:
+            yield code, numbers
+            return
+        width = tags + _ELEMENTS[code][2]
+        if tags < 0 or alike < 1 or len(numbers) < (length := 3 + alike * (width + binary)):
+            raise ValueError("a section ends early")
+        records = _repeats(numbers, length, slice(0 if binary else 1, 3))
+        rows = records[:, 3:].reshape(-1, width + binary)[:count, -width:]
+        yield code, np.column_stack([np.abs(rows[:, 0]) * bool(tags), rows[:, tags:]])
+        numbers, count = numbers[records.size :], count - len(rows)
 
 
 def _read_version_2(raw: bytes, binary: bool) -> tuple[np.ndarray, list[Block], int]:
     (tags, points), (count, body) = _nodes_of_version_2(raw, binary), _counted_section(raw, "Elements")
-    numbers, order, blocks = _Numbers(body, binary, 8).rest(), np.argsort(tags), []
-    elements = _elements_of_version_2(numbers.tolist(), count, binary)
-    for code, run in itertools.groupby(elements, key=lambda element: element[0]):
+    elements, blocks = _elements_of_version_2(_Numbers(body, binary, 8).rest(), count, binary), []
+    positions = _finder(tags)
+    for code, runs in itertools.groupby(elements, key=lambda run: run[0]):
         if code not in _ELEMENTS:
             return points, _of_high_order(code, 3), 0
-        (kind, dimension, corners), (_, groups, starts) = _ELEMENTS[code], np.array(list(run)).T
-        nodes = _positions(tags, numbers[starts[:, None] + np.arange(corners)], order)
-        for group in dict.fromkeys(groups.tolist()):
+        (kind, dimension, _), rows = _ELEMENTS[code], np.concatenate([rows for _, rows in runs])
+        groups, nodes = rows[:, 0], positions(rows[:, 1:])
+        for group in groups[np.sort(np.unique(groups, return_index=True)[1])].tolist():
             blocks.append(
                 Block(kind=kind, dimension=dimension, nodes=nodes[groups == group], groups=(group,) if group else ())
             )

@@ -112,17 +112,9 @@ class Lattice(Mesh):
         return self._cells_of(np.ravel_multi_index(np.ix_(*box), self.divisions).ravel())
 
     @cached_property
-    def _block_diagonals(self) -> np.ndarray:
+    def _distinct_diameters(self) -> np.ndarray:
         """Every simplex holds its block's diagonal, so this is its diameter."""
         return np.sqrt(reduce(np.add.outer, (np.diff(axis) ** 2 for axis in self.axes))).ravel()
-
-    @cached_property
-    def h(self) -> float:
-        return float(self._block_diagonals.max())
-
-    @cached_property
-    def median_diameter(self) -> float:
-        return float(np.median(self._block_diagonals))
 
     @cached_property
     def exterior(self) -> tuple[np.ndarray, np.ndarray]:

@@ -19,6 +19,8 @@ INSIDE_TOLERANCE = 1e-6
 _QUADRILATERAL_SIDES = [(0, 1), (2, 3), (0, 2), (1, 3)]
 # Work on all the cells is done on this many at a time, and a check that only warns looks at no more.
 _CELLS_AT_ONCE = 100_000
+# Arithmetic on the corners of this many stays in the cache.
+_CELLS_IN_CACHE = 8_000
 
 
 def unique_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -47,6 +49,14 @@ def find_rows(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
 def _unmatched(rows: np.ndarray) -> np.ndarray:
     inverse = unique_rows(rows)[1]
     return np.flatnonzero(np.bincount(inverse)[inverse] == 1)
+
+
+def _determinants(matrices: np.ndarray) -> np.ndarray:
+    """Written out, which for such small matrices is many times faster than LAPACK."""
+    m = matrices.transpose(1, 2, 0)
+    if len(m) < 3:
+        return m[0, 0] if len(m) == 1 else m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0]
+    return sum(m[0, k] * (m[1, k - 2] * m[2, k - 1] - m[1, k - 1] * m[2, k - 2]) for k in range(3))
 
 
 def halves(rank: int, size: int) -> Iterator[tuple[float, bool]]:
@@ -126,14 +136,16 @@ class Mesh:
     def cells_at(self, numbers: np.ndarray) -> np.ndarray:
         return self.cells[numbers]
 
-    def pieces(self) -> Iterator[Mesh]:
+    def pieces(self, most: int = _CELLS_AT_ONCE) -> Iterator[Mesh]:
         """The cells in order, a few at a time, on the same points."""
-        for first in range(0, self.cell_count, _CELLS_AT_ONCE):
-            yield Mesh(self.points, self.cells_at(np.arange(first, min(first + _CELLS_AT_ONCE, self.cell_count))))
+        for first in range(0, self.cell_count, most):
+            yield Mesh(self.points, self.cells_at(np.arange(first, min(first + most, self.cell_count))))
 
     def _by_pieces(self, measure: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """A function of the corners' coordinates, for each cell."""
-        return np.concatenate([measure(self.points[piece.cells]) for piece in self.pieces()])
+        return np.concatenate(
+            [measure(self.points.take(piece.cells, axis=0)) for piece in self.pieces(_CELLS_IN_CACHE)]
+        )
 
     @cached_property
     def sample(self) -> Mesh:
@@ -170,20 +182,28 @@ class Mesh:
 
     @cached_property
     def centres(self) -> np.ndarray:
-        return self._by_pieces(lambda corners: corners.mean(axis=1))
+        return self._by_pieces(lambda corners: np.einsum("cad->cd", corners) / self.corners)
 
     @cached_property
     def diameters(self) -> np.ndarray:
-        a, b = np.triu_indices(self.corners, 1)
-        return self._by_pieces(lambda corners: np.linalg.norm(corners[:, a] - corners[:, b], axis=2).max(axis=1))
+        def longest(corners: np.ndarray) -> np.ndarray:
+            edges = itertools.combinations(np.ascontiguousarray(corners.transpose(1, 2, 0)), 2)
+            return np.sqrt(np.max([np.square(a - b).sum(axis=0) for a, b in edges], axis=0))
+
+        return self._by_pieces(longest)
+
+    @property
+    def _distinct_diameters(self) -> np.ndarray:
+        """Each of these is that of equally many cells."""
+        return self.diameters
 
     @cached_property
     def h(self) -> float:
-        return float(self.diameters.max())
+        return float(self._distinct_diameters.max())
 
     @cached_property
     def median_diameter(self) -> float:
-        return float(np.median(self.diameters))
+        return float(np.median(self._distinct_diameters))
 
     @cached_property
     def _reference_slopes(self) -> np.ndarray:
@@ -191,7 +211,7 @@ class Mesh:
 
     @cached_property
     def volumes(self) -> np.ndarray:
-        sizes = self._by_pieces(lambda corners: np.abs(np.linalg.det(self._reference_slopes.T @ corners)))
+        sizes = self._by_pieces(lambda corners: np.abs(_determinants(self._reference_slopes.T @ corners)))
         return sizes / ((1, 2, 6)[self.dimension - 1] if self.is_simplicial else 1)
 
     @cached_property
@@ -251,7 +271,7 @@ class Mesh:
     def _tree(self) -> KDTree:
         from scipy.spatial import KDTree  # SciPy is slow to import, and a typo must be answered at once
 
-        return KDTree(self.centres)
+        return KDTree(self.centres, balanced_tree=False, compact_nodes=False)  # far quicker to build
 
     def locate(self, points: np.ndarray, thorough: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """The cell that holds each point, or -1, and the weights of that cell's vertices.
@@ -262,7 +282,8 @@ class Mesh:
         weights = np.zeros((len(points), self.cells.shape[1]))
         if not len(self.cells):
             return found, weights
-        tree = self._tree
+        tree, margin = self._tree, self.corners * INSIDE_TOLERANCE * self.h
+        in_reach = ((points >= self.points.min(axis=0) - margin) & (points <= self.points.max(axis=0) + margin)).all(1)
 
         def attempt(which: np.ndarray, cells: np.ndarray) -> None:
             trial = self.weights_in(cells, points[which])
@@ -270,10 +291,10 @@ class Mesh:
             found[which[inside]], weights[which[inside]] = cells[inside], trial[inside]
 
         for rank in range(1, min(24 if thorough else 4 * self.dimension, len(self.cells)) + 1):
-            if not len(missing := np.flatnonzero(found < 0)):
+            if not len(missing := np.flatnonzero((found < 0) & in_reach)):
                 break
             attempt(missing, np.minimum(tree.query(points[missing], k=[rank])[1][:, 0], len(self.cells) - 1))
-        for index in np.flatnonzero((found < 0) & thorough):
+        for index in np.flatnonzero((found < 0) & in_reach & thorough):
             near = np.array(tree.query_ball_point(points[index], self.h), dtype=int)
             attempt(np.full(len(near), index), near)
         return found, weights
