@@ -15,6 +15,11 @@ class Unknown:
     nodes: tuple[int, ...] | None = None
     prior: Distribution | None = None
 
+    @property
+    def is_gaussian_field(self) -> bool:
+        """Such a field has a value at each vertex of the mesh, and no `nodes`."""
+        return self.prior is not None and self.prior.covariance is not None
+
 
 @dataclass(frozen=True)
 class EstimateSettings:
@@ -28,3 +33,8 @@ class EstimateSettings:
     posterior: bool
     effective_draws: int
     max_draws: int
+    max_rank: int
+
+    @property
+    def has_gaussian_field(self) -> bool:
+        return any(unknown.is_gaussian_field for unknown in self.unknowns.values())
