@@ -5,7 +5,7 @@ import math
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from html import escape
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 
 class Table(NamedTuple):
@@ -21,6 +21,20 @@ class Table(NamedTuple):
 Items = Iterator[str | Table]
 
 
+class Shown(str):
+    """A cell as a reader sees it, with the exact values behind it for a spreadsheet.
+
+    Each key is added to the title of the cell's column, so {"": 1.25, "error": 0.03} makes two columns.
+    """
+
+    exact: Mapping[str, Any]
+
+    def __new__(cls, text: str, exact: Mapping[str, Any] | None = None) -> Self:
+        own = super().__new__(cls, text)
+        own.exact = {"": text} if exact is None else exact
+        return own
+
+
 def shown(cell: Any) -> str:
     if isinstance(cell, list):
         return " to ".join(map(shown, cell))
@@ -30,11 +44,15 @@ def shown(cell: Any) -> str:
 
 
 def rough(number: float | None, digits: int = 3) -> str:
-    return "undefined" if number is None else f"{number:.{digits}g}"
+    return Shown("undefined" if number is None else f"{number:.{digits}g}", {"": number})
 
 
 def rounded(value: float | None, error: float | None) -> str:
     """To the place of the error's second digit, and to at most eight digits."""
+    return Shown(_rounded(value, error), {"": value})
+
+
+def _rounded(value: float | None, error: float | None) -> str:
     if not (value and error and math.isfinite(value) and math.isfinite(error)):
         return shown(value)
     place = math.floor(math.log10(float(f"{error:.2g}"))) - 1
@@ -45,10 +63,11 @@ def rounded(value: float | None, error: float | None) -> str:
 
 
 def with_error(value: float | None, error: float | None) -> str:
+    exact = {"": value, "error": error}
     if value is None or error is None:
-        return shown(value)
+        return Shown(shown(value), exact)
     error = error and max(error, 1e-7 * abs(value))  # digits past that are rounding
-    return f"{rounded(value, error)} ± {rounded(error, error)}"
+    return Shown(f"{rounded(value, error)} ± {rounded(error, error)}", exact)
 
 
 def ranked(values: dict[str, float | None]) -> list[str]:
@@ -56,7 +75,7 @@ def ranked(values: dict[str, float | None]) -> list[str]:
 
 
 def error_part(error: float | None) -> str:
-    return "not checked" if error is None else rough(error, 2)
+    return Shown("not checked", {"": None}) if error is None else rough(error, 2)
 
 
 def printable(text: str) -> str:

@@ -9,8 +9,8 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from thermo_fd import files
-from thermo_fd.commands.outcome import Result, pages
+from thermo_fd import files, progress
+from thermo_fd.commands.outcome import Result, save
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.errors import ComputationError, InputError, require_type, warn
 from thermo_fd.launcher import require_compiler, world_position
@@ -59,7 +59,7 @@ class Job:
         self.result.summary = files.plain(self.result.summary)
         try:
             if self.folder and self.comm.rank == 0:
-                results.save(self.result, self.folder, lambda *given: pages().write_report(*given))
+                save(self.result, self.folder)
         finally:
             self.announce()
 
@@ -73,6 +73,11 @@ class Job:
         except Exception as second:
             warn([f"Not all that was done could be saved: {second}"])
 
+    def _log(self, line: str) -> None:
+        if self.folder:
+            with (self.folder / "progress.log").open("a", encoding="utf-8") as log:
+                log.write(line)
+
     @contextmanager
     def working(self) -> Iterator[Result]:
         self.announce()
@@ -80,7 +85,7 @@ class Job:
         require_compiler()
         try:
             # The variable came too late if the caller had already imported NumPy.
-            with threadpool_limits(1 if threads == "1" else None):
+            with threadpool_limits(1 if threads == "1" else None), progress.logged(self._log):
                 yield self.result
         except InputError:
             raise

@@ -1,10 +1,13 @@
 """The public result: a record that can also draw itself, and hand over its surrogates and its draws."""
 
+import math
 import os
+from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from thermo_fd.results.folder import load
+from thermo_fd.report.sheets import sheets
+from thermo_fd.results import folder as results
 from thermo_fd.results.inference_data import inference_data
 from thermo_fd.results.record import Record
 
@@ -17,6 +20,10 @@ def pages() -> ModuleType:
     from thermo_fd.report import page
 
     return page
+
+
+def save(result: Record, folder: Path) -> None:
+    results.save(result, folder, sheets, lambda *given: pages().write_report(*given))
 
 
 class Result(Record):
@@ -46,6 +53,27 @@ class Result(Record):
             >>> figure.savefig("series.pdf")
         """
         return pages().figures(self)
+
+    def tables(self) -> dict[str, Any]:
+        """The tables of the report, and the curves behind its plots, with all their digits.
+
+        Returns:
+            A pandas DataFrame for each, by the name of its CSV file. A unit is in the column `unit`, or in
+            brackets in a column's title.
+
+        Example:
+            >>> table = thermo_fd.run(thermo_fd.example("column")).tables()["quantities"]
+            >>> list(table["quantity"]), bool((table["error"] > 0).all())
+            (['effluent', 'retained'], True)
+        """
+        import pandas  # it is slow to import
+
+        return {
+            name: pandas.DataFrame(
+                [[math.nan if cell is None else cell for cell in row] for row in rows], columns=header
+            )
+            for name, (header, rows) in sheets(self).items()
+        }
 
     def surrogate(self, name: str) -> "Surrogate":
         """An output of `uq` as a function of the inputs.
@@ -97,4 +125,4 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         >>> thermo_fd.load_result("results")["status"]
         'done'
     """
-    return Result(**vars(load(folder)))
+    return Result(**vars(results.load(folder)))

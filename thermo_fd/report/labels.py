@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from thermo_fd.markup import Shown
 from thermo_fd.results.record import Record
 
 
@@ -22,15 +23,26 @@ class Labels:
                 self._labels.setdefault(family.fields[0], self._labels[family.name])
 
     def name(self, name: str) -> str:
-        return self._labels.get(name, name)
+        return Shown(self._label(name), {"": name})
+
+    def _owner(self, name: str) -> str:
+        """An experiment's own value, such as A1[c0], has the label and the unit of its parameter."""
+        return name if name in self._labels or name in self._units else name.partition("[")[0]
+
+    def _label(self, name: str, usual: str | None = None) -> str:
+        owner = self._owner(name)
+        return self._labels[owner] + name[len(owner) :] if owner in self._labels else usual or name
+
+    def unit_of(self, name: str) -> str:
+        return self._units.get(self._owner(name)) or ""
 
     def unit(self, name: str) -> str:
         """With a space before it, to follow a number."""
-        return f" {self._units[name]}" if self._units.get(name) else ""
+        return f" {unit}" if (unit := self.unit_of(name)) else ""
 
     def __call__(self, name: str, usual: str | None = None) -> str:
-        label, unit = self._labels.get(name, usual or name), self._units.get(name)
-        return f"{label} ({unit})" if unit else label
+        label, unit = self._label(name, usual), self.unit_of(name)
+        return Shown(f"{label} ({unit})" if unit else label, {"": name, "unit": unit})
 
     def observed(self, about: dict[str, Any]) -> str:
         """The measured value of an entry of a result's `observations`."""
@@ -38,4 +50,4 @@ class Labels:
             about.get("label") or self.name(about["value"]),
             about.get("unit") or self._units.get(about["value"]),
         )
-        return f"{label} ({unit})" if unit else label
+        return Shown(f"{label} ({unit})" if unit else label, {"": str(label), "unit": unit or ""})

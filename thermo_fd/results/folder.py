@@ -5,7 +5,7 @@ import os
 import platform
 import re
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from thermo_fd import files
+from thermo_fd.doubts import Kind
 from thermo_fd.errors import InputError, require_type
 from thermo_fd.model.case import Case
 from thermo_fd.results.record import Record
@@ -23,12 +24,15 @@ _PACKAGES = ("firedrake", "pyadjoint-ad", "petsc4py", "fenics-ufl", "chaospy", "
 _OWN_FILE = re.compile(r"[a-z_0-9]+\.(png|svg|pdf|csv|npz|html)")
 
 
-def new_summary(command: str, case: Case) -> dict[str, Any]:
+def new_summary(command: str, case: Case | None) -> dict[str, Any]:
+    """A comparison has no case."""
     versions = {"thermo_fd": VERSION, "python": platform.python_version()}
     versions |= {package: metadata.version(package) for package in _PACKAGES}
     start = {"format": FORMAT, "command": command, "status": "done", "warnings": [], "doubts": []}
-    about = {"case": case.resolved, "parameters": dict(case.parameters), "quantity_names": list(case.quantities)}
-    about["families"] = case.families.for_summary()
+    about: dict[str, Any] = {"case": {}, "parameters": {}, "quantity_names": [], "families": {}}
+    if case:
+        about = {"case": case.resolved, "parameters": dict(case.parameters), "quantity_names": list(case.quantities)}
+        about["families"] = case.families.for_summary()
     return {**start, **about, "versions": versions}
 
 
@@ -53,34 +57,27 @@ def claim(folder: Path, overwrite: bool) -> None:
         raise InputError(f"--out: cannot write to {folder}: {error.strerror}.") from None
 
 
-def _spreadsheets(result: Record) -> dict[str, tuple[list[str], Any]]:
-    arrays, sheets = result.arrays, {}
-    if "series" in arrays:
-        for name, columns in (("series", result["quantity_names"]), ("balance", result.balance_entries)):
-            sheets[f"{name}.csv"] = ["time", *columns], np.column_stack([arrays["times"], arrays[name]]).tolist()
-    if "sample_inputs" in arrays:
-        table = np.hstack([arrays["sample_inputs"], arrays["sample_outputs"]])
-        sheets["samples.csv"] = [*result["input_columns"], *result["statistics"]], table.tolist()
-    for k in range(len(result.summary.get("observations", ()))):
-        if f"data{k}_model" in arrays:
-            columns = [arrays[f"data{k}_{name}"] for name in ("times", "points", "measured", "model", "residuals")]
-            header = ["time", *"xyz"[: arrays[f"data{k}_points"].shape[1]], "measured", "model", "residual"]
-            sheets[f"fit_{k + 1}.csv"] = header, np.column_stack(columns).tolist()
-    return sheets
-
-
 def _write_numbers(result: Record, folder: Path) -> list[str]:
     archives = {"arrays.npz": result.arrays}
     if "balance" in result.arrays:
         names = "points", "cells", *(family.name for family in result.families), "darcy_flux"
         final = {name: result.arrays[name] for name in names if name in result.arrays}
         archives = {"final.npz": final, "arrays.npz": {k: a for k, a in result.arrays.items() if k not in final}}
-    sheets = _spreadsheets(result)
     for name, arrays in archives.items():
         files.write_arrays(folder / name, arrays)
-    for name, sheet in sheets.items():
-        files.write_csv(folder / name, *sheet)
-    return [*archives, *sheets]
+    return list(archives)
+
+
+def _write_tables(result: Record, folder: Path, sheets: Mapping[str, files.Sheet], written: list[str]) -> None:
+    """The folder may hold a user's own data.csv or estimates.csv. Each name is claimed before its file is written."""
+    foreign = [name for name in sheets if (folder / f"{name}.csv").exists()]
+    for name in foreign:
+        text = f"{folder / name}.csv was there already, so it is left as it is, and that table is not written."
+        result.warn(Kind.FILES, f"{name}.csv", text)
+    written += [f"{name}.csv" for name in sheets if name not in foreign]
+    _write_unfinished(result, folder, "tables and the report")
+    for name in sheets.keys() - foreign:
+        files.write_csv(folder / f"{name}.csv", *sheets[name])
 
 
 def _write_unfinished(result: Record, folder: Path, missing: str) -> None:
@@ -89,21 +86,29 @@ def _write_unfinished(result: Record, folder: Path, missing: str) -> None:
     files.write_json(folder / "summary.json", result.summary | unfinished)
 
 
-def save(result: Record, folder: Path, write_report: Callable[[Record, Path], list[str]]) -> None:
+def save(
+    result: Record,
+    folder: Path,
+    sheets: Callable[[Record], Mapping[str, files.Sheet]],
+    write_report: Callable[[Record, Path], list[str]],
+) -> None:
     """The numbers first, so that they are safe whatever becomes of the plots. The status is done only at the end."""
     stale = [name for name in _earlier(folder).get("files", ()) if _OWN_FILE.fullmatch(str(name))]
-    written = result.summary["files"] = list[str]()
+    # Until the old tables are gone they stay listed, or after a kill they would pass for a user's own.
+    written = result.summary["files"] = [name for name in stale if name.endswith(".csv")]
     try:
         _write_unfinished(result, folder, "arrays and the report")
         for name in stale:
             (folder / name).unlink(missing_ok=True)
-        written += _write_numbers(result, folder)
+        written[:] = _write_numbers(result, folder)
+        _write_unfinished(result, folder, "tables and the report")
+        _write_tables(result, folder, sheets(result), written)
         _write_unfinished(result, folder, "plots and the report")
 
         written += write_report(result, folder)
         files.write_json(folder / "summary.json", result.summary)
     except OSError as error:
-        kept = " The numbers are kept there, but not the report." * bool(written)
+        kept = " The numbers are kept there, but not the report." * ("arrays.npz" in written)
         cause = (
             f"{error.strerror or error}, while writing to {folder}.{kept} Once that is mended, run the command again."
         )

@@ -1,6 +1,7 @@
 """How far a polygonal wall lies from the smooth curve or surface through its vertices."""
 
 import numpy as np
+from scipy import sparse
 
 from thermo_fd.model.geometry.mesh import Mesh
 
@@ -10,8 +11,6 @@ _LEAST_SMOOTH_COSINE = np.cos(np.radians(40))
 
 def shift_to_curved_walls(mesh: Mesh) -> np.ndarray | None:
     """A move of each vertex that gives the polygon the smooth domain's volume. None if no wall looks curved."""
-    from scipy import sparse
-
     if mesh.dimension == 1:
         return None
     facets, normals, corners = mesh.exterior[0], mesh.normals, mesh.dimension

@@ -56,7 +56,7 @@ def _determinants(matrices: np.ndarray) -> np.ndarray:
     m = matrices.transpose(1, 2, 0)
     if len(m) < 3:
         return m[0, 0] if len(m) == 1 else m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0]
-    return sum(m[0, k] * (m[1, k - 2] * m[2, k - 1] - m[1, k - 1] * m[2, k - 2]) for k in range(3))
+    return np.sum([m[0, k] * (m[1, k - 2] * m[2, k - 1] - m[1, k - 1] * m[2, k - 2]) for k in range(3)], axis=0)
 
 
 def halves(rank: int, size: int) -> Iterator[tuple[float, bool]]:
