@@ -1,5 +1,6 @@
 import os
 import pty
+import re
 import shutil
 import subprocess
 import termios
@@ -8,6 +9,7 @@ import pytest
 from support import ENVIRONMENT, REFERENCE, cli, command, python
 
 import thermo_fd
+from thermo_fd import progress
 from thermo_fd.cli import main
 from thermo_fd.inputs.case.examples import examples
 from thermo_fd.launcher import replace_unusable_caches
@@ -48,7 +50,7 @@ def test_set_takes_toml_values_and_bare_words(tmp_path, capsys):
     )
 
 
-def test_progress_shows_on_a_terminal_and_nowhere_else(tmp_path):
+def test_a_bar_shows_on_a_terminal_and_a_short_command_says_nothing_elsewhere(tmp_path):
     assert not cli("run", thermo_fd.example("column"), "--out", tmp_path).stderr
     script = "import time; from thermo_fd.progress import track; [time.sleep(0.3) for _ in track(range(5), 'Solving')]"
     assert not python("-c", script).stderr
@@ -59,6 +61,14 @@ def test_progress_shows_on_a_terminal_and_nowhere_else(tmp_path):
     os.close(reader)
     os.close(terminal)
     assert "Solving" in shown and "<00:0" in shown
+
+
+def test_a_long_command_tells_its_progress_to_a_pipe_and_to_its_folder(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_FIRST_PAUSE", 0.005)
+    assert main(["estimate", str(thermo_fd.example("column")), "--out", str(tmp_path)]) == 0
+    for log in (capsys.readouterr().err, (tmp_path / "progress.log").read_text()):
+        assert re.search(r"^progress: 0:0\d:\d\d Solves of the fit: [1-9]", log, re.MULTILINE) and "\r" not in log
+    assert not progress._counts
 
 
 def run_with(folder, **variables):

@@ -13,7 +13,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 _replace_unusable_caches()
 
 if TYPE_CHECKING:
-    from thermo_fd.commands.door import check, converge, estimate, run, sensitivity, uq
+    from thermo_fd.commands.door import check, compare, converge, estimate, run, sensitivity, uq
     from thermo_fd.commands.outcome import Result, load_result
     from thermo_fd.errors import ComputationError, InputError, ResultWarning
     from thermo_fd.inputs.case.casefile import load_case
@@ -32,6 +32,7 @@ __all__ = [
     "Solution",
     "__version__",
     "check",
+    "compare",
     "converge",
     "estimate",
     "example",
@@ -49,7 +50,7 @@ _HOMES = {
     "inputs.case.casefile": ("load_case",),
     "inputs.case.examples": ("example",),
     "commands.outcome": ("Result", "load_result"),
-    "commands.door": ("check", "converge", "estimate", "run", "sensitivity", "uq"),
+    "commands.door": ("check", "compare", "converge", "estimate", "run", "sensitivity", "uq"),
     "simulation": ("Fields", "Simulation", "Solution"),
 }
 

@@ -46,7 +46,14 @@ def _parser() -> argparse.ArgumentParser:
             command.add_argument("--out", required=True, metavar="DIR", help="the folder for the result")
             command.add_argument("--overwrite", action="store_true", help="replace a finished result in that folder")
         if name in ("uq", "estimate"):
-            command.add_argument("--jobs", type=int, default=1, metavar="N", help="use N processes for the samples")
+            command.add_argument(
+                "--jobs", type=int, default=1, metavar="N", help="use N processes for the samples or the experiments"
+            )
+    purpose = "rank fits of the same data"
+    compare = commands.add_parser("compare", help=purpose, description=purpose.capitalize() + ".")
+    compare.add_argument("folders", nargs="+", metavar="FOLDER", help="the results of estimate")
+    compare.add_argument("--out", metavar="DIR", help="a folder for the ranking and its report")
+    compare.add_argument("--overwrite", action="store_true", help="replace a finished result in that folder")
     example = commands.add_parser("example", help="list the shipped cases, or write one out")
     example.add_argument("name", nargs="?", metavar="NAME")
     example.add_argument("--out", default=".", metavar="DIR", help="a folder, or a file name that ends in .toml")
@@ -80,7 +87,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         del sys.argv[1:]  # PETSc would read them as its own options
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
-    kept = f" What was done is kept in {arguments.out}." if arguments.command not in ("check", "example") else ""
+    kept = (
+        f" What was done is kept in {arguments.out}."
+        if arguments.command not in ("check", "example", "compare")
+        else ""
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("always", ResultWarning)
         warnings.showwarning = lambda message, *_: _say("warning", message)  # type: ignore[assignment]

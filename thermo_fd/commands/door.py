@@ -1,22 +1,26 @@
 """The commands as Python functions. Each checks its input at once, and only then imports the module with its work."""
 
+import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from thermo_fd.commands.job import Folder, Job
-from thermo_fd.commands.outcome import Result
+from thermo_fd.commands.outcome import Result, save
 from thermo_fd.doubts import Doubt, Kind
-from thermo_fd.errors import InputError, ResultWarning
+from thermo_fd.errors import InputError, ResultWarning, require_type, warn
 from thermo_fd.inputs.case.casefile import CaseSource, load_case
 from thermo_fd.inputs.data.observations import read_experiments
+from thermo_fd.launcher import world_position
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.meaning import meaning_warnings
 from thermo_fd.model.checks.scales import dimensionless_numbers
 from thermo_fd.model.settings.observations import Observations
 from thermo_fd.model.timing.timegrid import TimeGrid
 from thermo_fd.results.fitted import case_to_sample, load_fit, with_fit
+from thermo_fd.results.folder import claim, new_summary
+from thermo_fd.results.ranking import Fit, record_ranking
 from thermo_fd.results.record import Record
 
 
@@ -197,6 +201,35 @@ def estimate(
         memory = fitting.estimate(job, case, experiments, jobs)
     if memory:
         memory.discard()
+    return result
+
+
+def compare(results: Sequence[Fit] | Mapping[str, Fit], out: Folder = None, *, overwrite: bool = False) -> Result:
+    """Rank fits of the same data by AICc. Fits of different data are refused.
+
+    Args:
+        results: Two or more results of `estimate`, or their folders. A dict gives each a name.
+        out: The folder for the ranking and its report. With None, nothing is written.
+        overwrite: Whether to replace a finished result in that folder.
+
+    Returns:
+        A Result with `ranking`, the best fit first. Each entry has `name`, `aicc`, `delta_aicc`, the Akaike `weight`,
+        `ssr`, the `estimated` names and `converged`.
+
+    Example:
+        >>> column = thermo_fd.example("column")
+        >>> fixed = thermo_fd.load_case(column, {"estimate.parameters": {"A1": {"min": 0.01, "max": 1}}})
+        >>> fits = {"A alone": thermo_fd.estimate(fixed), "all three": thermo_fd.estimate(column)}
+        >>> [fit["name"] for fit in thermo_fd.compare(fits)["ranking"]]
+        ['all three', 'A alone']
+    """
+    require_type(out, (str, os.PathLike, type(None)), "out", "the path of a folder")
+    record_ranking(result := Result(new_summary("compare", None)), results)
+    if world_position()[0] == 0:
+        if out is not None:
+            claim(Path(out), overwrite)
+            save(result, Path(out))
+        warn(result.warnings)
     return result
 
 

@@ -2,10 +2,14 @@
 
 import argparse
 import re
+import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from thermo_fd import progress
 from thermo_fd.commands import door
 from thermo_fd.errors import InputError
 from thermo_fd.inputs.case.casefile import load_case, parse_toml
@@ -37,7 +41,15 @@ def execute(arguments: argparse.Namespace) -> str:
         listing = "".join(f"{name:14}{about}\n" for name, about in examples().items())
         return f"{listing}\nWrite one out with: thermo-fd example NAME"
 
-    case = load_case(arguments.case, _overrides(arguments.set))
+    if arguments.command == "compare":
+        given = arguments.folders
+    else:
+        given = load_case(arguments.case, _overrides(arguments.set))
     options = {name: value for name, value in vars(arguments).items() if name in ("out", "overwrite", "jobs")}
-    text = as_text(getattr(door, arguments.command)(case, **options))
-    return text + (f"\nPlots and report: {Path(arguments.out).absolute() / 'report.html'}" if "out" in options else "")
+    with (
+        nullcontext() if progress.is_watched() else progress.logged(partial(print, end="", file=sys.stderr, flush=True))
+    ):
+        text = as_text(getattr(door, arguments.command)(given, **options))
+    return text + (
+        f"\nPlots and report: {Path(arguments.out).absolute() / 'report.html'}" if options.get("out") else ""
+    )
