@@ -61,3 +61,27 @@ def test_each_recipe_is_the_model_of_hydrus(heading, changes, parameters):
     result = thermo_fd.run(recipe(heading, **{f"parameters__{name}": value for name, value in changes.items()}))
     assert result["quantities"] == pytest.approx(hydrus(**parameters), rel=5e-3)
     assert not result.warnings
+
+
+def test_the_unsaturated_column_holds_colloids_on_its_interface():
+    cells, step = 100, 0.001
+    h, faces = 10 / cells, np.linspace(0, 10, cells + 1)
+    water = np.interp((faces[1:] + faces[:-1]) / 2, [0, 6, 10], [0.2, 0.22, 0.34])
+    area = 120 * (1 - water / 0.4)
+
+    def rates(state, feed):
+        """Of the concentration, the deposit per volume of column, and the deposit per area of interface."""
+        c, grains, film = state
+        fluxes = FLUX * np.concatenate([[feed], (c[1:] + c[:-1]) / 2 - DISPERSIVITY * np.diff(c) / h, [c[-1]]])
+        settling, sticking = 0.1 * water * c - 0.05 * grains, 0.002 * c * (1 - film / 0.004)
+        return np.array([(-np.diff(fluxes) / h - settling - area * sticking) / water, settling, sticking])
+
+    state, effluent = np.zeros((3, cells)), []
+    for time in (times := np.arange(round(10 / step)) * step + step / 2):
+        middle = state + step / 2 * rates(state, time < 2)
+        state += step * rates(middle, time < 2)
+        effluent.append(middle[0, -1])
+    expected = {"effluent": np.interp(2, times, effluent), "recovered": FLUX * step * sum(effluent)}
+    result = thermo_fd.run(recipe("A steady unsaturated column"))
+    assert result["quantities"] == pytest.approx(expected | {"on_the_interface": h * area @ state[2]}, rel=5e-3)
+    assert not result.warnings and result["quantities"]["on_the_interface"] > 0.25 * FLUX * 2
