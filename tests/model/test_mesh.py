@@ -4,7 +4,8 @@ import pytest
 from thermo_fd.model.geometry.lattice import Lattice
 from thermo_fd.model.geometry.mesh import Mesh
 from thermo_fd.model.geometry.meshing import refined
-from thermo_fd.model.kernels import truncated
+from thermo_fd.model.kernels import KERNELS, Aggregation
+from thermo_fd.model.sizes.classes import Classes
 
 
 @pytest.mark.parametrize("built_in", [True, False])
@@ -27,6 +28,6 @@ def test_refinement_is_nested_and_keeps_the_boundaries(dimension, built_in):
 
 
 def test_kernels_by_hand():
-    assert truncated("brownian", 8, False)[0, 7] == pytest.approx(3 * 1.5)
-    assert truncated("shear", 8, False)[0, 7] == pytest.approx(27)
-    assert truncated(np.full((3, 3), 2.0), 3, True).tolist() == [[2, 2, 0], [2, 0, 0], [0, 0, 0]]
+    assert KERNELS["brownian"](*Classes(8).pairs)[0, 7] == pytest.approx(3 * 1.5)
+    assert KERNELS["shear"](*Classes(8).pairs)[0, 7] == pytest.approx(27)
+    assert Aggregation(Classes(3), np.full((3, 3), 2.0), True).kernel.tolist() == [[2, 2, 0], [2, 0, 0], [0, 0, 0]]

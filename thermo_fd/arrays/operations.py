@@ -104,9 +104,9 @@ _MIX_ROWS = (
 )
 
 
-def mix_rows(matrix: Expr, square: Shape, array: Expr, shape: Shape) -> Expr:
-    """The dense product matrix @ array."""
-    return Multilinear((shape, square, shape), _MIX_ROWS)(matrix, array)
+def mix_rows(matrix: Expr, layout: Shape, array: Expr, shape: Shape) -> Expr:
+    """The dense product matrix @ array. The matrix has this `layout`, and the array this `shape`."""
+    return Multilinear((Shape(layout.rows, shape.columns), layout, shape), _MIX_ROWS)(matrix, array)
 
 
 class Gathering:

@@ -62,20 +62,20 @@ int repeat(void **table, Array *a) {
 static void mix(Array out, const double *matrix, long across, long down, Array x) {
     clear(out);
     for (long r = 0; r < out.rows; r++)
-        for (long j = 0; j < out.rows; j++) {
+        for (long j = 0; j < x.rows; j++) {
             double entry = matrix[r * down + j * across];
             if (entry != 0) add_scaled(out.n, out.p + r * out.n, entry, x.p + j * out.n);
         }
 }
 
-int mix_rows(void **table, Array *a) { return mix(a[0], a[1].p, 1, a[0].rows, a[2]), 0; }
+int mix_rows(void **table, Array *a) { return mix(a[0], a[1].p, 1, a[2].rows, a[2]), 0; }
 
 int mix_rows_transposed(void **table, Array *a) { return mix(a[0], a[2].p, a[0].rows, 1, a[1]), 0; }
 
 int mix_rows_matrix(void **table, Array *a) {
-    long rows = a[1].rows, n = a[1].n;
-    for (long r = 0; r < rows; r++)
-        for (long j = 0; j < rows; j++) a[0].p[r * rows + j] = dot(n, a[1].p + r * n, a[2].p + j * n);
+    long inner = a[2].rows, n = a[1].n;
+    for (long r = 0; r < a[1].rows; r++)
+        for (long j = 0; j < inner; j++) a[0].p[r * inner + j] = dot(n, a[1].p + r * n, a[2].p + j * n);
     return 0;
 }
 
@@ -83,32 +83,28 @@ static void add_product(long n, double *restrict y, double factor, const double 
     for (long i = 0; i < n; i++) y[i] += factor * x[i] * z[i];
 }
 
-/* Row j + k + 1 gets weights[j, k] × row j of one array × row k of the other. */
-int merged(void **table, Array *a) {
-    long rows = a[0].rows, n = a[0].n;
+/* table: (terms, which argument is the matrix); each term's row, entry of the matrix, and two rows to multiply; weights */
+int pairs(void **table, Array *a) {
+    const int *sizes = table[0], *place = table[1];
+    const double *weights = table[2], *matrix = a[sizes[1]].p, *left = a[3 - sizes[1]].p;
+    long n = a[0].n;
     clear(a[0]);
-    for (long j = 0; j < rows; j++)
-        for (long k = 0; j + k + 1 < rows; k++)
-            add_product(n, a[0].p + (j + k + 1) * n, a[1].p[j * rows + k], a[2].p + j * n, a[3].p + k * n);
+    for (long t = 0; t < sizes[0]; t++, place += 4)
+        add_product(n, a[0].p + place[0] * n, weights[t] * matrix[place[1]], left + place[2] * n, a[3].p + place[3] * n);
     return 0;
 }
 
-int merged_by_partner(void **table, Array *a) {
-    long rows = a[0].rows, n = a[0].n;
+int pairs_matrix(void **table, Array *a) {
+    const int *sizes = table[0], *place = table[1];
+    long n = a[1].n;
     clear(a[0]);
-    for (long k = 0; k < rows; k++)
-        for (long j = 0; j + k + 1 < rows; j++)
-            add_product(n, a[0].p + j * n, a[2].p[j * rows + k], a[1].p + (j + k + 1) * n, a[3].p + k * n);
-    return 0;
-}
-
-int merged_by_kernel(void **table, Array *a) {
-    long rows = a[1].rows, n = a[1].n;
-    clear(a[0]);
-    for (long j = 0; j < rows; j++)
-        for (long k = 0; j + k + 1 < rows; k++)
-            for (long i = 0; i < n; i++)
-                a[0].p[j * rows + k] += a[1].p[(j + k + 1) * n + i] * a[2].p[j * n + i] * a[3].p[k * n + i];
+    for (long t = 0; t < sizes[0]; t++, place += 4) {
+        const double *x = a[1].p + place[0] * n, *y = a[2].p + place[2] * n, *z = a[3].p + place[3] * n;
+        double sum = 0;
+#pragma omp simd reduction(+ : sum)
+        for (long i = 0; i < n; i++) sum += x[i] * y[i] * z[i];
+        a[0].p[place[1]] += ((double *)table[2])[t] * sum;
+    }
     return 0;
 }
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from thermo_fd.model.formulas.expressions import Expression
+from thermo_fd.model.sizes.classes import Classes
 
 KERNELS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
     "constant": lambda i, j: np.ones_like(i * j),
@@ -18,36 +19,43 @@ KERNELS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
 }
 
 
+# A kernel gels if it grows faster than the sizes do. This leaves room for one that only nears that power.
+_GELS_FROM = 1.02
+
+
 @dataclass(frozen=True, eq=False)
 class Aggregation:
-    """β_ij = rate × kernel[i-1, j-1]. The kernel is `uncut`, but zero for the collisions that the truncation forbids.
+    """β = rate × kernel, for each pair of `classes`. The kernel is `uncut`, but zero for the collisions not `allowed`.
 
     If it depends on parameters, `formula` gives it in terms of i and j, and `kernel` is its value in the case.
     """
 
+    classes: Classes
     uncut: np.ndarray
     closed: bool
     formula: Expression | None = None
 
     @cached_property
+    def allowed(self) -> np.ndarray:
+        return (sum(self.classes.pairs) <= self.classes.largest) | (not self.closed)
+
+    @cached_property
     def kernel(self) -> np.ndarray:
-        return truncated(self.uncut, len(self.uncut), self.closed)
+        return self.uncut * self.allowed
+
+    @cached_property
+    def gels(self) -> bool:
+        """Judged from the largest pairs of sizes in a ratio of two, since some kernels vanish for like sizes."""
+        doublings = self.classes.sizes.searchsorted(2.0 ** np.arange(self.classes.largest.bit_length()))
+        if len(doublings) < 4:
+            return False
+        small, middle, large = doublings[-3:]
+        return bool(self.uncut[middle, large] > 2**_GELS_FROM * self.uncut[small, middle] > 0)
 
 
-def size_pairs(species: int) -> np.ndarray:
-    """The matrices of i and of j."""
-    return np.mgrid[1 : species + 1, 1 : species + 1].astype(float)
-
-
-def tabulated(formula: Expression, species: int, values: Mapping[str, Any]) -> np.ndarray:
-    i, j = size_pairs(species)
+def tabulated(formula: Expression, classes: Classes, values: Mapping[str, Any]) -> np.ndarray:
+    i, j = classes.pairs
     return formula.evaluate({**values, "i": i, "j": j}) + 0 * i
-
-
-def truncated(kernel: str | np.ndarray, species: int, closed: bool) -> np.ndarray:
-    i, j = size_pairs(species)
-    matrix = KERNELS[kernel](i, j) if isinstance(kernel, str) else kernel
-    return matrix * (i + j <= species) if closed else matrix
 
 
 @dataclass(frozen=True)

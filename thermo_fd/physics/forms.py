@@ -172,7 +172,7 @@ def free_share(s: Expr, capacity: Expr, sum_over_species: Callable[[Expr], Expr]
 
 def aggregation(u: Expr, rate: Expr, merged: Callable[[Expr, Expr], Expr], partners: Callable[[Expr], Expr]) -> Expr:
     """R_i = ½ Σ_{j+k=i} β_jk u_j u_k − u_i Σ_j β_ij u_j. The two sums are given, so no form has N² terms."""
-    return rate * (0.5 * merged(u, u) - u * partners(u))
+    return rate * (merged(u, u) - u * partners(u))
 
 
 def breakup(u: Expr, rate: Expr, fragments: Callable[[Expr], Expr]) -> Expr:

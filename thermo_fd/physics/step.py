@@ -20,9 +20,9 @@ from thermo_fd.model.formulas.expressions import ZERO as NO_DATA
 from thermo_fd.physics import forms
 from thermo_fd.physics.clock import Clock
 from thermo_fd.physics.coefficients import Coefficients
-from thermo_fd.physics.collisions import Collisions
 from thermo_fd.physics.discretisation import Discretisation, State, stored_name
 from thermo_fd.physics.flow import Flow
+from thermo_fd.physics.sizes.collisions import Collisions
 
 
 class Step:

@@ -8,6 +8,7 @@ from thermo_fd.model.case import Case, role_of
 from thermo_fd.model.checks.meaning import water_enters_an_outflow
 from thermo_fd.model.evaluation import in_steps, is_uniform, points_of
 from thermo_fd.model.geometry.mesh import Mesh
+from thermo_fd.model.kernels import Aggregation
 from thermo_fd.workbench import Workbench
 
 
@@ -39,11 +40,15 @@ def _gradient_norms(mesh: Mesh, fields: np.ndarray) -> np.ndarray:
     return np.sqrt(squares).reshape(fields.shape[:-1])
 
 
-def _aggregation_lipschitz(kernel: np.ndarray, peaks: np.ndarray) -> float:
+def _aggregation_lipschitz(aggregation: Aggregation, peaks: np.ndarray) -> float:
     """The norm of a matrix that bounds ∂R_i/∂u_j entry by entry, for |u_j| ≤ peaks."""
-    bound = kernel * peaks[:, None] + np.diag(kernel @ peaks)
-    for j in range(len(peaks) - 1):
-        bound[j + 1 :, j] += (kernel[j] * peaks)[: len(peaks) - j - 1]
+    losing, (target, larger, smaller, weight) = (
+        aggregation.kernel * aggregation.classes.leaving,
+        aggregation.classes.mergers,
+    )
+    bound = losing * peaks[:, None] + np.diag(losing @ peaks)
+    for own, other in ((larger, smaller), (smaller, larger)):
+        np.add.at(bound, (target, own), weight * aggregation.kernel[own, other] * peaks[other])
     return float(np.linalg.norm(bound, 2))
 
 
@@ -99,9 +104,7 @@ class _Rates:
             excess, 0
         )
         if case.aggregation:
-            matrix[:, 1, 1] += self._largest("rate")[:, 0] * [
-                _aggregation_lipschitz(case.aggregation.kernel, p) for p in u
-            ]
+            matrix[:, 1, 1] += self._largest("rate")[:, 0] * [_aggregation_lipschitz(case.aggregation, p) for p in u]
         matrix[:, 1, 0] = smoothing * (norm(T, axis=1) * theta_slope[:, 0] + norm(F * u_slopes, axis=1)) / 2
         matrix[:, 2, 1] = ((A * np.maximum(excess, 1)[:, None] + B).max(axis=1) + blocking) / 2
         matrix[:, 2, 2] = blocking

@@ -14,7 +14,8 @@ from thermo_fd.model.case import DEFAULT_CONDITIONS, Boundary, Condition, PerSpe
 from thermo_fd.model.fields import COLLOID, HEAD, SPEED, Families, Family
 from thermo_fd.model.formulas.expressions import COORDINATES, Expression, call
 from thermo_fd.model.formulas.parser import Vocabulary
-from thermo_fd.model.kernels import KERNELS, Aggregation, Mollifier, tabulated, truncated
+from thermo_fd.model.kernels import KERNELS, Aggregation, Mollifier, tabulated
+from thermo_fd.model.sizes.classes import Classes
 
 # The conditions that are one word, and those that are a table with data.
 _CARRIED = ("no-flux", "outflow"), ("value", "inflow")
@@ -110,7 +111,7 @@ class ModelReader:
             kernel = np.array([[table.scope.number(entry, "aggregation.kernel") for entry in row] for row in kernel])
         elif table.text("kernel", "constant") not in KERNELS:
             tree = self._kernel_formula(table, kernel)
-            kernel = tabulated(tree, self.species, self.parameters)
+            kernel = tabulated(tree, Classes(self.species), self.parameters)
             if tree.names - {"i", "j"}:
                 # It is symmetric now, and the mean with its mirror image stays so whatever the parameters become.
                 mirrored = tree.substitute_all({"i": Expression("j"), "j": Expression("i")})
@@ -120,7 +121,9 @@ class ModelReader:
             if not usable or not np.allclose(kernel, kernel.T, rtol=1e-12, atol=0):
                 table.fail("kernel", "it must be finite and symmetric in i and j, with no negative entry.")
         closed = table.text("truncation", "closed", ("closed", "open")) == "closed"
-        return Aggregation(truncated(kernel, self.species, closed=False), closed, moving)
+        classes = Classes(self.species)
+        uncut = KERNELS[kernel](*classes.pairs) if isinstance(kernel, str) else kernel
+        return Aggregation(classes=classes, uncut=uncut, closed=closed, formula=moving)
 
     def _conditions(self, table: Table, family: Family, scope: Vocabulary) -> tuple[Condition, ...]:
         sized, default = family.kind in COLLOID, DEFAULT_CONDITIONS[family.kind]

@@ -130,7 +130,7 @@ def flaws(case: Case, values: Values, changed: Iterable[str] | None = None) -> I
             cause = rule.complaint(found[~good][0])
             yield Flaw(f"{expression.key}: {cause}{_where(expression, points, times, good)}", rule.fatal)
     if case.aggregation and (formula := case.aggregation.formula) and is_due(formula):
-        kernel = tabulated(formula, case.species, values)
+        kernel = tabulated(formula, case.aggregation.classes, values)
         if not (np.isfinite(kernel) & (kernel >= 0)).all():
             yield Flaw("aggregation.kernel: it must be finite, with no negative entry.")
     for expression in filter(is_due, case.data_error.values()):

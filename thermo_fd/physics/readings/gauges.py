@@ -9,7 +9,6 @@ from thermo_fd.arrays.operations import join, maximum, mix_rows
 from thermo_fd.model.case import role_of
 from thermo_fd.model.checks.health import BLOCKING, LEAST_SPECIES_TO_WARN_OF_THE_CUT, Gauge
 from thermo_fd.model.fields import CARRIED, FREE_SHARE
-from thermo_fd.model.kernels import size_pairs
 from thermo_fd.physics import forms
 from thermo_fd.physics.flow import Flow
 from thermo_fd.physics.step import Step
@@ -45,7 +44,7 @@ def _stiffness(step: Step, live: frozenset[str]) -> _Readings:
                 rate = c.filling_rate(site, step.new["u"]) - c.of(site, "B")
                 yield [Gauge("stiffness", f"{BLOCKING} {key}")], length * maximum(rate)
     if "rate" in live:
-        losing = c.named("rate") * step.collisions.partners(step.known["u"])
+        losing = c.named("rate") * step.collisions.stiffness(step.known["u"])
         yield [Gauge("stiffness", "aggregation.rate")], length * maximum(losing)
     if "breakup" in live:
         yield [Gauge("stiffness", "aggregation.breakup")], length * maximum(step.breakup_rate)
@@ -74,7 +73,7 @@ def _cut_collisions(step: Step, live: frozenset[str]) -> _Readings:
     aggregation, species = step.case.aggregation, step.case.species
     if aggregation is None or "rate" not in live or species < LEAST_SPECIES_TO_WARN_OF_THE_CUT:
         return
-    u, (i, j) = ufl.max_value(maximum(step.new["u"], species), 0), size_pairs(species)
+    u, (i, j) = ufl.max_value(maximum(step.new["u"], species), 0), aggregation.classes.pairs
     column, square = Shape(species, UNIFORM), Shape(species, IndexSet("partners", species))
     sizes = constant(i[:, :1])
     cut, every = (

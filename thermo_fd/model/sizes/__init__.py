@@ -1,0 +1,1 @@
+"""Cluster sizes: their classes, sums over them, and data that are given for each whole size."""

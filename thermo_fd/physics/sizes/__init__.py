@@ -1,0 +1,1 @@
+"""What runs over all the cluster sizes at once: collisions, fragments and users' formulas."""
