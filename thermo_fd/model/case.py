@@ -19,6 +19,8 @@ from thermo_fd.model.geometry.given import GivenField
 from thermo_fd.model.geometry.mesh import Mesh, find_rows
 from thermo_fd.model.kernels import Aggregation, Mollifier
 from thermo_fd.model.settings.general import Settings
+from thermo_fd.model.sizes.classes import Classes
+from thermo_fd.model.sizes.species import Species
 
 PerSpecies = tuple[Expression, ...]
 
@@ -148,12 +150,14 @@ class Substance(NamedTuple):
 class Case:
     """A checked case. Make one with `load_case`.
 
-    Scripts may read `parameters`, `species`, `mesh.points` and `time.end`. The rest is for the package itself:
+    Scripts may read `parameters`, `species`, `classes.sizes`, `mesh.points` and `time.end`.
+    The rest is for the package itself:
     A coefficient given as a number is held as the name of a parameter, so `parameters` has them all.
     `coefficients` has one expression per species, or per axis for the flow, or else just one.
     `structural` names the key of each parameter that shapes the discretisation and so cannot vary.
     `conservative` puts the coupling terms inside the divergence. `stabilised` adds streamline upwinding.
     `averaged_jumps` has the solver take each jump in space as a ramp one cell wide.
+    A `vessel` is well mixed: its mesh is one closed cell of unit volume.
     `given` has each Firedrake value that the case holds, by its name in the formulas.
 
     Example:
@@ -167,6 +171,7 @@ class Case:
     mesh: Mesh = field(repr=False)
     time: Time
     species: int
+    vessel: bool
     families: Families = field(repr=False)
     coefficients: Mapping[str, PerSpecies] = field(repr=False)
     advect_heat: bool
@@ -191,6 +196,17 @@ class Case:
         parameters = Table("Parameters", ("name", "value"), list(self.parameters.items()))
         keys = flattened({name: table for name, table in self.resolved.items() if name != "parameters"})
         return html_table(Table("Case", ("key", "value"), keys)) + html_table(parameters)
+
+    @property
+    def sizing(self) -> Species:
+        """What writes formulas out for each species."""
+        assert self.vocabulary.species is not None
+        return self.vocabulary.species
+
+    @property
+    def classes(self) -> Classes:
+        """The cluster sizes that it follows. `classes.sizes` has that of each species, in monomers."""
+        return self.sizing.classes
 
     def facets_of(self, boundary: str, key: str) -> np.ndarray:
         if boundary not in self.mesh.boundaries:
@@ -218,6 +234,7 @@ class Case:
         }
         on_axis = self.axisymmetric & ~self.mesh.points[self.mesh.exterior[0], 0].any(axis=1)
         closed = {**default, "u": (Condition("no-flux"),) * self.species}
+        default = closed if self.vessel else default
         walls = [Wall(AXIS, np.flatnonzero((owner < 0) & on_axis), closed)]
         walls += [Wall(ELSEWHERE, np.flatnonzero((owner < 0) & ~on_axis), default), *named]
         # A flux is summed wall by wall, so a wall is cut where the boundary of a flux ends.

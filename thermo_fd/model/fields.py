@@ -11,6 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from thermo_fd.model.formulas.expressions import Expression
+from thermo_fd.model.sizes.classes import Classes
 
 Kind = Literal["heat", "mobile", "deposit", "solute", "head"]
 
@@ -43,9 +44,15 @@ class Family:
         """A deposit does not move, so it needs no boundary condition."""
         return self.kind != "deposit"
 
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """Each field's size in monomers, which its name ends with. It is 1 for what is no colloid."""
+        return np.array([float(name.removeprefix(self.name)) if self.kind in COLLOID else 1.0 for name in self.fields])
 
-def field_names(name: str, kind: Kind, species: int) -> tuple[str, ...]:
-    return tuple(f"{name}{size}" for size in range(1, species + 1)) if kind in COLLOID else (name,)
+
+def field_names(name: str, kind: Kind, species: int | Classes) -> tuple[str, ...]:
+    sizes = (species if isinstance(species, Classes) else Classes(species)).sizes
+    return tuple(f"{name}{size:.0f}" for size in sizes) if kind in COLLOID else (name,)
 
 
 @dataclass(frozen=True)
@@ -88,6 +95,10 @@ class Families:
     def owners(self) -> dict[str, tuple[Family, int]]:
         """Each field's family, and its row in that family."""
         return {name: (family, row) for family in self for row, name in enumerate(family.fields)}
+
+    def moved_by(self, flux: Expression) -> tuple[Family, int]:
+        """The family of a flux, which may be a sum over its fields, and the first row that it reads."""
+        return next(owner for name, owner in self.owners.items() if name in flux.names)
 
     @cached_property
     def rows(self) -> dict[str, slice]:

@@ -5,6 +5,7 @@ from thermo_fd.errors import InputError
 CELLS = 20_000_000
 STEPS = 10_000_000
 SPECIES = 1_000
+CLUSTER_SIZE = 10**15  # the sum of two is still a whole number in floating point
 UNKNOWNS = 200_000_000
 SAMPLES = 100_000
 CHAOS_TERMS = 10_000

@@ -17,6 +17,7 @@ from thermo_fd.fem.solvers.workspace import Workspace
 from thermo_fd.fem.space import Points, Space
 from thermo_fd.model.case import Case
 from thermo_fd.model.fields import CARRIED, HEAD, Family
+from thermo_fd.physics.sizes.formulas import all_rows
 
 # An expression for each family, by its name, with one row per field.
 State = Mapping[str, Expr]
@@ -75,6 +76,10 @@ class Discretisation:
         """Each field by its name, as `Formulas` takes them."""
         owners = self._case.families.owners.items()
         fields = {name: partial(rows_of, state[f.name], self.shapes[f.name], row) for name, (f, row) in owners}
+        fields |= {
+            all_rows(f.fields): partial(rows_of, state[f.name], self.shapes[f.name], 0, len(f.fields))
+            for f in self._case.families
+        }
         return {**fields, **{name: partial(state.__getitem__, name) for name in self._case.families.derived}}
 
     @cached_property

@@ -52,7 +52,7 @@ class Scheme:
         self.gauges, self.gauge_readings = gauges_of(step, live)
 
     def formulas(self, state: State, time: Expr, pulse_time: Expr | None = None) -> Formulas:
-        return Formulas(self.space, self.parameters, self.discretisation.fields_of(state), time, pulse_time)
+        return self.equations.formulas(self.discretisation.fields_of(state), time, pulse_time)
 
     def _from_fields(self, name: str, formulas: Formulas) -> Expr:
         p1_names = self.fields | self.case.families.readable
@@ -82,7 +82,7 @@ class Scheme:
 
     @cached_property
     def initial(self) -> State:
-        formulas = Formulas(self.space, self.parameters, {}, 0.0)
+        formulas = self.equations.formulas({}, 0.0)
         state = {family.name: formulas.rows(family.initial, self.space.vertices) for family in self.case.families}
         if (shift := self.parameters.get(PERTURBATION)) is not None:
             for name, rows in self.case.families.rows.items():

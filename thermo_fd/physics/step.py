@@ -12,7 +12,6 @@ from thermo_fd.arrays.operations import join, split
 from thermo_fd.arrays.roots import System
 from thermo_fd.arrays.stage import Parameter
 from thermo_fd.fem.equations import Equation
-from thermo_fd.fem.formulas import Formulas
 from thermo_fd.fem.terms import Term
 from thermo_fd.model.case import Case
 from thermo_fd.model.fields import CARRIED, FREE_SHARE, HEAD, SPEED, Family
@@ -23,6 +22,7 @@ from thermo_fd.physics.coefficients import Coefficients
 from thermo_fd.physics.discretisation import Discretisation, State, stored_name
 from thermo_fd.physics.flow import Flow
 from thermo_fd.physics.sizes.collisions import Collisions
+from thermo_fd.physics.sizes.formulas import Fields, SizedFormulas
 
 
 class Step:
@@ -59,11 +59,13 @@ class Step:
         self._deposits = self._deposits_in_terms_of_u()
         self._solve_what_is_carried()
 
+    def formulas(self, fields: Fields, time: Expr, pulse_time: Expr | None = None) -> SizedFormulas:
+        return SizedFormulas(self.case.sizing, self.discretisation.space, self._parameters, fields, time, pulse_time)
+
     def coefficients_at(
         self, state: State, time: Expr, pulse_time: Expr | None = None, flow: Flow | None = None
     ) -> Coefficients:
-        fields = self.discretisation.fields_of(state)
-        formulas = Formulas(self.discretisation.space, self._parameters, fields, time, pulse_time)
+        formulas = self.formulas(self.discretisation.fields_of(state), time, pulse_time)
         return Coefficients(self.case, self.discretisation, formulas, state, self._live, flow.water if flow else None)
 
     def complete(

@@ -14,6 +14,7 @@ from thermo_fd.model.case import Case
 from thermo_fd.model.fields import Family
 from thermo_fd.model.formulas.expressions import Expression, call
 from thermo_fd.physics.discretisation import Discretisation, State
+from thermo_fd.physics.sizes.formulas import all_rows
 
 # Nearer to zero than this an isotherm is taken as straight, so that Freundlich's slope and curvature stay finite.
 _TINY = 1e-100
@@ -67,6 +68,7 @@ class Storage:
         names = [f"own {field}" for field in self._family.fields]
         fields = self._discretisation.fields_of(state)
         fields |= {name: partial(rows_of, own, self._shape, row) for row, name in enumerate(names)}
+        fields[all_rows(names)] = lambda: own
         entries = zip(self._stored.sorbed, self._family.fields, names, strict=True)
         renamed = tuple(entry.substitute(field, Expression(name)) for entry, field, name in entries)
         return self._formulas(fields).rows(renamed, self._vertices)

@@ -80,7 +80,7 @@ def _wall_jumps(case: Case, quantity: Quantity, values: Values | None) -> np.nda
     """The times at which the value that a flux's wall is held at jumps, from the initial one or from an earlier one."""
     if not _is_a_rate(quantity):
         return np.zeros(0)
-    family, row = case.families.owners[str(quantity.expression.head)]
+    family, row = case.families.moved_by(quantity.expression)
     whole, grid = on_vertices(case, values or {}), TimeGrid.of(case, values)
     starts = np.array([interval.start for interval in grid.intervals])
     walls = [case.walls[k] for k in case.openings_of(str(quantity.through)) if k < len(case.walls)]
@@ -110,7 +110,7 @@ def _may_be_silent(case: Case, quantity: Quantity) -> bool:
     """An integral sees the whole of its fields, and nothing passes a closed wall."""
     if quantity.through is None:
         return quantity.at is not None
-    family, row = case.families.owners[str(quantity.expression.head)]
+    family, row = case.families.moved_by(quantity.expression)
     walls = (case.openings[number] for number in case.openings_of(quantity.through))
     return family.kind != "head" and any(
         wall.conditions[family.name][row].kind in ("value", "outflow") for wall in walls

@@ -18,6 +18,7 @@ from thermo_fd.inputs.case.physics import ModelReader, read_mollifier
 from thermo_fd.inputs.case.quantities import read_quantities
 from thermo_fd.inputs.case.schema import REQUIRED, Scope, Table, describe, require_name
 from thermo_fd.inputs.case.settings.general import SETTINGS_TABLES, read_settings
+from thermo_fd.inputs.case.sizes import VESSEL, as_vessel, is_vessel
 from thermo_fd.inputs.text import read_text
 from thermo_fd.model import limits
 from thermo_fd.model.case import Case, Time
@@ -36,6 +37,7 @@ _TABLES = (
     *(
         "definitions",
         "curves",
+        "sizes",
         "medium",
         "flow",
         "wells",
@@ -100,6 +102,20 @@ def load_case(source: CaseSource, overrides: Mapping[str, Any] | None = None) ->
 def with_resolution(case: Case, keys: Mapping[str, Any]) -> Case:
     """With another mesh and other steps, but the same settings."""
     return replace(load_case(case, keys), settings=case.settings)
+
+
+def with_classes(case: Case, per_doubling: int) -> Case:
+    """With other size classes, and all else as it is, even where that is no longer as it was written."""
+    other = load_case(case, {"sizes.per_doubling": per_doubling})
+    sized = ("species", "families", "coefficients", "aggregation", "boundaries", "wells", "vocabulary", "written")
+    return replace(
+        case,
+        quantities={
+            name: replace(q, expression=other.sizing.renewed(q.expression)) for name, q in case.quantities.items()
+        },
+        resolved={**case.resolved, "sizes": other.resolved["sizes"]},
+        **{name: getattr(other, name) for name in sized},
+    )
 
 
 def experiment(case: Case, name: str) -> Case:
@@ -195,6 +211,9 @@ def _growths(table: Table, divisions: list[int]) -> list[float]:
 
 
 def _read_mesh(table: Table, folder: Path, fields: int, chosen_later: bool) -> Mesh:
+    if table.peek("shape") == VESSEL:
+        table.text("shape")
+        return Lattice([1.0], [1])
     levels = table.integer("refine", 0, 0, 30)
 
     def require_small(cells: float, dimension: int, key: str) -> None:
@@ -234,13 +253,18 @@ def _read_mesh(table: Table, folder: Path, fields: int, chosen_later: bool) -> M
 
 def case_of(tables: dict[str, Any], folder: Path) -> Case:
     """Reads all that it can before the mesh, which may be slow to make, so that a typo is answered at once."""
-    scope = Scope()
-    root = Table(with_fields_as_definitions(tables), "", (*_TABLES, *{OWN_EXPERIMENT} & tables.keys()), scope)
+    scope, vessel = Scope(), is_vessel(tables)
+    root = Table(
+        with_fields_as_definitions(as_vessel(tables) if vessel else tables),
+        "",
+        (*_TABLES, *{OWN_EXPERIMENT} & tables.keys()),
+        scope,
+    )
     if root.raw("format", _FORMAT) != _FORMAT:
         root.fail("format", f"this release reads case files of format {_FORMAT}. Upgrade thermo_fd.")
     _read_parameters(root)
     mesh_table = root.table("mesh", _MESH_KEYS, required=True)
-    reader = ModelReader(root, folder)
+    reader = ModelReader(root, folder, vessel)
     chosen_later = "tolerance" in root.table("accuracy", None)
     time, mollifier = _read_time(root, chosen_later), read_mollifier(root)
     for texts in (root.table("labels", None), root.table("units", None)):
@@ -255,7 +279,8 @@ def case_of(tables: dict[str, Any], folder: Path) -> Case:
         reader.all_but_the_flow(3)
         read_settings(root, None, reader.reading_scope(3), list(experiments))
         mesh = _read_mesh(mesh_table, folder, len(reader.fields), chosen_later)
-    dimension = mesh.dimension if mesh else SHAPES[mesh_table.text("shape", REQUIRED, SHAPES)]
+    dimensions = {**SHAPES, VESSEL: 1}
+    dimension = mesh.dimension if mesh else dimensions[mesh_table.text("shape", REQUIRED, dimensions)]
     problem = reader.read(dimension)
     settings = read_settings(root, dimension, reader.reading_scope(dimension), list(experiments))
     quantities = read_quantities(
@@ -267,6 +292,7 @@ def case_of(tables: dict[str, Any], folder: Path) -> Case:
         structural=scope.structural,
         time=time,
         species=reader.species,
+        vessel=vessel,
         mollifier=mollifier,
         averaged_jumps=mesh_table.text("jumps", None, ("sampled", "averaged")) == "averaged",
         axisymmetric="axisymmetric" in mesh_table and mesh_table.flag("axisymmetric", False),

@@ -7,9 +7,11 @@ from typing import Any
 
 from thermo_fd.errors import InputError
 from thermo_fd.inputs.case.schema import REQUIRED, Table, describe, formula, require_name
+from thermo_fd.inputs.case.sizes import read_classes
 from thermo_fd.model import limits
 from thermo_fd.model.fields import COLLOID, FREE_SHARE, HEAD, SPEED, Kind, field_names
 from thermo_fd.model.geometry.given import GivenField
+from thermo_fd.model.sizes.classes import Classes
 
 # A value as written, with its key.
 Written = tuple[Any, str]
@@ -23,6 +25,7 @@ _HEAT = ("heat_capacity", "heat_dispersivity")
 _GIVING_WAY = re.compile(r"(sorbed|deposit_volume|heat_|conductivity|buoyancy|flow_source).*|.+_(rate|sorbed)")
 # A family's values are stored under its name, beside these.
 _TAKEN = ("u", "v", "points", "cells", "times", "series", "balance", "sizes", "file", "allow_pickle", "tallies")
+_OF_CLASSES = ("class_sizes", "class_widths", "size_times", "size_history")
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,13 @@ class Declared:
     coefficients: Mapping[str, str]
 
 
-def per_species(value: Any, key: str, species: int) -> list[Written]:
+def per_species(value: Any, key: str, classes: Classes) -> list[Written]:
+    """Size classes have one formula for all."""
+    species = len(classes)
+    if classes.per_doubling:
+        if isinstance(value, list):
+            raise InputError(f"{key}: with [sizes], give one number or one formula in the size i, not a list.")
+        return [(value, key)]
     if not isinstance(value, list):
         if isinstance(value, str):
             limit = limits.EXPRESSION_CHARACTERS_OVER_SPECIES
@@ -56,22 +65,22 @@ class Declarations:
     `sized` names the coefficients that have one entry per cluster size.
     """
 
-    def __init__(self, root: Table) -> None:
+    def __init__(self, root: Table, vessel: bool) -> None:
         self._root = root
         keys = ("species", "K", "D", *_MODEL, "velocity", "advect_heat", "coupling", "stabilisation")
-        self.model = root.table("model", keys, required=True)
+        self.model = root.table("model", keys, required="sizes" not in root)
         self.medium = root.table(
             "medium", ("porosity", "darcy_flux", "dispersivity", "deposit_volume", *_STORAGE, *_HEAT)
         )
         self.flow = root.table("flow", ("conductivity", "buoyancy", "source"))
         self.aggregation = root.table("aggregation", ("kernel", "rate", "truncation", "breakup"))
-        self.species: int = self.model.integer("species", REQUIRED, 1, limits.SPECIES)
+        self.classes = read_classes(root, self.model)
         self.parameters = dict(root.scope.values)
         self.coefficients: dict[str, list[Written]] = {}
         self.sized: set[str] = set()
         self.families: list[Declared] = []
         self.well_tables: dict[str, Table] = {}
-        self._usual_diffusivity = 0 if "dispersivity" in self.medium else REQUIRED
+        self._usual_diffusivity = 0 if vessel or "dispersivity" in self.medium else REQUIRED
         self._read_model()
         self._read_medium()
         self.families = self._papers_families()
@@ -141,8 +150,9 @@ class Declarations:
             return
         stem, given = stem or name.replace(".", "_"), key in table
         if sized:
-            entries = enumerate(per_species(value, table.key(key), self.species), 1)
-            self.coefficients[name] = [self._named(f"{stem}{size}", entry, given) for size, entry in entries]
+            entries = per_species(value, table.key(key), self.classes)
+            names = [stem] if self.classes.per_doubling else field_names(stem, "mobile", self.classes)
+            self.coefficients[name] = [self._named(*pair, given) for pair in zip(names, entries, strict=True)]
             self.sized.add(name)
         else:
             self.coefficients[name] = [self._named(stem, (value, table.key(key)), given)]
@@ -157,7 +167,7 @@ class Declarations:
             except ValueError:
                 return written
         number = float(formula(value, key, ()).head)
-        if _GIVING_WAY.fullmatch(name) and self.is_taken(name):
+        if (_GIVING_WAY.fullmatch(name) or (self.classes.per_doubling and not given)) and self.is_taken(name):
             return written
         if name in self._root.scope.values:
             if given or number:
@@ -197,9 +207,9 @@ class Declarations:
         return [name for name in ("porosity", "dispersivity", "dispersivity_across") if name in self.coefficients]
 
     def _family(self, name: str, kind: Kind, initial: Written, source: Written, roles: Mapping[str, str]) -> Declared:
-        data = (per_species(*entry, self.species) if kind in COLLOID else [entry] for entry in (initial, source))
+        data = (per_species(*entry, self.classes) if kind in COLLOID else [entry] for entry in (initial, source))
         present = {role: coefficient for role, coefficient in roles.items() if coefficient in self.coefficients}
-        return Declared(name, kind, field_names(name, kind, self.species), next(data), next(data), present)
+        return Declared(name, kind, field_names(name, kind, self.classes), next(data), next(data), present)
 
     def _papers_families(self) -> list[Declared]:
         """θ, u and v, whose coefficients are in [model]."""
@@ -232,6 +242,7 @@ class Declarations:
 
     def _add_family(self, parent: Table, family: Declared) -> None:
         taken = {*_TAKEN, *self.parameters, *(name for other in self.families for name in (other.name, *other.fields))}
+        taken.update(_OF_CLASSES if self.classes.per_doubling else ())
         if clash := taken.intersection([family.name, *family.fields]):
             parent.fail(family.name, f"the name '{min(clash)}' already means something else. Choose another.")
         self.families.append(family)

@@ -1,5 +1,6 @@
 """The tables of a case file that hold the physics."""
 
+import itertools
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,10 +13,10 @@ from thermo_fd.inputs.case.schema import Table, formula
 from thermo_fd.inputs.case.vocabulary import check_definitions, read_vocabulary
 from thermo_fd.model.case import DEFAULT_CONDITIONS, Boundary, Condition, PerSpecies, Well
 from thermo_fd.model.fields import COLLOID, HEAD, SPEED, Families, Family
-from thermo_fd.model.formulas.expressions import COORDINATES, Expression, call
+from thermo_fd.model.formulas.expressions import COORDINATES, ONE, Expression, call
 from thermo_fd.model.formulas.parser import Vocabulary
 from thermo_fd.model.kernels import KERNELS, Aggregation, Mollifier, tabulated
-from thermo_fd.model.sizes.classes import Classes
+from thermo_fd.model.sizes.species import Species, split_product
 
 # The conditions that are one word, and those that are a table with data.
 _CARRIED = ("no-flux", "outflow"), ("value", "inflow")
@@ -54,21 +55,27 @@ def _condition(value: Any, key: str, kinds: tuple[Collection[str], Collection[st
 class ModelReader:
     """Parses the formulas of what is declared, each with the names that it may use."""
 
-    def __init__(self, root: Table, folder: Path) -> None:
-        self._root = root
-        declared = self._declared = Declarations(root)
-        self.species, self.parameters = declared.species, declared.parameters
-        root.scope.vocabulary = read_vocabulary(root, folder, declared.implied())
+    def __init__(self, root: Table, folder: Path, vessel: bool) -> None:
+        self._root, self._vessel = root, vessel
+        declared = self._declared = Declarations(root, vessel)
+        self._classes, self.species, self.parameters = declared.classes, len(declared.classes), declared.parameters
+        # In a per-species value a family's name means that species' own field, unless the user has taken the name.
+        taken = {*self.parameters, *root.table("definitions", None), *declared.implied()}
+        self._sizing = Species(
+            classes=self._classes,
+            families=[family.name for family in declared.families if family.kind in COLLOID],
+            taken=taken,
+            parameters=self.parameters,
+            fixed=root.scope.structural,
+        )
+        root.scope.vocabulary = read_vocabulary(root, folder, declared.implied(), self._sizing)
         root.scope.values |= {name: self.parameters[name] for name in declared.medium_names if name in self.parameters}
         self.vocabulary = root.scope.vocabulary.with_names(self.parameters)
         self.fields = [name for family in declared.families for name in family.fields]
-        # In a per-species value these mean that species' own field, unless the user has taken the name.
-        taken = {*self.parameters, *self.vocabulary.definitions}
-        self._own_species = [f.name for f in declared.families if f.kind in COLLOID and f.name not in taken]
-        check_definitions(self.reading_scope(3), frozenset({"i", "j", *self._own_species}) - taken)
+        check_definitions(self.reading_scope(3), frozenset({"i", "j", *self._sizing.usable}) - taken)
 
     def _place_scope(self, dimension: int) -> Vocabulary:
-        return self.vocabulary.with_names([*COORDINATES[:dimension], "t"])
+        return self.vocabulary.with_names([*COORDINATES[: 0 if self._vessel else dimension], "t"])
 
     def field_scope(self, dimension: int) -> Vocabulary:
         """For what the steps read. The head is solved from those, so none of them can use it."""
@@ -78,40 +85,56 @@ class ModelReader:
     def reading_scope(self, dimension: int) -> Vocabulary:
         return self.field_scope(dimension).with_names(self.fields)
 
-    def _parsed(self, entries: Sequence[Written], scope: Vocabulary, sized: bool) -> PerSpecies:
+    def _parsed(self, entries: Sequence[Written], scope: Vocabulary, sized: bool, data: bool = False) -> PerSpecies:
+        """A coefficient is read at each class's size, while `data` are for each whole size."""
         if not sized:
             return tuple(formula(*entry, scope) for entry in entries)
-        own = self._own_species if scope.knows(self.fields[0]) else []
-        scope = scope.with_names(["i", *own])
-        return tuple(
-            formula(*entry, scope).substitute_all({"i": Expression(float(i))} | {n: Expression(f"{n}{i}") for n in own})
-            for i, entry in enumerate(entries, 1)
-        )
+        scope = scope.with_names(["i", *(self._sizing.usable if scope.knows(self.fields[0]) else ())])
+        if data and self._classes.per_doubling:
+            return self._sizing.gathered(formula(*entries[0], scope))
+        alike = len({key for _, key in entries}) == 1 and all(value is entries[0][0] for value, _ in entries)
+        trees = [formula(*entries[0], scope)] * self.species if alike else [formula(*e, scope) for e in entries]
+        return tuple(self._sizing.at(tree, row) for row, tree in enumerate(trees))
 
     def _family(self, family: Declared, dimension: int) -> Family:
-        initial = self._parsed(family.initial, self._place_scope(dimension), family.kind in COLLOID)
-        source = self._parsed(family.source, self.field_scope(dimension), family.kind in COLLOID)
+        initial = self._parsed(family.initial, self._place_scope(dimension), family.kind in COLLOID, data=True)
+        source = self._parsed(family.source, self.field_scope(dimension), family.kind in COLLOID, data=True)
         return Family(family.name, family.kind, family.fields, initial, source, family.coefficients)
 
-    def _kernel_formula(self, table: Table, text: str) -> Expression:
+    def _kernel_formula(self, table: Table, text: str, scope: Vocabulary) -> tuple[Expression, Expression]:
+        """Its factors that vary with the place, the time or the fields, and the rest."""
         if text.isidentifier() and text not in {"i", "j", *self.parameters, *self.vocabulary.definitions}:
             table.text("kernel", choices=KERNELS)
         if "j" in self.parameters:
             table.fail("kernel", "here j is a cluster size, so rename parameters.j.")
-        return formula(text, table.key("kernel"), self.vocabulary.with_names("ij"))
+        tree, fixed = formula(text, table.key("kernel"), scope.with_names("ij")), {"i", "j", *self.parameters}
+        if tree.names <= fixed:
+            return ONE, tree
+        varying, rest = split_product(tree, lambda node: not node.names.isdisjoint("ij"))
+        if mixed := sorted(rest.names - fixed):
+            cause = (
+                f"'{mixed[0][:40]}' varies during the run or in space, so it may only be in a factor with no i or j."
+            )
+            table.fail("kernel", f"{cause} Move it to aggregation.rate.")
+        return varying, rest.written_at(tree.key)
 
-    def _aggregation(self) -> Aggregation | None:
+    def _aggregation(self, coefficients: dict[str, PerSpecies], scope: Vocabulary) -> Aggregation | None:
+        """What varies in the kernel joins the rate among the `coefficients`."""
         table, moving = self._declared.aggregation, None
         if "aggregation" not in self._root:
             return None
         kernel = table.raw("kernel", "constant")
         if isinstance(kernel, list):
+            if self._classes.per_doubling:
+                table.fail("kernel", "with [sizes], give a name or a formula in the sizes i and j, not a matrix.")
             if len(kernel) != self.species or any(not isinstance(r, list) or len(r) != self.species for r in kernel):
                 table.fail("kernel", f"a matrix needs {self.species} rows of length {self.species} (model.species).")
             kernel = np.array([[table.scope.number(entry, "aggregation.kernel") for entry in row] for row in kernel])
         elif table.text("kernel", "constant") not in KERNELS:
-            tree = self._kernel_formula(table, kernel)
-            kernel = tabulated(tree, Classes(self.species), self.parameters)
+            varying, tree = self._kernel_formula(table, kernel, scope)
+            if varying != ONE:
+                coefficients["rate"] = (call("*", coefficients["rate"][0], varying).written_at(tree.key),)
+            kernel = tabulated(tree, self._classes, self.parameters)
             if tree.names - {"i", "j"}:
                 # It is symmetric now, and the mean with its mirror image stays so whatever the parameters become.
                 mirrored = tree.substitute_all({"i": Expression("j"), "j": Expression("i")})
@@ -121,20 +144,19 @@ class ModelReader:
             if not usable or not np.allclose(kernel, kernel.T, rtol=1e-12, atol=0):
                 table.fail("kernel", "it must be finite and symmetric in i and j, with no negative entry.")
         closed = table.text("truncation", "closed", ("closed", "open")) == "closed"
-        classes = Classes(self.species)
-        uncut = KERNELS[kernel](*classes.pairs) if isinstance(kernel, str) else kernel
-        return Aggregation(classes=classes, uncut=uncut, closed=closed, formula=moving)
+        uncut = KERNELS[kernel](*self._classes.pairs) if isinstance(kernel, str) else kernel
+        return Aggregation(classes=self._classes, uncut=uncut, closed=closed, formula=moving)
 
     def _conditions(self, table: Table, family: Family, scope: Vocabulary) -> tuple[Condition, ...]:
         sized, default = family.kind in COLLOID, DEFAULT_CONDITIONS[family.kind]
         written = table.raw(family.name, {default: 0} if default == "value" else default), table.key(family.name)
         kinds = _CONDITIONS[family.kind]
         conditions = [
-            _condition(*entry, kinds) for entry in (per_species(*written, self.species) if sized else [written])
+            _condition(*entry, kinds) for entry in (per_species(*written, self._classes) if sized else [written])
         ]
-        data = [per_species(*entry, self.species)[k] if sized else entry for k, (_, entry) in enumerate(conditions)]
+        data = [per_species(*entry, self._classes)[k] if sized else entry for k, (_, entry) in enumerate(conditions)]
         scope = self.vocabulary.with_names("t") if conditions[0][0] == "rate" else scope
-        pairs = zip(conditions, self._parsed(data, scope, sized), strict=True)
+        pairs = zip(itertools.cycle(conditions), self._parsed(data, scope, sized, data=True))
         return tuple(Condition(kind, value, family.name in table) for (kind, _), value in pairs)
 
     def _boundaries(self, families: Families, scope: Vocabulary) -> dict[str, Boundary]:
@@ -147,7 +169,7 @@ class ModelReader:
         if family.kind == "head" or (family.kind == "heat" and family.name not in table):
             return (Condition(DEFAULT_CONDITIONS[family.kind], stated=False),)
         written, sized = (table.raw(family.name, 0), table.key(family.name)), family.kind in COLLOID
-        data = self._parsed(per_species(*written, self.species) if sized else [written], scope, sized)
+        data = self._parsed(per_species(*written, self._classes) if sized else [written], scope, sized, data=True)
         return tuple(Condition("inflow", value, family.name in table) for value in data)
 
     def _wells(self, families: Families, dimension: int) -> Iterator[Well]:
@@ -189,16 +211,17 @@ class ModelReader:
             tuple(self._family(family, dimension) for family in declared.families), tuple(declared.derived)
         )
         errors = self._root.table("data_error", ("theta", "u", "v"))
+        coefficients = {
+            name: self._parsed(entries, scope, name in declared.sized)
+            for name, entries in declared.coefficients.items()
+        }
         return {
             "families": families,
-            "coefficients": {
-                name: self._parsed(entries, scope, name in declared.sized)
-                for name, entries in declared.coefficients.items()
-            },
+            "coefficients": coefficients,
             "advect_heat": declared.model.flag("advect_heat", False),
             "conservative": declared.model.text("coupling", None, ("printed", "conservative")) == "conservative",
             "stabilised": declared.model.text("stabilisation", None, ("none", "supg")) == "supg",
-            "aggregation": self._aggregation(),
+            "aggregation": self._aggregation(coefficients, scope),
             "boundaries": self._boundaries(families, scope),
             "data_error": {f: formula(errors.raw(f, 0), errors.key(f), self.vocabulary) for f in ("theta", "u", "v")},
             "vocabulary": self.vocabulary,

@@ -1,25 +1,46 @@
 """The [quantities] table."""
 
+import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 from thermo_fd.errors import nearest
 from thermo_fd.inputs.case.schema import Table, formula
 from thermo_fd.model.case import Quantity
-from thermo_fd.model.fields import CARRIED, FREE_SHARE, Families
-from thermo_fd.model.formulas.expressions import Expression
+from thermo_fd.model.fields import CARRIED, FREE_SHARE, Families, Family
+from thermo_fd.model.formulas.expressions import ZERO, Expression, call
 from thermo_fd.model.formulas.parser import Vocabulary, parse
 from thermo_fd.model.settings.observations import ObservationSource
+from thermo_fd.model.sizes.species import own_field
 
 _FORMS = {"integral": {"integral"}, "value": {"value", "at"}, "flux": {"flux", "through"}}
 _TIMING = ("time", "cumulative")
+
+
+def _summed_flux(table: Table, families: Families) -> Expression:
+    """A weighted sum of the fluxes of all the sizes."""
+    fields, scope = frozenset(families["u"].fields), table.scope
+    tree = formula(table.text("flux"), table.key("flux"), scope.vocabulary.with_names([*scope.values, *fields]))
+    empty = tree.substitute_all(dict.fromkeys(fields, ZERO)).evaluate(scope.values)
+    if tree.names.isdisjoint(fields) or not tree.is_affine_in(fields) or empty != 0:
+        table.fail("flux", 'a formula here must be proportional to u, such as "sum(i * u)" for the mass.')
+    return tree
 
 
 def read_flux(table: Table, families: Families) -> Expression:
     """The field whose flux the table names. That of the water is held as the head's."""
     moving = dict(zip(["water"], (family.fields[0] for family in families.of_kind("head")), strict=False))
     moving |= {name: name for family in families.of_kind("heat", *CARRIED) for name in family.fields}
-    if (field := table.text("flux")) not in moving:
+    if "(" in (field := table.text("flux")):
+        return _summed_flux(table, families)
+    moving = {name: own for name, own in moving.items() if not table.scope.vocabulary.is_shared(name)}
+    if field not in moving:
         hint = "The flux of water needs a [flow] table." if field == "water" else nearest(field, moving)
+        hint = (
+            'For the mass of all sizes, write "sum(i * u)".'
+            if re.fullmatch(r"u\d*", field) and len(families["u"].fields) > 1
+            else hint
+        )
         table.fail("flux", f"'{field[:40]}' is not a field that moves. {hint}")
     return Expression(moving[field], key=table.key("flux"))
 
@@ -39,16 +60,25 @@ def _quantity(tables: Table, name: str, dimension: int, scope: Vocabulary, famil
     return Quantity(formula(table.raw(kind), table.key(kind), scope), at or None, None, time, cumulative)
 
 
+def _monomers(scope: Vocabulary, members: Sequence[Family]) -> tuple[str, Vocabulary]:
+    """Their mass as text, and the names to read it with. That of whole sizes is part of stored fingerprints."""
+    if not (scope.species and scope.species.classes.per_doubling):
+        return "+".join(f"{size}*{field}" for family in members for size, field in enumerate(family.fields, 1)), scope
+    terms = (call("*", Expression("i"), own_field(family.name)) for family in members)
+    sums = {f"_mass{k}": scope.species.summed(term, "quantities") for k, term in enumerate(terms)}
+    return "+".join(sums), replace(scope, definitions={**scope.definitions, **sums})
+
+
 def _defaults(
     scope: Vocabulary, families: Families, sources: Sequence[ObservationSource], in_pores: bool
 ) -> dict[str, Quantity]:
     """The mass in monomers, and whatever is observed at a fixed point."""
     quantities = {}
     for name, members in (("mobile", families.of_kind("mobile")), ("deposited", families.of_kind("deposit"))):
-        monomers = "+".join(f"{size}*{field}" for family in members for size, field in enumerate(family.fields, 1))
         free = f"*{FREE_SHARE}" * (name == "mobile" and FREE_SHARE in families.derived)
+        monomers, names = _monomers(scope, members)
         quantities[name] = Quantity(
-            parse(f"porosity{free}*({monomers})" if in_pores else monomers, scope, "quantities")
+            parse(f"porosity{free}*({monomers})" if in_pores else monomers, names, "quantities")
         )
     for number, source in enumerate(sources, 1):
         try:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.errors import ComputationError
+from thermo_fd.model import limits
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.flow import NO_WAY_OUT, WORST_SURPLUS
 from thermo_fd.model.checks.resolution import finer_mesh, shorter_step
@@ -28,11 +31,19 @@ _CLEAR_ZIGZAG = 0.05
 _STABLE_UP_TO = {1: 2.0, 2: 4 / 3}
 # The τ r that a remedy aims for. It is well under the limit, as the solution should be accurate too.
 _AIM = 0.25
+# An instability within this many steps is mended by graded steps.
+JUST_AFTER_THE_START = 3
 BLOCKING = "the blocking by"
 # With fewer species, the cut is taken to be part of the model that was meant.
 LEAST_SPECIES_TO_WARN_OF_THE_CUT = 10
 # With a constant kernel, this share of cut collisions lowers the mean cluster size by about as much.
 _CLEARLY_CUT = 0.03
+# With this share of Σ i² u in the last doubling of size, the cut starts to move that sum by a per cent.
+_CLEARLY_NEAR_THE_LARGEST = 0.05
+_GELATION = (
+    "This kernel grows faster than the cluster size, so the clusters can gel: in a finite time their mass runs off to "
+    "infinite sizes. Past that gelation no sizes.largest is enough, so end the run before it, or add breakup."
+)
 # A run cannot go on once these gauges reach these readings.
 _FATAL_FROM = {"closed": 0.0, "surplus": WORST_SURPLUS}
 # These gauges are read before a step is solved, so they hold even if it fails.
@@ -50,6 +61,7 @@ class Gauge(NamedTuple):
     stiffness: τ times the rate of an explicit term. zigzag: how far a family has swung to and fro for three steps.
     most, least: a coefficient that uses the fields, and minus that. falling: minus the slope of what is stored.
     cut: the share of the colliding mass that would form clusters past the largest size.
+    top, moment: Σ i² u over the last doubling of the size classes, and over all of them.
     closed: minus the free share of the pores. surplus: the share of the supplied water that has no way out.
     backflow, pile-up: the water that enters an outflow or leaves a closed wall, over the most anywhere.
     peclet: the cell Péclet number of a solved flow.
@@ -145,6 +157,11 @@ class Health:
     def _peak(self, kind: str, subject: str) -> float:
         return self._read[Gauge(kind, subject)][0]
 
+    def _depth(self, kind: str, field: str) -> float:
+        """Size classes are compared by their mass, as there are very few clusters in the large ones."""
+        family, row = self._case.families.owners[field]
+        return self._peak(kind, field) * (family.sizes[row] if self._case.classes.per_doubling else 1)
+
     def _coefficients(self) -> Iterator[Ailment]:
         for name, (lowest, when_lowest, first, when) in self._of("least"):
             rule, key = rule_for(self._case, name), self._case.coefficients[name][0].key.split(" (")[0]
@@ -207,20 +224,27 @@ class Health:
         families = self._case.families
         colloids = [name for family in families.of_kind(*COLLOID) for name in family.fields]
         for names in (colloids, *(family.fields for family in families.of_kind("solute"))):
-            greatest = max(0.0, *(self._peak("high", name) for name in names))
-            worst = max(names, key=lambda name: self._peak("low", name))
-            depth, when, *_ = self._read[Gauge("low", worst)]
-            if when > 0 and depth <= _DEEPLY_NEGATIVE * greatest:
-                worst = max(names, key=lambda name: self._peak("late low", name))
-                depth, when, *_ = self._read[Gauge("late low", worst)]
+            greatest, kind = max(0.0, *(self._depth("high", name) for name in names)), "low"
+            worst = max(names, key=partial(self._depth, kind))
+            if self._read[Gauge(kind, worst)][1] > 0 and self._depth(kind, worst) <= _DEEPLY_NEGATIVE * greatest:
+                worst = max(names, key=partial(self._depth, kind := "late low"))
+            depth, (lowest, when, *_) = self._depth(kind, worst), self._read[Gauge(kind, worst)]
             if depth > _CLEARLY_NEGATIVE * greatest:
-                text = f"{worst} goes clearly negative: {-depth:.3g} at t = {when:.6g}."
+                text = f"{worst} goes clearly negative: {-lowest:.3g} at t = {when:.6g}."
                 yield _Symptom(text, when, depth <= _DEEPLY_NEGATIVE * greatest)
 
     def _overfilled(self) -> Iterator[_Symptom]:
         for key, (fill, when, *_) in self._of("fill"):
             if fill > _CLEARLY_OVERFILLED:
                 yield _Symptom(f"The deposit reaches {fill:.3g} times {key} at t = {when:.6g}.", when, False)
+
+    def _for_aggregation(self, when: float, factor: float) -> str:
+        """What else to do, beside shortening all the steps."""
+        time, aggregation = self._case.time, self._case.aggregation
+        grading = time.grading + math.ceil(math.log2(factor))
+        at_once = when <= JUST_AFTER_THE_START * time.step / 2**time.grading and grading <= limits.GRADING
+        other = f", or time.grading = {grading} for steps that grow as aggregation slows" * at_once
+        return other + f". {_GELATION[:-1]}" * bool(aggregation and aggregation.gels and not at_once)
 
     def _instability(self, symptoms: Sequence[str]) -> Iterator[Ailment]:
         case, limit = self._case, _STABLE_UP_TO[self._case.time.order]
@@ -229,6 +253,8 @@ class Health:
                 # Once a run has blown up, its later rates say nothing of the true solution's.
                 factor = min(peak, 10 * first, 1e12) / _AIM
                 other = ', or time.blocking = "implicit"' if key.startswith(BLOCKING) else ""
+                if key == "aggregation.rate" and case.classes.per_doubling:
+                    other = self._for_aggregation(when, factor)
                 yield Ailment(
                     f"The time step is too long for {key}: the run is unstable from t = {when:.6g}, so its results "
                     f"are wrong. {' '.join([*symptoms[:1], ''])}Use {shorter_step(case.time.step / factor)}{other}.",
@@ -263,6 +289,17 @@ class Health:
                 )
                 yield Ailment(text, key=key, kind=Kind.MEANING)
 
+    def _near_the_largest(self) -> Iterator[Ailment]:
+        aggregation = self._case.aggregation
+        for key, (top, *_) in self._of("top"):
+            if aggregation and _CLEARLY_NEAR_THE_LARGEST * (whole := self._peak("moment", key)) < top < np.inf:
+                text = (
+                    f"Mass reaches {key} = {aggregation.classes.largest:,}: the last doubling of size holds "
+                    f"{top / whole:.0%} of Σ i² u, so the cut shapes the answer, and the error bars leave that out. "
+                    f"Raise {key}.{f' {_GELATION}' * aggregation.gels}"
+                )
+                yield Ailment(text, key=key, kind=Kind.MEANING)
+
     def ailments(self) -> list[Ailment]:
         symptoms = [*self._negative(), *self._overfilled()]
         unstable = list(self._instability([symptom.text for symptom in symptoms if symptom.when > 0]))
@@ -274,4 +311,5 @@ class Health:
             Ailment(f"{text} {remedy if when else 'Check [initial].'}", False, slight)
             for text, when, slight in symptoms
         ]
-        return [*self._coefficients(), *(unstable[:1] or mild), *self._of_the_model(), *self._doubtful_flow()]
+        course = unstable[:1] or [*mild, *self._near_the_largest()]
+        return [*self._coefficients(), *course, *self._of_the_model(), *self._doubtful_flow()]

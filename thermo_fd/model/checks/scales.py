@@ -84,7 +84,8 @@ def dimensionless_numbers(case: Case) -> dict[str, float]:
         "Damköhler, release: B end": fastest("B") * end,
     }
     if case.aggregation:
-        collisions = (case.aggregation.kernel @ mobile).max() * largest(case, "rate", values).max()
+        met = mobile >= 1e-3 * mobile.max() if case.classes.per_doubling else slice(None)  # most classes start empty
+        collisions = (case.aggregation.kernel @ mobile)[met].max() * largest(case, "rate", values).max()
         numbers["Damköhler, aggregation: β u end"] = collisions * end
     if case.mollifier:
         numbers["mollifier width / h"] = case.mollifier.width / mesh.h

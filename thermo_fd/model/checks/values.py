@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thermo_fd.errors import InputError, nearest
-from thermo_fd.model.case import Case, Wall, role_of
+from thermo_fd.model.case import Case, PerSpecies, Wall, role_of
+from thermo_fd.model.checks.sizes import badly_gathered
 from thermo_fd.model.evaluation import Values, evaluate_at, over_the_run, points_of
 from thermo_fd.model.fields import CARRIED, FREE_SHARE
 from thermo_fd.model.formulas.expressions import COORDINATES, ZERO, Expression, region_of
 from thermo_fd.model.kernels import tabulated
 
 _UNDEFINED = "the expression is undefined or infinite"
+_MOST_WITH_SUMS = 6
 
 
 class Rule(NamedTuple):
@@ -50,7 +52,7 @@ _RULES = {
 
 
 def rule_for(case: Case, coefficient: str) -> Rule | None:
-    if role_of(coefficient) == "D" and "dispersivity" in case.coefficients:
+    if role_of(coefficient) == "D" and (case.vessel or "dispersivity" in case.coefficients):
         return Rule("a diffusivity", False)
     return _RULES.get(role_of(coefficient))
 
@@ -72,18 +74,24 @@ def _where(expression: Expression, points: np.ndarray, times: np.ndarray, good: 
     return f" at {', '.join(where)}." if where else "."
 
 
+def _thinned(case: Case, entries: PerSpecies) -> PerSpecies:
+    """Each entry would work out a sum of the fields again. A few will do, as the run itself watches them all."""
+    dear = entries and entries[0].has_sums and case.families.used_by(entries[:1])
+    return (*entries[: -1 : 1 + len(entries) // _MOST_WITH_SUMS], entries[-1]) if dear else entries
+
+
 def _expressions(
     case: Case, values: Values, is_due: Callable[[Expression], bool]
 ) -> Iterator[tuple[Expression, np.ndarray, Rule | None]]:
     """All that the steps read, each with the points where they read it."""
     for name, entries in case.coefficients.items():
-        for entry in filter(is_due, entries):
+        for entry in filter(is_due, _thinned(case, entries)):
             value, rule = values.get(str(entry.head)), rule_for(case, name)
             # A fit comes this way at every solve, so a plain number that is sound is passed quickly.
             if entry.arguments or not (isinstance(value, float) and rule and rule.allows(value) and value < np.inf):
                 yield entry, points_of(case, name, values), rule
     for family in case.families:
-        yield from ((source, case.mesh.points, None) for source in filter(is_due, family.source))
+        yield from ((source, case.mesh.points, None) for source in filter(is_due, _thinned(case, family.source)))
     for place in case.openings:
         if data := [c.data for group in place.conditions.values() for c in group if c.data.key and is_due(c.data)]:
             mesh = case.mesh
@@ -133,6 +141,7 @@ def flaws(case: Case, values: Values, changed: Iterable[str] | None = None) -> I
         kernel = tabulated(formula, case.aggregation.classes, values)
         if not (np.isfinite(kernel) & (kernel >= 0)).all():
             yield Flaw("aggregation.kernel: it must be finite, with no negative entry.")
+    yield from (Flaw(message) for message in badly_gathered(case, values, is_due))
     for expression in filter(is_due, case.data_error.values()):
         if not 0 <= np.min(expression.evaluate(values)) < np.inf:
             yield Flaw(f"{expression.key}: a distance must be finite and cannot be negative.")

@@ -19,6 +19,10 @@ _WALKED_IN_FULL = 500
 # Up to this many parts, finding the shared ones costs more than evaluating them again.
 _EVALUATED_IN_FULL = 50
 
+# The heads of a sum with one argument for each species, and of a formula's weighted sum over whole sizes.
+SUM = "sum"
+GATHERED = "gathered"
+
 Functions = Mapping[str, Callable[..., Any]]
 
 
@@ -37,7 +41,10 @@ _TESTS: Functions = {
     **{"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge, "==": operator.eq, "!=": operator.ne},
     **{"and": np.logical_and, "or": np.logical_or},
 }
-ARITHMETIC: Functions = {"+": operator.add, "*": operator.mul, "/": operator.truediv, "negate": operator.neg}
+ARITHMETIC: Functions = {
+    **{"+": operator.add, "*": operator.mul, "/": operator.truediv, "negate": operator.neg},
+    SUM: lambda *terms: sum(terms),
+}
 NUMPY: Functions = {
     **ARITHMETIC,
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt")},
@@ -117,17 +124,23 @@ class Expression:
 
     If `head` is "curve", the function is `curve`. The repr is part of stored fingerprints, so it must not change.
     The uses of a definition share its parts. Each method does a shared part once, as definitions may double in size
-    at every level.
+    at every level. `over` says which sizes a SUM or a GATHERED node runs over.
     """
 
     head: float | str
     arguments: tuple[Expression, ...] = ()
     key: str = ""
     curve: Curve | None = field(default=None, repr=False)
+    over: Any = field(default=None, repr=False)
+
+    def __repr__(self) -> str:
+        """A sum's first and last terms tell it from any other over the same species."""
+        shown = (self.arguments[0], self.arguments[-1]) if self.arguments and self.head == SUM else self.arguments
+        return f"Expression(head={self.head!r}, arguments={shown!r}, key={self.key!r})"
 
     @cached_property
     def _hash(self) -> int:
-        return hash((self.head, self.arguments, self.curve))
+        return hash((self.head, self.arguments, self.curve, self.over))
 
     def __hash__(self) -> int:
         return self._hash
@@ -140,12 +153,12 @@ class Expression:
         if self is other or (id(self), id(other)) in met:
             return True
         met.add((id(self), id(other)))
-        own, others = ((e._hash, e.head, e.curve, len(e.arguments)) for e in (self, other))
+        own, others = ((e._hash, e.head, e.curve, e.over, len(e.arguments)) for e in (self, other))
         return own == others and all(a._equals(b, met) for a, b in zip(self.arguments, other.arguments, strict=True))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Without what is cached, as hashes and identities differ in another process."""
-        return Expression, (self.head, self.arguments, self.key, self.curve)
+        return Expression, (self.head, self.arguments, self.key, self.curve, self.over)
 
     @cached_property
     def names(self) -> frozenset[str]:
@@ -156,6 +169,15 @@ class Expression:
     @cached_property
     def size(self) -> int:
         return 1 + sum(argument.size for argument in self.arguments)
+
+    @cached_property
+    def parts(self) -> int:
+        """The size as the user sees it, with one term for each sum."""
+        return 1 + sum(argument.parts for argument in self.arguments[: 1 if self.head == SUM else None])
+
+    @cached_property
+    def has_sums(self) -> bool:
+        return any(self.head in (SUM, GATHERED) or argument.has_sums for argument in self.arguments)
 
     @cached_property
     def depth(self) -> int:
@@ -179,10 +201,10 @@ class Expression:
         return [level for level in self.arguments[1:] if level.names or abs(level.evaluate({})) < 1e100]
 
     def with_arguments(self, arguments: Iterable[Expression]) -> Expression:
-        return Expression(self.head, tuple(arguments), self.key, self.curve)
+        return Expression(self.head, tuple(arguments), self.key, self.curve, self.over)
 
     def written_at(self, key: str) -> Expression:
-        return Expression(self.head, self.arguments, key, self.curve)
+        return Expression(self.head, self.arguments, key, self.curve, self.over)
 
     def walk(self) -> Iterator[Expression]:
         pending, met = [self], set()
@@ -225,11 +247,24 @@ class Expression:
         """`kept` has a place for each shared part. The others' values may be large, and are dropped once used."""
         if not self.arguments:
             return np.asarray(values[self.head] if isinstance(self.head, str) else self.head, dtype=float)[()]
+        if self.head == GATHERED:
+            return self._gathered(values)
         if (value := kept.get(id(self))) is None:
             value = (self.curve or NUMPY[str(self.head)])(*[part._value(values, kept) for part in self.arguments])
             if id(self) in kept:
                 kept[id(self)] = value
         return value
+
+    @cached_property
+    def _in_whole_sizes(self) -> Expression:
+        return with_whole_size_named(self)
+
+    def _gathered(self, values: Mapping[str, Any]) -> Any:
+        """The sizes go along a new first axis."""
+        sizes, weights = self.over.nodes()
+        shape = (-1,) + (1,) * max((np.ndim(values[name]) for name in self.names), default=0)
+        terms = self.arguments[0]._in_whole_sizes.evaluate({**values, "i": sizes.reshape(shape)})
+        return (weights.reshape(shape) * terms).sum(axis=0)
 
     def evaluate(self, values: Mapping[str, Any]) -> Any:
         """The value as a NumPy number or array: NaN or infinite where it is undefined."""
@@ -246,7 +281,7 @@ class Expression:
             involved = [argument for argument in self.arguments if argument.names & names]
             linear = (
                 not involved
-                or self.head in ("+", "negate")
+                or self.head in ("+", "negate", SUM, GATHERED)
                 or (self.head == "*" and len(involved) == 1)
                 or (self.head == "/" and not self.arguments[1].names & names)
             )
@@ -268,4 +303,15 @@ def zero_of(affine: Expression, name: str, level: Expression) -> Expression:
     return call("/", subtract(level, origin), subtract(affine.substitute(name, ONE), origin))
 
 
+def with_whole_size_named(formula: Expression) -> Expression:
+    """The argument of a GATHERED node as a formula in i. Another such node within it keeps its own size."""
+
+    def named(node: Expression) -> Expression | None:
+        return Expression("i") if node == WHOLE_SIZE else node if node.head == GATHERED else None
+
+    return formula.rewritten(named)
+
+
 ZERO, ONE = Expression(0.0), Expression(1.0)
+# The size within a GATHERED node. It has no name, so whatever looks at a part of that node alone sees a monomer.
+WHOLE_SIZE = Expression(1.0, over="each whole size")

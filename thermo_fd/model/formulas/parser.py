@@ -10,7 +10,8 @@ from typing import NoReturn
 
 from thermo_fd.errors import InputError, nearest
 from thermo_fd.model import limits
-from thermo_fd.model.formulas.expressions import Curve, Expression, call, is_spatial, region_leaf, subtract
+from thermo_fd.model.formulas.expressions import SUM, Curve, Expression, call, is_spatial, region_leaf, subtract
+from thermo_fd.model.sizes.species import Species
 
 _TOKEN = re.compile(
     r"((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|([^\W\d]\w*)|(\"[^\"]*\"|'[^']*'|\*\*|[<>=!]=|\S)"
@@ -35,12 +36,16 @@ _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 
 @dataclass(frozen=True)
 class Vocabulary:
-    """What a formula may use. With no `names` it may use any, as where the columns of a file are not yet known."""
+    """What a formula may use. With no `names` it may use any, as where the columns of a file are not yet known.
+
+    Sums run over the `species`. With those but no `names`, a sum is left for `Species.with_sums` to write out.
+    """
 
     names: frozenset[str] | None = frozenset()
     definitions: Mapping[str, Expression] = field(default_factory=dict)
     curves: Mapping[str, Curve] = field(default_factory=dict)
     comparisons: bool = False
+    species: Species | None = None
 
     def with_names(self, names: Iterable[str]) -> Vocabulary:
         return replace(self, names=frozenset(names).union(self.names or ()))
@@ -49,6 +54,16 @@ class Vocabulary:
         if self.names is None:
             return name != "pi" and name not in self.definitions
         return ("x" if is_spatial(name) else name) in self.names
+
+    def hint(self, name: str, *others: str) -> str:
+        """What an unknown name may have meant. The package's own names are not offered."""
+        hidden = self.species.shared_fields if self.species else frozenset()
+        names = sorted(known for known in self.names or () if known[0] != "_" and known not in hidden)
+        return (self.species and self.species.advice(name)) or nearest(name, [*names, *others])
+
+    def is_shared(self, name: str) -> bool:
+        """Whether it is the field of a class with several sizes, which only a sum may read."""
+        return self.species is not None and name in self.species.shared_fields
 
 
 def text_test(column: str, text: str) -> str:
@@ -65,7 +80,7 @@ def parse(text: str, known: Vocabulary | Collection[str], key: str) -> Expressio
 
 def require_small(tree: Expression) -> Expression:
     """Definitions that use each other twice over would double in size at each level."""
-    limits.require_at_most(tree.size, limits.EXPRESSION_PARTS, tree.key, "parts, with the definitions written out,")
+    limits.require_at_most(tree.parts, limits.EXPRESSION_PARTS, tree.key, "parts, with the definitions written out,")
     limits.require_at_most(tree.depth, limits.DEPTH_WITH_DEFINITIONS, tree.key, "levels of nesting")
     return tree
 
@@ -175,20 +190,20 @@ class _Parser:
             return Expression(float(number))
         if self.accept("("):
             return self.function(name)
-        if self.known.knows(name):
+        if self.known.knows(name) and not self.known.is_shared(name):
             return Expression(name)
         if name in self.known.definitions:
             return self.definition(name)
         if name != "pi":
-            choices = [*sorted(n for n in self.known.names or () if n[0] != "_"), *self.known.definitions, "pi"]
-            hint = f"Write {name}(...)." if name in self.known.curves else nearest(name, choices)
+            hint = self.known.hint(name, *self.known.definitions, "pi")
+            hint = f"Write {name}(...)." if name in self.known.curves else hint
             self.fail(f"the name '{name[:40]}' is not known here. {hint}")
         return Expression(math.pi)
 
     def definition(self, name: str) -> Expression:
         tree = self.known.definitions[name]
         if foreign := sorted(used for used in tree.names if not self.known.knows(used)):
-            hint = nearest(foreign[0], sorted(self.known.names or ()))
+            hint = self.known.hint(foreign[0])
             self.fail(f"{tree.key} uses '{foreign[0][:40]}', which is not known here. {hint}")
         return tree
 
@@ -203,6 +218,18 @@ class _Parser:
             self.fail("region cannot be used here, as this value has no place in the mesh.")
         return Expression(region_leaf(name))
 
+    def over_species(self, species: Species) -> Expression:
+        outside = self.known
+        if outside.names is not None:
+            self.known = outside.with_names(["i", *(name for name in species.usable if outside.knows(f"{name}1"))])
+        term, self.known = self.sum(), outside
+        self.close()
+        return (
+            call(SUM, term)
+            if outside.names is None
+            else species.summed(require_small(term.written_at(self.key)), self.key)
+        )
+
     def function(self, name: str) -> Expression:
         if name in self.known.curves:
             argument = self.sum()
@@ -210,8 +237,11 @@ class _Parser:
             return Expression("curve", (argument,), curve=self.known.curves[name])
         if name == "region":
             return self.region()
+        if name == SUM and self.known.species:
+            return self.over_species(self.known.species)
         if name not in FUNCTIONS:
-            self.fail(f"the function '{name[:40]}' is unknown. {nearest(name, [*FUNCTIONS, *self.known.curves])}")
+            functions = [*FUNCTIONS, *[SUM] * bool(self.known.species), *self.known.curves]
+            self.fail(f"the function '{name[:40]}' is unknown. {nearest(name, functions)}")
         first = self.position
         arguments = [self.sum()]
         while self.accept(","):

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-import numpy as np
 import ufl
 
 from thermo_fd.arrays.graph import SCALAR, UNIFORM, ZERO, Expr, Shape, constant, expand, is_zero, sum_to
@@ -30,8 +29,7 @@ def _per_field(step: Step, family: Family, values: Expr) -> Expr:
 
 
 def in_monomers(family: Family, per_field: Expr) -> Expr:
-    sizes = np.arange(1.0, len(family.fields) + 1)[:, None]
-    return ZERO if is_zero(per_field) else sum_to(constant(sizes) * per_field, SCALAR)
+    return ZERO if is_zero(per_field) else sum_to(constant(family.sizes[:, None]) * per_field, SCALAR)
 
 
 def _losses(step: Step, family: Family) -> Iterator[tuple[Term, Expr]]:

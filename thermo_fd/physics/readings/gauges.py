@@ -68,10 +68,25 @@ def _isotherms(step: Step) -> _Readings:
         yield [Gauge("falling", key)], maximum(-c.outside_retardation(family) - c.storage(family, step.new).slope)
 
 
+def _near_the_largest(step: Step, live: frozenset[str]) -> _Readings:
+    """Σ i² u, which is what light scattering sees and what feels the cut first: in the last doubling, and in all."""
+    classes = step.case.classes
+    if classes.per_doubling and "rate" in live:
+        moments = ufl.max_value(step.new["u"], 0) * constant(classes.sizes[:, None] ** 2)
+        for kind, counted in (("top", classes.sizes > classes.largest / 2), ("moment", classes.sizes > 0)):
+            total = step.coefficients.sum_over_species(constant(counted[:, None]) * moments)
+            yield [Gauge(kind, "sizes.largest")], maximum(total)
+
+
 def _cut_collisions(step: Step, live: frozenset[str]) -> _Readings:
     """From each size's greatest concentration. While few clusters have yet met, the share is of all the mass."""
     aggregation, species = step.case.aggregation, step.case.species
-    if aggregation is None or "rate" not in live or species < LEAST_SPECIES_TO_WARN_OF_THE_CUT:
+    if (
+        aggregation is None
+        or "rate" not in live
+        or step.case.classes.per_doubling
+        or species < LEAST_SPECIES_TO_WARN_OF_THE_CUT
+    ):
         return
     u, (i, j) = ufl.max_value(maximum(step.new["u"], species), 0), aggregation.classes.pairs
     column, square = Shape(species, UNIFORM), Shape(species, IndexSet("partners", species))
@@ -123,5 +138,5 @@ def gauges_of(step: Step, live: frozenset[str]) -> tuple[list[Gauge], Symbol]:
     watch_swings = plain_coupling or case.families.used_by(case.driving_expressions())
     found = [*_extremes(step, watch_swings), *_stiffness(step, live), *_coefficients(step, live)]
     # Checkpoints hold the readings in this order, so a new kind of gauge goes last.
-    found += [*_isotherms(step), *_cut_collisions(step, live), *_of_the_flow(step)]
+    found += [*_isotherms(step), *_cut_collisions(step, live), *_of_the_flow(step), *_near_the_largest(step, live)]
     return [gauge for gauges, _ in found for gauge in gauges], join([readings for _, readings in found])

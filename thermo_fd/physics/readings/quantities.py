@@ -1,13 +1,17 @@
 """A case's quantities as array expressions. Each is this rank's share."""
 
+from functools import partial
+
 import numpy as np
 
 from thermo_fd.arrays.graph import SCALAR, UNIFORM, Expr, Shape, constant, sum_to
 from thermo_fd.arrays.operations import rows_of
 from thermo_fd.fem.formulas import Formulas
 from thermo_fd.model.case import Quantity
+from thermo_fd.model.fields import Family
 from thermo_fd.physics.discretisation import Discretisation
 from thermo_fd.physics.readings.balance import outflows
+from thermo_fd.physics.sizes.formulas import all_rows
 from thermo_fd.physics.step import Step
 
 
@@ -33,8 +37,14 @@ def from_fields(
 
 def outward_flux(quantity: Quantity, step: Step) -> Expr:
     """At the end of the step."""
-    family, row = step.case.families.owners[str(quantity.expression.head)]
+    family, _ = step.case.families.moved_by(quantity.expression)
     fluxes = outflows(step, family)
-    return rows_of(
-        sum(fluxes[k] for k in step.case.openings_of(str(quantity.through))), Shape(len(family.fields), UNIFORM), row
-    )
+    return weighted(quantity, step, family, sum(fluxes[k] for k in step.case.openings_of(str(quantity.through))))
+
+
+def weighted(quantity: Quantity, step: Step, family: Family, fluxes: Expr) -> Expr:
+    """The flux that a quantity names, from a column with that of each of the family's fields."""
+    shape = Shape(len(family.fields), UNIFORM)
+    fields = {name: partial(rows_of, fluxes, shape, row) for row, name in enumerate(family.fields)}
+    fields[all_rows(family.fields)] = lambda: fluxes
+    return step.formulas(fields, 0.0).one(quantity.expression, step.discretisation.space.vertices)

@@ -7,8 +7,8 @@ import numpy as np
 from thermo_fd.arrays.graph import Expr, IndexSet, Shape, constant
 from thermo_fd.arrays.operations import mix_rows
 from thermo_fd.arrays.pairs import pair_sums
-from thermo_fd.fem.formulas import to_ufl
 from thermo_fd.model.kernels import Aggregation
+from thermo_fd.physics.sizes.formulas import Translation
 
 
 class Collisions:
@@ -17,7 +17,9 @@ class Collisions:
         self._classes, self._kernel = aggregation.classes, self._matrix(aggregation.kernel)
         if aggregation.formula is not None:
             meanings = {**parameters, **dict(zip("ij", map(self._matrix, self._classes.pairs), strict=True))}
-            self._kernel = self._matrix(aggregation.allowed) * to_ufl(aggregation.formula, meanings.__getitem__)
+            self._kernel = self._matrix(aggregation.allowed) * Translation(meanings.__getitem__, {}).one(
+                aggregation.formula
+            )
         self._merging = pair_sums(*self._classes.mergers, shape=shape, square=self._square)
 
     def _matrix(self, values: np.ndarray) -> Expr:

@@ -1,0 +1,65 @@
+"""The [sizes] table, and the well-mixed vessel in which sizes are most often measured."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from thermo_fd.errors import InputError
+from thermo_fd.inputs.case.schema import REQUIRED, Table
+from thermo_fd.model import limits
+from thermo_fd.model.sizes.classes import Classes
+
+VESSEL = "vessel"
+# The vessel is held as one cell of unit length, and is read at its middle.
+MIDDLE = [0.5]
+# It has two coarser twins, and an error of a few per cent at most. A tolerance starts from it.
+_USUAL_PER_DOUBLING = 4
+# What needs a place or a wall, as tables and as keys in them.
+_OF_PLACES = ("boundary", "flow", "wells", "mollifier")
+_OF_TRANSPORT = (("model", "velocity"), ("medium", "darcy_flux"), ("medium", "dispersivity"))
+
+
+def read_classes(root: Table, model: Table) -> Classes:
+    if "sizes" not in root:
+        return Classes(model.integer("species", REQUIRED, 1, limits.SPECIES))
+    if "species" in model:
+        model.fail("species", "give either this or [sizes], which takes its place, not both.")
+    table = root.table("sizes", ("largest", "per_doubling"))
+    classes = Classes(
+        table.integer("largest", REQUIRED, 1, limits.CLUSTER_SIZE),
+        table.integer("per_doubling", _USUAL_PER_DOUBLING, 1, limits.SPECIES),
+    )
+    limits.require_at_most(len(classes), limits.SPECIES, "sizes.per_doubling", "classes")
+    return classes
+
+
+def _transport(tables: Mapping[str, Any]) -> list[str]:
+    keys = [
+        f"{table}.{key}" for table, key in _OF_TRANSPORT if isinstance(own := tables.get(table), Mapping) and key in own
+    ]
+    return [*(table for table in _OF_PLACES if table in tables), *keys]
+
+
+def is_vessel(tables: Mapping[str, Any]) -> bool:
+    """It says so, or it has clusters but no mesh and nothing that needs one."""
+    if "mesh" not in tables:
+        return not tables.keys().isdisjoint({"sizes", "aggregation"}) and not _transport(tables)
+    return isinstance(tables["mesh"], Mapping) and tables["mesh"].get("shape") == VESSEL
+
+
+def as_vessel(tables: Mapping[str, Any]) -> dict[str, Any]:
+    """With the mesh and the points that a vessel leaves unsaid."""
+    extras = [f"mesh.{key}" for key in tables.get("mesh", ()) if key != "shape"]
+    for key in (*extras, *_transport(tables)):
+        raise InputError(
+            f"{key}: a vessel is well mixed, so it has no cells, walls or flow. Remove it, or give a mesh."
+        )
+
+    def placed(entry: Any) -> Any:
+        return {"at": MIDDLE, **entry} if isinstance(entry, Mapping) and "value" in entry else entry
+
+    found = {**tables, "mesh": {"shape": VESSEL}}
+    if isinstance(quantities := tables.get("quantities"), Mapping):
+        found["quantities"] = {name: placed(entry) for name, entry in quantities.items()}
+    if isinstance(observations := tables.get("observations"), list):
+        found["observations"] = list(map(placed, observations))
+    return found
