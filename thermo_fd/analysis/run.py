@@ -16,6 +16,8 @@ from thermo_fd.workbench import Stretch, Values, Workbench
 
 # Most water just stands in the pores, and would hide a gap in what flows. So only this share of it counts as a scale.
 _STANDING_WATER = 1e-3
+# Of the run.
+_DISTRIBUTION_SHARES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 0.6, 1)
 
 
 @dataclass
@@ -24,6 +26,7 @@ class History:
 
     latest: Stretch | None = None
     pieces: list[np.ndarray] = field(default_factory=list)
+    distributions: dict[float, np.ndarray] = field(default_factory=dict)
 
     def add(self, stretch: Stretch) -> None:
         new = stretch.step - (self.latest.step if self.latest else -1)
@@ -74,6 +77,7 @@ class Course:
     """A run as far as it got. `series` is over (time, quantity). `amounts` has the integral of each final field.
 
     `darcy_flux` is the final one, over (axis, vertex), where the flow is solved.
+    With size classes, `distributions` has the `amounts` at some times since the run began or was resumed.
     """
 
     times: np.ndarray
@@ -84,6 +88,7 @@ class Course:
     darcy_flux: np.ndarray | None
     ailments: list[Ailment]
     resumed_from: float | None
+    distributions: dict[float, np.ndarray]
 
     def mass_doubts(self, case: Case) -> list[Doubt]:
         return [doubt for b in self.balances for doubt in balance_warnings(case, b.substance, b.entries, b.closure)]
@@ -99,6 +104,12 @@ class Course:
 def _balances(case: Case, columns: Iterator[np.ndarray]) -> Iterator[Balance]:
     for substance in case.substances:
         yield Balance(substance, {name: next(columns) for name in (*substance.amounts, *substance.totals)})
+
+
+def _levels_to_keep(case: Case, times: np.ndarray) -> list[int]:
+    """Those at which the size distribution is kept. Clusters grow by powers of the time, so they crowd to the start."""
+    wanted = times[-1] * np.array([0, *_DISTRIBUTION_SHARES])
+    return np.unique(times.searchsorted(wanted * (1 - 1e-9))).tolist() if case.classes.per_doubling else []
 
 
 def _course(bench: Workbench, history: History, values: Values | None, resumed_from: float | None) -> Course:
@@ -119,6 +130,7 @@ def _course(bench: Workbench, history: History, values: Values | None, resumed_f
         darcy_flux=bench.on_whole_mesh(bench.darcy_flux(latest, latest.step, values)) if case.solves_flow else None,
         ailments=bench.ailments(latest.peaks),
         resumed_from=resumed_from,
+        distributions=history.distributions,
     )
 
 
@@ -126,10 +138,15 @@ def run(bench: Workbench, keeper: Keeper | None = None, values: Values | None = 
     """Yields the course once: at the end, or just before a failure or Ctrl-C is passed on."""
     history, times = keeper.resume() if keeper else History(), bench.time_grid(values).times
     resumed_from = float(times[history.latest.step]) if history.latest else None
+    kept = _levels_to_keep(bench.case, times)
     try:
         with counting("Solving", len(times) - 1, history.latest.step if history.latest else 0) as reached:
             for stretch in bench.march(history.latest, values):
                 history.add(stretch)
+                for level in (level for level in kept if 0 <= stretch.step - level <= len(stretch.rows) - 2):
+                    place = len(stretch.rows) - 1 + level - stretch.step
+                    (state,) = bench.whole_states(stretch.state, slice(place, place + 1))
+                    history.distributions[float(times[level])] = state @ bench.vertex_weights
                 reached(stretch.step)
                 if keeper:
                     keeper.after_steps(history)

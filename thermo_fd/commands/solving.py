@@ -37,7 +37,8 @@ def resolved(job: Job, case: Case, points: Sequence[Values] = ({},)) -> Case:
 def run(job: Job, case: Case) -> RunKeeper | None:
     """Returns the checkpoints, which are kept until the result is saved."""
     bench = Workbench(case := resolved(job, case), job.comm)
-    keeper = RunKeeper(job.folder, bench, job.result.warn) if job.folder else None
+    is_a_copy = bench.comm.size < job.comm.size and job.comm.rank > 0  # each rank solves a vessel alone
+    keeper = RunKeeper(job.folder, bench, job.result.warn) if job.folder and not is_a_copy else None
     for course in find_course(bench, keeper):
         record_course(job.result, case, course)
     if case.settings.accuracy.check:

@@ -10,6 +10,12 @@ from thermo_fd.report.uq_digest import uq_digest
 from thermo_fd.results.record import Record
 
 _BOUND_ENTRIES = ("value", "data_part", "space_part", "time_part", "C4", "C5", "C6", "C_h", "C_tau")
+_ERROR_PARTS = {
+    "space": "from the mesh",
+    "time": "from the step",
+    "sizes": "from the classes",
+    "largest": "at the worst time",
+}
 
 
 def _pairs(title: str, header: tuple[str, str], values: dict[str, Any], brief: bool = True) -> Table:
@@ -22,12 +28,13 @@ def _value(result: Record, name: str) -> str:
 
 def _quantities(result: Record, labels: Labels, brief: bool = True) -> Table:
     errors, written = result.summary.get("quantity_errors"), result["case"].get("quantities", {})
+    parts = {part: title for part, title in _ERROR_PARTS.items() if part in next(iter((errors or {}).values()), ())}
     rows = [
         [labels(name), written.get(name, {}).get("time", "end"), _value(result, name)]
-        + ([error_part(errors[name][part]) for part in ("space", "time", "largest")] if errors else [])
+        + ([error_part(errors[name][part]) for part in parts] if errors else [])
         for name in result["quantities"]
     ]
-    more = ("value ± error", "from the mesh", "from the step", "at the worst time") if errors else ("value",)
+    more = ("value ± error", *parts.values()) if errors else ("value",)
     return Table("Quantities", ("quantity", labels("time"), *more), rows, brief=brief)
 
 

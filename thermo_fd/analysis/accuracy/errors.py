@@ -30,10 +30,11 @@ class Size(NamedTuple):
 
     space: float | None
     time: float | None
+    sizes: float | None = None
 
     @property
     def total(self) -> float | None:
-        return None if self == (None, None) else (self.space or 0) + (self.time or 0)
+        return None if set(self) == {None} else sum(part or 0 for part in self)
 
 
 class QuantityError(NamedTuple):
@@ -67,6 +68,11 @@ class GradientErrors(NamedTuple):
     """By quantity and parameter."""
 
     by_name: dict[str, dict[str, float | None]]
+
+
+def resolutions(case: Case) -> tuple[str, ...]:
+    """The parts that its errors have."""
+    return Size._fields if case.classes.per_doubling else ("space", "time")
 
 
 def _has_a_threshold(case: Case, name: str) -> bool:
@@ -143,7 +149,7 @@ class QuantityCurves:
             name: self._error(name, curves[k], scales[k], [part[k] if part else None for part in parts])
             for k, name in enumerate(self.case.quantities)
         }
-        return QuantityErrors(found, [name for name, part in parts._asdict().items() if part is None])
+        return QuantityErrors(found, [name for name in resolutions(self.case) if getattr(parts, name) is None])
 
 
 def _errors_of(twins: Twins, curves: QuantityCurves, outputs: Outputs) -> QuantityErrors:

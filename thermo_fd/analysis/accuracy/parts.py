@@ -21,6 +21,7 @@ _LEAST_TO_HALVE = 4
 # In vertices × fields × steps: a finer twin is run if it costs less than this.
 _CHEAP = 2e7
 _ORDER_IN_SPACE = 2
+_ORDER_IN_SIZE = 2
 
 
 class Level(NamedTuple):
@@ -28,13 +29,15 @@ class Level(NamedTuple):
 
     space: int = 0
     time: int = 0
+    sizes: int = 0
 
 
 class Parts(NamedTuple):
-    """The size of each number's error. A part is None where it could not be checked."""
+    """The size of each number's error. A part is None where it could not be checked, or there are no classes."""
 
     space: Outputs | None
     time: Outputs | None
+    sizes: Outputs | None = None
 
     def total(self, output: int) -> np.ndarray | None:
         parts = [part[output] for part in self if part is not None]
@@ -50,6 +53,10 @@ def _ladder(solve: Callable[[int], Outputs | None], own: Outputs, *directions: I
                 break
             found[level] = outputs
     return found
+
+
+def _no_error(outputs: Outputs) -> Outputs:
+    return [0 * np.abs(output) for output in outputs]
 
 
 class _Comparison:
@@ -125,9 +132,19 @@ class _Comparison:
         moved = _Comparison(self._twins.moved, self._measure, self._values, self._assumed).solve(Level())
         return moved and [np.maximum(e, np.abs(own - other)) for e, own, other in zip(errors, base, moved, strict=True)]
 
+    def _in_sizes(self, base: Outputs) -> Outputs | None:
+        classes, count = self._case.classes, self._twins.per_doubling
+        if classes.per_doubling is None:
+            return None
+        if len(classes) == classes.largest:
+            return _no_error(base)
+        coarser = [level for level in (-1, -2) if count(level) < count(level + 1)]
+        ladder = _ladder(lambda level: self.solve(Level(sizes=level)), base, coarser, (1, 2))
+        return self._estimates(ladder, lambda level: count(level + 1) / count(level), _ORDER_IN_SIZE)
+
     def parts(self, base: Outputs) -> Parts:
         rough = jumps_inside_cells(self._case, self._case.mesh)
-        finer = [level for level in (1, 2) if self._is_cheap(level, 0)]
+        finer = [level for level in (1, 2) if self._is_cheap(level, 0) and not self._case.vessel]
         meshes = _ladder(self._in_space, base, self._coarser_meshes(rough), finer)
         mesh = -1 if -1 in meshes else 0
         longer = [-1, -2] if self._counts.min() >= _LEAST_TO_HALVE else []
@@ -136,7 +153,8 @@ class _Comparison:
         steps = _ladder(partial(self._in_time, meshes), wanted, longer, shorter)
         space = self._estimates(meshes, self._mesh_ratio, ROUGH_ORDER if rough else _ORDER_IN_SPACE)
         time = self._estimates(steps, self._step_ratio, self._case.time.order)
-        return Parts(self._with_misplacement(space, base) if rough and space else space, time)
+        space = self._with_misplacement(space, base) if rough and space else space
+        return Parts(_no_error(base) if self._case.vessel else space, time, self._in_sizes(base))
 
 
 @np.errstate(invalid="ignore")  # a quantity may be undefined at some times
@@ -153,6 +171,6 @@ def error_parts(
         return _Comparison(twins, measure, values, assumed).parts(base)
     # A coarser mesh may misplace a jump in just the same way, so the run is compared with one that averages them.
     moves = [own - other for own, other in zip(base, averaged, strict=True)]
-    rest, time = ramped.parts([own - move for own, move in zip(base, moves, strict=True)])
+    rest, time, sizes = ramped.parts([own - move for own, move in zip(base, moves, strict=True)])
     space = rest and [part + np.abs(move) for part, move in zip(rest, moves, strict=True)]
-    return Parts(space, time)
+    return Parts(space, time, sizes)

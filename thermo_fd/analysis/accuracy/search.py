@@ -1,4 +1,4 @@
-"""The search for a mesh and time steps that meet accuracy.tolerance. Each candidate is run, with its twins."""
+"""The search for a mesh, steps and size classes that meet accuracy.tolerance. Each is run with its twins."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -7,27 +7,29 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from thermo_fd.analysis.accuracy.errors import QuantityCurves
+from thermo_fd.analysis.accuracy.errors import QuantityCurves, QuantityError
 from thermo_fd.analysis.accuracy.parts import Parts, error_parts
 from thermo_fd.analysis.accuracy.richardson import LEAST_ORDER
 from thermo_fd.analysis.accuracy.twins import Measure, Measured, Twins
 from thermo_fd.errors import ComputationError
+from thermo_fd.inputs.case.casefile import with_classes
 from thermo_fd.model import limits
 from thermo_fd.model.case import Case
-from thermo_fd.model.checks.health import BLOCKING, Ailment, Breakdown
+from thermo_fd.model.checks.health import BLOCKING, JUST_AFTER_THE_START, Ailment, Breakdown
 from thermo_fd.model.checks.resolution import jumping_coefficients, jumps_inside_cells, refinement_needed, rounded_down
 from thermo_fd.model.evaluation import on_vertices
 from thermo_fd.model.geometry import meshing
 from thermo_fd.model.geometry.lattice import Lattice
 from thermo_fd.model.jumps import has_jumps
+from thermo_fd.model.sizes.classes import Classes
 from thermo_fd.model.timing.timegrid import TimeGrid
 from thermo_fd.progress import counting
 from thermo_fd.workbench import Comm, Values, Workbench
 
 # By dimension, in vertices × fields × steps. Each is about a minute of solving.
 _USUAL_MAX_WORK = {1: 3e9, 2: 6e8, 3: 2e8}
-# Space and time each aim for this share of the tolerance, which leaves some to spare.
-_AIM = 0.42
+# The parts of the error together aim for this share of the tolerance, which leaves some to spare.
+_AIM = 0.84
 # The greatest refinement at once, as an order seen on a coarse mesh may not hold far.
 _LARGEST_LEAP = 6.0
 _MOST_TRIALS = 25
@@ -37,6 +39,10 @@ _JUST_AFTER = 12
 _LONG_RUN = 5000
 # It then doubles until the run would have about this many.
 _GROWN_STEPS = 100
+# The collisions of this many size classes cost as much as all the rest of a step.
+_CLASSES_PER_STEP = 80
+# Aggregation lowers a count by decades. Down to this share of its greatest size, it is judged by its own value too.
+_LEAST_COUNT = 1e-9
 
 # Further outputs that must meet the tolerance, such as the observed values of a fit, by name.
 Extras = dict[str, Callable[[Workbench, Values], Measured]]
@@ -54,6 +60,7 @@ class Verdict(NamedTuple):
     time: float = math.inf
     early: float = math.inf
     blind: str | None = None
+    sizes: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +85,7 @@ def _just_after_a_jump(case: Case, values: Values, times: np.ndarray) -> np.ndar
 
 
 class _Finding(NamedTuple):
-    """One output at one point. `errors` are its largest in all, in space, in time, and in time just after a jump."""
+    """One output at one point. `errors` are its largest in all, and then the parts that a `Verdict` has."""
 
     name: str
     greatest: float
@@ -86,9 +93,19 @@ class _Finding(NamedTuple):
     blind: str | None
 
 
-def _largest_errors(parts: Parts, output: int, soon: np.ndarray) -> np.ndarray:
-    space, time = (np.nan_to_num(part[output], posinf=0) if part else np.zeros(len(soon)) for part in parts)
-    return np.array([(space + time).max(), space.max(), (time * ~soon).max(), (time * soon).max()])
+def _largest_errors(parts: Parts, output: int, soon: np.ndarray, weights: Any = 1.0) -> np.ndarray:
+    space, time, sizes = (weights * np.nan_to_num(p[output], posinf=0) if p else np.zeros(len(soon)) for p in parts)
+    return np.max([space + time + sizes, space, time * ~soon, time * soon, sizes], axis=1)
+
+
+def _weights(case: Case, name: str, error: QuantityError, times: np.ndarray, curve: np.ndarray) -> Any:
+    """1, but for a number of clusters or the like that aggregation has lowered: that counts more at its own time."""
+    counts = case.classes.per_doubling and case.aggregation and case.quantities[name].expression.has_sums
+    if not counts or case.solves_flow or case.flow in case.live_terms(case.parameters) or (curve < 0).any():
+        return 1.0
+    if not _LEAST_COUNT * error.greatest < error.value:
+        return 1.0
+    return np.where(times == case.time_of(name), error.greatest / error.value, 1.0)
 
 
 def _findings(twins: Twins, values: Values, extras: Extras) -> Iterator[_Finding]:
@@ -107,7 +124,7 @@ def _findings(twins: Twins, values: Values, extras: Extras) -> Iterator[_Finding
         yield _Finding(
             name=f"quantities.{name}",
             greatest=error.greatest,
-            errors=_largest_errors(parts, k, soon),
+            errors=_largest_errors(parts, k, soon, _weights(case, name, error, curves.times, base[k])),
             blind=error.blind or unchecked,
         )
     for k, name in enumerate(extras, count):
@@ -125,7 +142,7 @@ def judge(twins: Twins, points: Sequence[Values], extras: Extras) -> Verdict:
     findings = [found for values in points for found in _findings(twins, values, extras)]
     sizes = {found.name: max(other.greatest for other in findings if other.name == found.name) for found in findings}
     shares = np.array([found.errors / (sizes[found.name] or np.inf) for found in findings])
-    total, space, time, early = shares.max(axis=0).tolist()
+    total, space, time, early, classes = shares.max(axis=0).tolist()
     # What is zero at one point is no mystery if it has a size at another.
     blind = (found for found in findings if found.blind and (found.greatest or not sizes[found.name]))
     return Verdict(
@@ -134,6 +151,7 @@ def judge(twins: Twins, points: Sequence[Values], extras: Extras) -> Verdict:
         space=space,
         time=time,
         early=early,
+        sizes=classes,
         blind=next((f"{found.name} {found.blind}" for found in blind), None),
     )
 
@@ -161,11 +179,12 @@ class _Candidate(NamedTuple):
     step: float
     grading: int
     implicit: bool
+    per_doubling: int | None
 
 
 class _Search:
     def __init__(self, case: Case, comm: Comm, points: Sequence[Values], extras: Extras) -> None:
-        if "jumps" not in case.written["mesh"] and has_jumps(case):
+        if "jumps" not in case.written.get("mesh", ()) and has_jumps(case):
             case = replace(case, averaged_jumps=True)
         self._case, self._comm, self._points, self._extras = case, comm, points, extras
         self._tolerance, self._stated = float(case.settings.accuracy.tolerance or 0), case.written["time"]
@@ -173,9 +192,9 @@ class _Search:
         self._faces_on_jumps = bool(jumping_coefficients(case)) and not jumps_inside_cells(case, case.mesh)
         self._last: tuple[_Candidate, Workbench] | None = None
 
-    def _finer(self, now: _Candidate, space: Any, time: float, grading: int = 0) -> _Candidate:
+    def _finer(self, now: _Candidate, space: Any, time: float, grading: int = 0, sizes: float = 1) -> _Candidate:
         """`space` is one factor, or one per axis. Counts are multiples of four, so that twins are nested."""
-        factors = np.broadcast_to(space, self._case.mesh.dimension)
+        factors = np.broadcast_to(1 if self._case.vessel else space, self._case.mesh.dimension)
         if self._faces_on_jumps:  # doubling keeps them there, in the coarser twins too
             factors = 2 ** np.ceil(np.log2(np.maximum(factors, 1)) - 1e-9)
         cells = tuple(n if f <= 1 else 4 * math.ceil(n * f / 4) for n, f in zip(now.cells, factors, strict=False))
@@ -187,6 +206,9 @@ class _Search:
             step=step,
             grading=min(now.grading + grading, limits.GRADING),
             implicit=now.implicit,
+            per_doubling=4 * math.ceil(now.per_doubling * sizes / 4)
+            if now.per_doubling and sizes > 1
+            else now.per_doubling,
         )
 
     def _timed(self, candidate: _Candidate) -> Case:
@@ -200,17 +222,22 @@ class _Search:
             if mesh.divisions
             else 2 ** (mesh.dimension * candidate.levels)
         )
+        species = len(Classes(case.classes.largest, candidate.per_doubling))
+        fields = len(case.families.fields) + (species - case.species) * len(case.sizing.families)
         steps, unknowns = (
             case.time.end / candidate.step * (1 + candidate.grading / 12),
-            growth * len(mesh.points) * len(case.families.fields),
+            growth * len(mesh.points) * fields,
         )
+        effort = 1 + species / _CLASSES_PER_STEP if candidate.per_doubling else 1
         within = growth * mesh.cell_count <= limits.CELLS and unknowns <= limits.UNKNOWNS and steps <= limits.STEPS
-        return within and unknowns * steps <= self._max_work
+        return within and species <= limits.SPECIES and unknowns * steps * effort <= self._max_work
 
     def _bench(self, candidate: _Candidate) -> Workbench:
         case, mesh = self._timed(candidate), self._case.mesh
-        if self._last and self._last[0][:2] == candidate[:2]:
+        if self._last and self._last[0][:2] == candidate[:2] and self._last[0].per_doubling == candidate.per_doubling:
             return self._last[1].with_time(case.time)
+        if candidate.per_doubling and candidate.per_doubling != case.classes.per_doubling:
+            case = with_classes(case, candidate.per_doubling)
         if candidate.cells != (mesh.divisions or ()):
             mesh = meshing.with_divisions(mesh, candidate.cells)
         for _ in range(candidate.levels):
@@ -219,13 +246,15 @@ class _Search:
         return self._last[1]
 
     def _keys(self, candidate: _Candidate) -> dict[str, Any]:
-        refine = self._case.resolved["mesh"]["refine"]
+        refine = self._case.resolved["mesh"].get("refine")
         keys: dict[str, Any] = {"mesh.cells": list(candidate.cells)} if candidate.cells else {}
         if isinstance(mesh := self._bench(candidate).case.mesh, Lattice) and not mesh.is_regular:
             keys["mesh.stretch"] = mesh.stretch
         if refine or not candidate.cells:
             keys["mesh.refine"] = 0 if candidate.cells else self._case.mesh.refinements + candidate.levels
         keys |= {"mesh.jumps": "averaged"} if self._case.averaged_jumps else {}
+        keys = {} if self._case.vessel else keys
+        keys |= {"sizes.per_doubling": candidate.per_doubling} if candidate.per_doubling else {}
         keys |= {"time.step": candidate.step, "time.scheme": self._case.time.scheme}
         return (
             keys
@@ -238,7 +267,7 @@ class _Search:
         if ailment.cause.startswith(BLOCKING) and "blocking" not in self._stated:
             return now._replace(implicit=True)
         if (
-            ailment.when <= 3 * now.step / 2**now.grading
+            ailment.when <= JUST_AFTER_THE_START * now.step / 2**now.grading
             and "grading" not in self._stated
             and now.grading < limits.GRADING
         ):
@@ -246,21 +275,19 @@ class _Search:
         return self._finer(now, 1, min(ailment.shorten, _LARGEST_LEAP**2))
 
     def _improved(self, now: _Candidate, verdict: Verdict, boldness: float) -> _Candidate:
-        """Whatever one part leaves of the tolerance, the other may have."""
+        """Whatever a part leaves of its even share of the tolerance, the others may have."""
         timing, order = max(verdict.time, verdict.early), self._case.time.order
+        parts = sorted([verdict.space, timing, verdict.sizes])
+        aim = max((_AIM * self._tolerance - sum(parts[:small])) / (len(parts) - small) for small in range(len(parts)))
 
-        def factor(error: float, other: float, power: float) -> float:
-            aim = max(_AIM * self._tolerance, 2 * _AIM * self._tolerance - other)
+        def factor(error: float, power: float) -> float:
             return 1.0 if error <= aim else float(np.clip((error / aim) ** (1 / power), 1.2, _LARGEST_LEAP)) ** boldness
 
-        space, time, early = (
-            factor(verdict.space, timing, 2),
-            factor(verdict.time, verdict.space, order),
-            factor(verdict.early, verdict.space, 1),
-        )
+        space, sizes = factor(verdict.space, 2), factor(verdict.sizes, 2)
+        time, early = factor(verdict.time, order), factor(verdict.early, 1)
         if "grading" in self._stated or now.grading == limits.GRADING:
-            return self._finer(now, space, max(time, early))
-        return self._finer(now, space, time, math.ceil(1.3 * math.log2(early / time)) if early > time else 0)
+            return self._finer(now, space, max(time, early), sizes=sizes)
+        return self._finer(now, space, time, math.ceil(1.3 * math.log2(early / time)) if early > time else 0, sizes)
 
     def _first(self) -> _Candidate:
         """What the checks that need no solve already ask for, as far as that can be afforded."""
@@ -271,6 +298,7 @@ class _Search:
             step=time.step,
             grading=time.grading,
             implicit=time.implicit_blocking,
+            per_doubling=case.classes.per_doubling,
         )
         if case.solves_flow and "grading" not in self._stated and time.end / time.step > _LONG_RUN:
             doublings = int(math.log2(time.end / time.step / _GROWN_STEPS))
@@ -303,7 +331,7 @@ class _Search:
                     reached(trial, f"error {verdict.total:.1g}")
                     if verdict.total <= self._tolerance:
                         # Where a run cannot be judged at all, one that is twice as fine may be.
-                        options = [self._finer(candidate, 2, 2)]
+                        options = [self._finer(candidate, 2, 2, sizes=2)]
                         if not verdict.blind or was_blind or not self._fits(options[0]):
                             return replace(best, obstacle=verdict.blind)
                         was_blind = True

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from thermo_fd.inputs.case.casefile import with_classes
 from thermo_fd.model import limits
 from thermo_fd.model.checks.health import Ailment
 from thermo_fd.model.geometry import meshing
@@ -37,13 +39,14 @@ class TwinMesh(NamedTuple):
 
 
 class Twins:
-    """A case at about h / 2^space and τ / 2^time."""
+    """A case at about h / 2^space and τ / 2^time, with 2^sizes times as many size classes to a doubling."""
 
     def __init__(self, bench: Workbench) -> None:
         self.base = bench
         self._benches = {(0, 0): bench}
         self._meshes: dict[int, TwinMesh | None] = {0: TwinMesh(bench.case.mesh, 1.0)}
         self._prolongations: dict[int, Any] = {}
+        self._classes: dict[int, Twins] = {}
 
     def _new_mesh(self, space: int) -> TwinMesh | None:
         if space < 0:
@@ -66,7 +69,21 @@ class Twins:
         assert found is not None, "ask `mesh` whether there is one"
         return found.mesh
 
-    def at(self, space: int, time: int) -> Workbench:
+    def per_doubling(self, sizes: int) -> int:
+        """Of a case with size classes."""
+        return math.ceil((self.base.case.classes.per_doubling or 1) * 2.0**sizes)
+
+    def finer(self) -> Workbench:
+        """Twice as fine in every resolution that the case has."""
+        case = self.base.case
+        return self.at(int(not case.vessel), 1, int(case.classes.per_doubling is not None))
+
+    def at(self, space: int, time: int, sizes: int = 0) -> Workbench:
+        if sizes:
+            if sizes not in self._classes:
+                other = with_classes(self.base.case, self.per_doubling(sizes))
+                self._classes[sizes] = Twins(Workbench(other, self.base.comm))
+            return self._classes[sizes].at(space, time)
         if (space, time) not in self._benches:
             case = self.base.case
             if time:

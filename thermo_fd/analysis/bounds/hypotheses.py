@@ -81,6 +81,7 @@ def _extensions(case: Case, values: Values) -> list[str]:
     walls = [(*wall.conditions["theta"], *wall.conditions["u"]) for wall in case.walls]
     found = {
         "advection": case.flow in live,
+        "size classes": case.classes.per_doubling is not None,
         "wells": bool(case.wells),
         "blocking": "capacity" in live,
         "decay": bool(live & {"decay", "deposit_decay"}),

@@ -1,12 +1,13 @@
 """The discretisation errors and the chosen resolution, as parts of any command's result."""
 
 import json
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from thermo_fd.analysis.accuracy.errors import GradientErrors, QuantityError, QuantityErrors, Size
+from thermo_fd.analysis.accuracy.errors import GradientErrors, QuantityError, QuantityErrors, Size, resolutions
 from thermo_fd.analysis.accuracy.scales import NEGLIGIBLE
 from thermo_fd.analysis.accuracy.search import Choice, Verdict
 from thermo_fd.doubts import Doubt, Kind
@@ -26,6 +27,9 @@ _AIM = 0.01
 
 def _remedy(case: Case, size: Size, scale: float) -> str:
     space, time = (size.space or 0) / (_AIM * scale), (size.time or 0) / (_AIM * scale)
+    if (sizes := (size.sizes or 0) / (_AIM * scale)) > max(space, time):
+        count = 4 * math.ceil((case.classes.per_doubling or 1) * min(max(sizes, 2) ** 0.5, 8) / 4)
+        return f"The size classes give most of it: use sizes.per_doubling = {count}"
     if space >= time:
         if not case.averaged_jumps and has_jumps(case):
             return 'The mesh gives most of it, and the data jump in space: use mesh.jumps = "averaged", and more cells'
@@ -77,7 +81,7 @@ def record_errors(result: Record, case: Case, found: QuantityErrors) -> None:
         name: {
             "value": e.own.total,
             "largest": e.worst.total,
-            **e.own._asdict(),
+            **{part: getattr(e.own, part) for part in resolutions(case)},
             "worst_time": e.when,
             "greatest": e.greatest,
             "since": e.since,
@@ -97,6 +101,9 @@ def record_errors(result: Record, case: Case, found: QuantityErrors) -> None:
             "time.step",
             "The time step's part of the error is not checked, as runs with other steps failed.",
         )
+    if "sizes" in found.unchecked:
+        text = "The size classes' part of the error is not checked, as runs with other classes failed."
+        result.warn(Kind.ACCURACY, "sizes.per_doubling", text)
     result.doubt([*_unknown_errors(found.by_name), *_large_errors(case, found.by_name)])
 
 
@@ -117,7 +124,7 @@ def record_gradient_errors(result: Record, case: Case, found: GradientErrors) ->
             "sensitivity",
             f"These derivatives are exact for the discrete model, but their errors may be over half their size: "
             f"{', '.join(doubtful[:6])}{', ...' * (len(doubtful) > 6)}. Refine the mesh and time.step, "
-            "or set accuracy.tolerance.",
+            f"{'raise sizes.per_doubling, ' * bool(case.classes.per_doubling)}or set accuracy.tolerance.",
         )
 
 

@@ -18,6 +18,10 @@ GROWTH_UNCONVERGED = "The iteration for C4 and C5 did not converge, so they are 
 _CAVEAT = (
     "The bound is calibrated from refined runs, not proved. Its data part is linearised, so it is for small errors."
 )
+_CLASSES = (
+    "Its norm adds up the L² norms of the size classes, each as a number of clusters. It is the error of the mesh and "
+    "the step for these classes, so it leaves out that of the classes, which quantity_errors gives."
+)
 POLYGON = (
     "mesh.file: its walls look curved, and refining keeps them polygons. So the bound is for the polygon, and leaves "
     "out the polygon's own error against the curved domain{}. To lessen that, mesh the walls more finely in Gmsh."
@@ -51,6 +55,8 @@ def _mesh_and_step(result: Record, case: Case, found: MeshAndStep) -> None:
     result.arrays["bound_parts"] = np.column_stack([np.full(len(found.times), np.nan), found.space, found.time])
     result.doubt(ailment.doubt for ailment in found.ailments)
     record_hypotheses(result, found.hypotheses)
+    if case.classes.per_doubling:
+        result.summary["caveat"] += f" {_CLASSES}"
     if found.polygon is not None:
         result["error_bound"]["geometry_part"] = found.polygon
         result.warn(Kind.BOUND, "mesh.file", POLYGON.format(f", which is about {found.polygon:.2g} (geometry_part)"))

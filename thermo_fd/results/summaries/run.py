@@ -55,6 +55,14 @@ def record(result: Record, case: Case, course: Course) -> None:
         "sizes": np.array([amounts[family.name] for family in case.families.of_kind(*COLLOID)]),
         **case.families.as_users_see(course.state),
     }
+    if case.classes.per_doubling:
+        history = [case.families.split(found) for found in course.distributions.values()]
+        result.arrays |= {
+            "class_sizes": case.classes.sizes,
+            "class_widths": case.classes.widths,
+            "size_times": np.array(list(course.distributions)),
+            "size_history": np.array([[found[f.name] for f in case.families.of_kind(*COLLOID)] for found in history]),
+        }
     if course.darcy_flux is not None:
         result.arrays["darcy_flux"] = course.darcy_flux
     result.doubt(
