@@ -6,6 +6,7 @@ from typing import Any
 from thermo_fd.markup import Items, Table, error_part, printable, ranked, rough, text_table, with_error
 from thermo_fd.report.fit_digest import estimate_digest
 from thermo_fd.report.labels import Labels
+from thermo_fd.report.ranking_digest import ranking_digest
 from thermo_fd.report.uq_digest import uq_digest
 from thermo_fd.results.record import Record
 
@@ -108,6 +109,7 @@ _PARTS: dict[str, Callable[[Record, Labels], Items]] = {
     "statistics": uq_digest,
     "ssr": estimate_digest,
     "dimensionless": _check,
+    "ranking": ranking_digest,
 }
 
 
