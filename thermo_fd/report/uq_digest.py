@@ -6,14 +6,18 @@ from thermo_fd.markup import Items, Table, error_part, ranked, rough, rounded, w
 from thermo_fd.report.labels import Labels
 from thermo_fd.results.record import Record
 
-BUDGET_PARTS = ("data", "mesh", "step", "surrogate")
+_IN_A_SENTENCE = {"step": "time step", "sizes": "size classes"}
 _EXCEEDANCE_PARTS = {"surrogate": "surrogate", "draws": "draws", "discretisation": "mesh and step"}
+
+
+def _errors(budget: dict[str, Any]) -> dict[str, Any]:
+    return {part: size for part, size in budget.items() if part != "data"}
 
 
 def _numerical_error(result: Record, name: str) -> float:
     """How far a statistic of this output may be off."""
     found, budget = result["statistics"][name], result.summary.get("error_budget", {}).get(name)
-    return sum(budget[part] or 0 for part in BUDGET_PARTS[1:]) if budget else found["validation_error"] * found["std"]
+    return sum(size or 0 for size in _errors(budget).values()) if budget else found["validation_error"] * found["std"]
 
 
 def _budget(result: Record, labels: Labels) -> Items:
@@ -22,17 +26,18 @@ def _budget(result: Record, labels: Labels) -> Items:
     std, unit = rough(found[name]["std"]), labels.unit(name)
     yield f"From {count} samples, {labels.name(name)} has mean {mean}{unit} and standard deviation {std}{unit}."
     if budget:
-        mesh, step, surrogate = (error_part(budget[name][part]) for part in BUDGET_PARTS[1:])
-        yield f"Beside that spread, its errors are: mesh {mesh}, time step {step}, surrogate {surrogate}."
+        errors = _errors(budget[name])
+        listed = ", ".join(f"{_IN_A_SENTENCE.get(part, part)} {error_part(size)}" for part, size in errors.items())
+        yield f"Beside that spread, its errors are: {listed}."
         rows = [
             (
                 labels(n),
                 rounded(found[n]["mean"], _numerical_error(result, n)),
-                *(error_part(parts[p]) for p in BUDGET_PARTS),
+                *map(error_part, parts.values()),
             )
             for n, parts in budget.items()
         ]
-        yield Table("Error budget", ("quantity", "mean", "spread from the data", *BUDGET_PARTS[1:]), rows)
+        yield Table("Error budget", ("quantity", "mean", "spread from the data", *errors), rows)
     if note := result.summary.get("error_budget_note"):
         yield note
     if bound := found.get("error_bound"):

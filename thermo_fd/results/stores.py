@@ -30,7 +30,7 @@ FORMAT = 1
 # Format 1 had no memories, and kept what the steps had stored in place of the total medium_change.
 _CHECKPOINT_FORMAT = 2
 _PROBLEM = ("parameters", "time", "model", "mollifier", "aggregation", "initial", "source", "boundary")
-_LATER_TABLES = ("definitions", "medium", "sites", "solutes", "flow", "wells")
+_LATER_TABLES = ("definitions", "medium", "sites", "solutes", "flow", "wells", "sizes")
 _MOST_TIME_ON_CHECKPOINTS = 0.05
 
 

@@ -19,8 +19,9 @@ from thermo_fd.report.figures.drawing import (
     panels,
 )
 from thermo_fd.report.labels import Labels
-from thermo_fd.report.uq_digest import BUDGET_PARTS
 from thermo_fd.results.record import Record
+
+_COLOURS = {"data": GREEN, "mesh": BLUE, "step": ORANGE, "sizes": "#cc79a7", "surrogate": "#555555"}
 
 
 def _sized_bars(panel: Any, sizes: dict[str, float | None], colours: list[str]) -> None:
@@ -36,7 +37,7 @@ def budget_plots(result: Record, labels: Labels) -> Plots:
     budget, found = dict(list(result["error_budget"].items())[: MOST_PANELS - 1]), result["statistics"]
     figure, axes = panels(len(budget) + ("caveat" in result.summary), height=2.4)
     for panel, (name, parts) in zip(axes, budget.items(), strict=False):
-        _sized_bars(panel, {part: parts[part] for part in BUDGET_PARTS}, [GREEN, BLUE, ORANGE, "#555555"])
+        _sized_bars(panel, parts, [_COLOURS[part] for part in parts])
         panel.set(title=label(f"{labels.name(name)} = {found[name]['mean']:.3g}{labels.unit(name)}"))
         panel.set(xlabel=label("spread or error" + labels.unit(name).replace(" ", ", in ", 1)), ylabel="source")
     if "caveat" in result.summary:

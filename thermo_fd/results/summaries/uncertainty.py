@@ -192,6 +192,7 @@ def record_budget(result: Record, found: Statistics) -> None:
             "data": found.spreads[name].std,
             "mesh": error["space"],
             "step": error["time"],
+            **({"sizes": error["sizes"]} if "sizes" in error else {}),
             "surrogate": found.spreads[name].own_share * found.spreads[name].std + corrections.get(name, 0),
         }
         for name, error in result["quantity_errors"].items()
