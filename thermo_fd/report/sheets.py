@@ -123,7 +123,7 @@ def _fields(result: Record) -> Iterator[tuple[str, str, np.ndarray]]:
         parts = {"mean": arrays["field_mean"], "std": arrays["field_std"]}
         parts |= dict(zip(_QUANTILES, arrays.get("field_bands", ()), strict=False))
         yield from ((name, part, values[k]) for k, name in enumerate(names) for part, values in parts.items())
-    for name in (name for name in result.summary.get("fields", ()) if f"field_{name}" in arrays):
+    for name in result.summary.get("gaussian_fields", ()):
         yield from ((name, "", arrays[f"field_{name}"]), (name, "std", arrays[f"field_{name}_std"]))
 
 

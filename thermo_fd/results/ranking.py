@@ -116,7 +116,9 @@ def record_ranking(result: Record, given: Sequence[Fit] | Mapping[str, Fit]) -> 
             "delta_aicc": behind[name],
             "weight": float(weight),
             "ssr": fits[name]["ssr"],
-            "estimated": [*fits[name]["estimates"], *fits[name].summary.get("fields", ())],
+            "estimated": [
+                n for key in ("estimates", "fields", "gaussian_fields") for n in fits[name].summary.get(key, ())
+            ],
             "converged": fits[name]["converged"],
         }
         for name, weight in zip(behind, odds / odds.sum(), strict=True)
