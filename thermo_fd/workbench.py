@@ -121,7 +121,8 @@ class Workbench:
 
     def __init__(self, case: Case, comm: Comm = None) -> None:
         require_compiler()
-        self.case, self.comm = case, comm_for(case, comm)
+        # A vessel has too few cells to share, so each rank solves it alone.
+        self.case, self.comm = case, SELF if case.vessel else comm_for(case, comm)
         solved = _with_tallies(with_ramps(case) if case.averaged_jumps else case)
         with pyadjoint.stop_annotating():
             self.solver = Solver(solved, Discretisation(solved, self.comm))
