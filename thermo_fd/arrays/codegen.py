@@ -34,6 +34,9 @@ _DEEPEST_FUSION = 40
 # It also grows faster than the length of a function.
 _STATEMENTS_PER_FUNCTION = 60
 
+# A greater number of rows is passed at run time too, so that one library serves any number of size classes.
+_MOST_ROWS_IN_SOURCE = 12
+
 _HEAD = """#include <math.h>
 #include <string.h>
 #if defined(__x86_64__)
@@ -96,7 +99,7 @@ class Source:
         self._program, self._shapes = program, program.shapes
         self._moving = program.argument_count + len(program.outputs)
         self.positions = {slot: slot for slot in range(program.argument_count)}
-        self.index_sets: list[IndexSet] = []
+        self.index_sets: list[IndexSet | int] = []
         self.routines: list[Callable[..., np.ndarray]] = []
         self._loops: dict[str, str] = {}
         self._calls = {call.target: call for call in (*program.once, *program.each_call)}
@@ -138,9 +141,12 @@ class Source:
                 fused.add(slot)
         return fused
 
-    def _size(self, columns: IndexSet) -> str:
+    def _size(self, columns: IndexSet | int) -> str:
+        """That of a set of columns, or a number of rows."""
         if columns is UNIFORM:
             return "1"
+        if isinstance(columns, int) and columns <= _MOST_ROWS_IN_SOURCE:
+            return str(columns)
         if columns not in self.index_sets:
             self.index_sets.append(columns)
         return f"n[{self.index_sets.index(columns)}]"
@@ -153,9 +159,8 @@ class Source:
     def _pointer(self, slot: int) -> str:
         call = self._calls.get(slot)
         if call and isinstance(call.function, TakeRows):
-            return (
-                f"({self._pointer(call.sources[0])} + {call.function.first} * {self._size(self._shapes[slot].columns)})"
-            )
+            rows, columns = self._size(call.function.first), self._size(self._shapes[slot].columns)
+            return f"({self._pointer(call.sources[0])} + {rows} * {columns})"
         return f"s[{self.positions.setdefault(slot, len(self.positions) + len(self._program.outputs))}]"
 
     def _formula(self, slot: int, leaf: Callable[[int], str], whole: bool = False) -> str:
@@ -182,10 +187,14 @@ class Source:
             index = " + ".join(["r * n"] * (rows > 1 and columns is not UNIFORM) + ["i"] * (columns is not UNIFORM))
             return f"a{leaves.index(source)}[{index or ('r' if rows > 1 else '0')}]"
 
-        code = body(str(shape.rows), self._formula(slot, leaf, whole))
+        many = shape.rows > _MOST_ROWS_IN_SOURCE
+        code = body("rows" if many else str(shape.rows), self._formula(slot, leaf, whole))
         inputs = "".join(f", const double *restrict a{k}" for k in range(len(leaves)))
-        name = self._loops.setdefault(f"(long n, double *restrict out{inputs}) {{ {code} }}", f"loop{len(self._loops)}")
-        arguments = ", ".join([self._size(shape.columns), target, *map(self._pointer, leaves)])
+        definition = f"({'long rows, ' * many}long n, double *restrict out{inputs}) {{ {code} }}"
+        name = self._loops.setdefault(definition, f"loop{len(self._loops)}")
+        arguments = ", ".join(
+            [*(self._size(extent) for extent in shape[0 if many else 1 :]), target, *map(self._pointer, leaves)]
+        )
         return Statement(f"{name}({arguments});", frozenset(map(self._owner, leaves)), writes)
 
     def _store(self, target: str, slot: int, writes: int | None, sign: str = "=", whole: bool = False) -> Statement:
@@ -223,7 +232,9 @@ class Source:
     def _rows_into(self, call: Call, first: int) -> list[Statement]:
         size, found = self._size(self._shapes[call.target].columns), []
         for source in call.sources:
-            found.append(self._store(f"({self._pointer(call.target)} + {first} * {size})", source, call.target))
+            found.append(
+                self._store(f"({self._pointer(call.target)} + {self._size(first)} * {size})", source, call.target)
+            )
             first += self._shapes[source].rows
         return found
 
@@ -231,9 +242,7 @@ class Source:
         if call.function not in self.routines:
             self.routines.append(call.function)
         k, slots = self.routines.index(call.function), (call.target, *call.sources)
-        arrays = ", ".join(
-            f"{{{self._pointer(s)}, {self._shapes[s].rows}, {self._size(self._shapes[s].columns)}}}" for s in slots
-        )
+        arrays = ", ".join(f"{{{self._pointer(s)}, {', '.join(map(self._size, self._shapes[s]))}}}" for s in slots)
         code = f"if (call(f, {k}, (Array[]){{{arrays}, {{0}}}})) return 1;"
         return Statement(code, frozenset(map(self._owner, call.sources)), call.target)
 
@@ -246,7 +255,7 @@ class Source:
         if isinstance(function, Reduce):
             return [self._reduction(call)]
         if isinstance(function, PutRows):
-            clear = f"memset({self._pointer(target)}, 0, {shape.rows} * {self._size(shape.columns)} * sizeof(double));"
+            clear = f"memset({self._pointer(target)}, 0, {' * '.join(map(self._size, shape))} * sizeof(double));"
             return [Statement(clear, frozenset(), target), *self._rows_into(call, function.first)]
         return self._rows_into(call, 0) if function is concatenate else [self._routine(call)]
 

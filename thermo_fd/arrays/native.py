@@ -121,7 +121,7 @@ class Compiled:
         for slot, array in self._memory.items():
             self._slots[source.positions[slot]] = address(array)
         self._new_scratch()
-        sizes = [columns.size for columns in source.index_sets]
+        sizes = [extent if isinstance(extent, int) else extent.size for extent in source.index_sets]
         routines = [entry for function in source.routines for entry in self._entries(function)]
         self._parts = [
             self._slots,

@@ -44,7 +44,9 @@ def pair_sums(
     entry, weights = first * shape.rows + second, np.ascontiguousarray(weights, dtype=float)
 
     def tables(row: np.ndarray, left: np.ndarray, right: np.ndarray, matrix_at: int = 1) -> list[np.ndarray]:
-        return [indices([len(weights), matrix_at]), indices(np.column_stack([row, entry, left, right])), weights]
+        order = np.argsort(row, kind="stable")
+        places = np.column_stack([row, entry, left, right])[order]
+        return [indices([len(weights), matrix_at]), indices(places), weights[order]]
 
     forward, by_a, by_b = (
         tables(target, first, second),
@@ -54,12 +56,12 @@ def pair_sums(
 
     def transposed(own: list[np.ndarray]) -> Routine:
         return Routine(
-            lambda seed, matrix, other: _into_rows(own[1], weights, matrix, seed, other), "pairs", lambda: own
+            lambda seed, matrix, other: _into_rows(own[1], own[2], matrix, seed, other), "pairs", lambda: own
         )
 
     functions = [
-        Routine(partial(_into_rows, forward[1], weights), "pairs", lambda: forward),
-        Routine(partial(_into_matrix, forward[1], weights), "pairs_matrix", lambda: forward),
+        Routine(partial(_into_rows, *forward[1:]), "pairs", lambda: forward),
+        Routine(partial(_into_matrix, *forward[1:]), "pairs_matrix", lambda: forward),
         *map(transposed, (by_a, by_b)),
     ]
     return Multilinear((shape, square, shape, shape), functions)

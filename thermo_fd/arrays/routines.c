@@ -59,13 +59,27 @@ int repeat(void **table, Array *a) {
 
 /* ---- Dense products and sums over pairs of rows ---- */
 
+/* A few columns are summed at a time, so that the sums stay in registers. `SOME` does `width` of them from column i. */
+#define INLINE static inline __attribute__((always_inline))
+#define WIDEST 32
+#define BY_COLUMNS(n, SOME) { long i = 0; \
+    for (; i + WIDEST <= n; i += WIDEST) SOME(WIDEST); \
+    for (; i + 8 <= n; i += 8) SOME(8); \
+    for (; i + 4 <= n; i += 4) SOME(4); \
+    for (; i + 2 <= n; i += 2) SOME(2); \
+    if (i < n) SOME(1); }
+
+INLINE void mix_some(long width, double *out, const double *entries, long across, Array x, long i) {
+    double sums[WIDEST] = {0};
+    for (long j = 0; j < x.rows; j++)
+#pragma GCC unroll 32
+        for (long k = 0; k < width; k++) sums[k] += entries[j * across] * x.p[j * x.n + i + k];
+    memcpy(out + i, sums, width * sizeof(double));
+}
+
 static void mix(Array out, const double *matrix, long across, long down, Array x) {
-    clear(out);
-    for (long r = 0; r < out.rows; r++)
-        for (long j = 0; j < x.rows; j++) {
-            double entry = matrix[r * down + j * across];
-            if (entry != 0) add_scaled(out.n, out.p + r * out.n, entry, x.p + j * out.n);
-        }
+#define MIX(width) for (long r = 0; r < out.rows; r++) mix_some(width, out.p + r * out.n, matrix + r * down, across, x, i)
+    BY_COLUMNS(out.n, MIX)
 }
 
 int mix_rows(void **table, Array *a) { return mix(a[0], a[1].p, 1, a[2].rows, a[2]), 0; }
@@ -79,18 +93,25 @@ int mix_rows_matrix(void **table, Array *a) {
     return 0;
 }
 
-static void add_product(long n, double *restrict y, double factor, const double *restrict x, const double *restrict z) {
-    for (long i = 0; i < n; i++) y[i] += factor * x[i] * z[i];
+/* table: (terms, which argument is the matrix); each term's row, entry of the matrix, and two rows to multiply; weights.
+ * The terms are in the order of their rows. */
+INLINE void pairs_some(long width, void **table, Array *a, long i) {
+    const int *sizes = table[0], *place = table[1];
+    const double *weights = table[2], *matrix = a[sizes[1]].p, *left = a[3 - sizes[1]].p + i, *right = a[3].p + i;
+    for (long r = 0, t = 0, n = a[0].n; r < a[0].rows; r++) {
+        double sums[WIDEST] = {0};
+        for (; t < sizes[0] && place[0] == r; t++, place += 4) {
+            const double factor = weights[t] * matrix[place[1]], *x = left + place[2] * n, *y = right + place[3] * n;
+#pragma GCC unroll 32
+            for (long k = 0; k < width; k++) sums[k] += factor * x[k] * y[k];
+        }
+        memcpy(a[0].p + r * n + i, sums, width * sizeof(double));
+    }
 }
 
-/* table: (terms, which argument is the matrix); each term's row, entry of the matrix, and two rows to multiply; weights */
 int pairs(void **table, Array *a) {
-    const int *sizes = table[0], *place = table[1];
-    const double *weights = table[2], *matrix = a[sizes[1]].p, *left = a[3 - sizes[1]].p;
-    long n = a[0].n;
-    clear(a[0]);
-    for (long t = 0; t < sizes[0]; t++, place += 4)
-        add_product(n, a[0].p + place[0] * n, weights[t] * matrix[place[1]], left + place[2] * n, a[3].p + place[3] * n);
+#define PAIRS(width) pairs_some(width, table, a, i)
+    BY_COLUMNS(a[0].n, PAIRS)
     return 0;
 }
 

@@ -54,8 +54,7 @@ class Aggregation:
 
 
 def tabulated(formula: Expression, classes: Classes, values: Mapping[str, Any]) -> np.ndarray:
-    i, j = classes.pairs
-    return formula.evaluate({**values, "i": i, "j": j}) + 0 * i
+    return formula.evaluate({**values, "i": classes.sizes[:, None], "j": classes.sizes}) + 0 * classes.pairs[0]
 
 
 @dataclass(frozen=True)

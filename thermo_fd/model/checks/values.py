@@ -75,7 +75,8 @@ def _where(expression: Expression, points: np.ndarray, times: np.ndarray, good: 
 
 
 def _thinned(case: Case, entries: PerSpecies) -> PerSpecies:
-    """Each entry would work out a sum of the fields again. A few will do, as the run itself watches them all."""
+    """The distinct ones. Of those that each work out a sum of the fields, a few will do: the run watches them all."""
+    entries = tuple(dict.fromkeys(entries))
     dear = entries and entries[0].has_sums and case.families.used_by(entries[:1])
     return (*entries[: -1 : 1 + len(entries) // _MOST_WITH_SUMS], entries[-1]) if dear else entries
 
@@ -96,7 +97,7 @@ def _expressions(
         if data := [c.data for group in place.conditions.values() for c in group if c.data.key and is_due(c.data)]:
             mesh = case.mesh
             points = mesh.points[mesh.vertices_of(place.facets)] if isinstance(place, Wall) else np.array([place.at])
-            yield from ((expression, points, None) for expression in data)
+            yield from ((expression, points, None) for expression in dict.fromkeys(data))
 
 
 def flaws(case: Case, values: Values, changed: Iterable[str] | None = None) -> Iterator[Flaw]:
@@ -109,7 +110,7 @@ def flaws(case: Case, values: Values, changed: Iterable[str] | None = None) -> I
     def is_due(expression: Expression) -> bool:
         return names is None or not names.isdisjoint(expression.names)
 
-    for expression in filter(is_due, case.initial):
+    for expression in filter(is_due, dict.fromkeys(case.initial)):
         good = np.isfinite(evaluate_at(case, expression, case.mesh.points, values, 0.0))[None]
         if not good.all():
             yield Flaw(f"{expression.key}: {_UNDEFINED}{_where(expression, case.mesh.points, np.zeros(1), good)}")

@@ -16,7 +16,8 @@ class Collisions:
         self._shape, self._square = shape, Shape(shape.rows, IndexSet("partners", shape.rows))
         self._classes, self._kernel = aggregation.classes, self._matrix(aggregation.kernel)
         if aggregation.formula is not None:
-            meanings = {**parameters, **dict(zip("ij", map(self._matrix, self._classes.pairs), strict=True))}
+            sizes = self._classes.sizes
+            meanings = {**parameters, "i": constant(sizes[:, None]), "j": constant(sizes, self._square.columns)}
             self._kernel = self._matrix(aggregation.allowed) * Translation(meanings.__getitem__, {}).one(
                 aggregation.formula
             )
