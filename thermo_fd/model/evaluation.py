@@ -71,6 +71,19 @@ def is_uniform(case: Case, expression: Expression, values: Values) -> bool:
     return all(name == "t" or (name in values and not np.ndim(values[name])) for name in expression.names)
 
 
+def stays_uniform(case: Case, values: Values) -> bool:
+    """Whether it is a vessel, or has size classes and is one in all but name. No mesh then adds any error."""
+    if case.vessel or not case.classes.per_doubling:
+        return case.vessel
+    closed = all(
+        c.kind in ("no-flux", "insulated") for w in case.openings for own in w.conditions.values() for c in own
+    )
+    read = [*case.driving_expressions(), *case.initial, *(quantity.expression for quantity in case.quantities.values())]
+    read += [source.value for source in case.settings.observations]
+    varies = any(entry.varies_in_space for entry in read) or any(callable(v) or np.ndim(v) for v in values.values())
+    return closed and not varies and case.flow not in case.live_terms({**case.parameters, **values}, values)
+
+
 def in_steps(
     case: Case, expression: Expression, points: np.ndarray, values: Values, times: np.ndarray, steps: np.ndarray
 ) -> np.ndarray:

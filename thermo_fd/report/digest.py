@@ -123,7 +123,8 @@ def digest(result: Record) -> tuple[list[str], list[Table]]:
         items.append(result["accuracy"]["advice"])
     if hypotheses := result.summary.get("hypotheses"):
         rows = [list(hypothesis.values()) for hypothesis in hypotheses]
-        items += [result["caveat"], Table("Hypotheses", ("hypothesis", "holds", "detail"), rows, brief=False)]
+        items += [result["caveat"]] * ("statistics" not in result.summary)  # a sweep says it in its own words
+        items += [Table("Hypotheses", ("hypothesis", "holds", "detail"), rows, brief=False)]
     return [item for item in items if isinstance(item, str)], [item for item in items if isinstance(item, Table)]
 
 

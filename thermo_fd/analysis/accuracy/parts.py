@@ -13,6 +13,7 @@ from thermo_fd.analysis.accuracy.richardson import ROUGH_ORDER, estimate
 from thermo_fd.analysis.accuracy.twins import Measure, Outputs, Twins
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model.checks.resolution import jumps_inside_cells
+from thermo_fd.model.evaluation import stays_uniform
 from thermo_fd.workbench import Values
 
 _RUNS_FOR_AN_ORDER = 3
@@ -144,8 +145,11 @@ class _Comparison:
 
     def parts(self, base: Outputs) -> Parts:
         rough = jumps_inside_cells(self._case, self._case.mesh)
-        finer = [level for level in (1, 2) if self._is_cheap(level, 0) and not self._case.vessel]
-        meshes = _ladder(self._in_space, base, self._coarser_meshes(rough), finer)
+        finer, uniform = (
+            [level for level in (1, 2) if self._is_cheap(level, 0)],
+            stays_uniform(self._case, self._values or {}),
+        )
+        meshes = {0: base} if uniform else _ladder(self._in_space, base, self._coarser_meshes(rough), finer)
         mesh = -1 if -1 in meshes else 0
         longer = [-1, -2] if self._counts.min() >= _LEAST_TO_HALVE else []
         shorter = [1, 2] if self._is_cheap(mesh, 2) else [1]
@@ -154,7 +158,7 @@ class _Comparison:
         space = self._estimates(meshes, self._mesh_ratio, ROUGH_ORDER if rough else _ORDER_IN_SPACE)
         time = self._estimates(steps, self._step_ratio, self._case.time.order)
         space = self._with_misplacement(space, base) if rough and space else space
-        return Parts(_no_error(base) if self._case.vessel else space, time, self._in_sizes(base))
+        return Parts(_no_error(base) if uniform else space, time, self._in_sizes(base))
 
 
 @np.errstate(invalid="ignore")  # a quantity may be undefined at some times

@@ -17,7 +17,7 @@ from thermo_fd.model import limits
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.health import BLOCKING, JUST_AFTER_THE_START, Ailment, Breakdown
 from thermo_fd.model.checks.resolution import jumping_coefficients, jumps_inside_cells, refinement_needed, rounded_down
-from thermo_fd.model.evaluation import on_vertices
+from thermo_fd.model.evaluation import on_vertices, stays_uniform
 from thermo_fd.model.geometry import meshing
 from thermo_fd.model.geometry.lattice import Lattice
 from thermo_fd.model.jumps import has_jumps
@@ -39,6 +39,8 @@ _JUST_AFTER = 12
 _LONG_RUN = 5000
 # It then doubles until the run would have about this many.
 _GROWN_STEPS = 100
+# Along each axis, where the solution stays uniform. Several ranks need more.
+_UNIFORM_CELLS = 3
 # The collisions of this many size classes cost as much as all the rest of a step.
 _CLASSES_PER_STEP = 80
 # Aggregation lowers a count by decades. Down to this share of its greatest size, it is judged by its own value too.
@@ -300,6 +302,12 @@ class _Search:
             implicit=time.implicit_blocking,
             per_doubling=case.classes.per_doubling,
         )
+        is_left_open = start.cells and not case.vessel and "cells" not in case.written["mesh"]
+        is_left_open = is_left_open and not any(
+            u.nodes or u.is_gaussian_field for u in case.settings.estimate.unknowns.values()
+        )
+        if is_left_open and all(stays_uniform(case, values) for values in self._points):
+            start = start._replace(cells=(max(_UNIFORM_CELLS, 2 * self._comm.size),) * case.mesh.dimension)
         if case.solves_flow and "grading" not in self._stated and time.end / time.step > _LONG_RUN:
             doublings = int(math.log2(time.end / time.step / _GROWN_STEPS))
             start = start._replace(step=time.step * 2**doublings, grading=doublings)
