@@ -9,11 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from thermo_fd.errors import InputError
+from thermo_fd.errors import InputError, nearest
 from thermo_fd.inputs.case.schema import Scope, Table, describe, require_name
 from thermo_fd.inputs.case.settings.observations import FILE_KEYS, column_formula, read_data_file
 from thermo_fd.inputs.data.clock import on_one_clock, stated_origins
-from thermo_fd.inputs.data.sheet import Sheet, left_out
+from thermo_fd.inputs.data.sheet import Layout, Sheet, left_out, same_name
+from thermo_fd.inputs.data.tables import reading_once
 from thermo_fd.model.formulas.expressions import Curve, Origin
 from thermo_fd.model.formulas.parser import FUNCTIONS, Vocabulary
 
@@ -21,11 +22,18 @@ from thermo_fd.model.formulas.parser import FUNCTIONS, Vocabulary
 OWN_EXPERIMENT = "(experiment)"
 
 
-def _sheet(table: Table, folder: Path) -> Sheet:
+def _sheet(table: Table, folder: Path, experiment: str | None) -> Sheet:
+    """With `by`, an experiment has the rows of its name. The case itself has those of the first name."""
     formulas = {"time": column_formula(table, "x"), "measured": column_formula(table, "y")}
-    sheet = Sheet(
-        read_data_file(table), folder, formulas, table.scope.values, Vocabulary(), {"time": "x", "measured": "y"}
-    )
+    data, group = read_data_file(table), None
+    layout = data, folder, formulas, table.scope.values, Vocabulary(), {"time": "x", "measured": "y"}
+    if data.by:
+        names = list(Layout(*layout).groups)
+        if "" in names:
+            table.fail("by", f"line {Layout(*layout).groups[''][0][0]} of {data.file} has no value. Fill it in.")
+        if (group := names[0] if experiment is None else same_name(experiment, names)) is None:
+            table.fail("by", f"no row of {data.file} has the value '{experiment}'. {nearest(str(experiment), names)}")
+    sheet = Sheet(*layout, group=group)
     table.scope.structural |= dict.fromkeys(sheet.parameters_used, table.path)
     return sheet
 
@@ -62,7 +70,9 @@ def _table(curves: Table, name: str) -> Table:
     if name in FUNCTIONS:
         curves.fail(name, "a function already has this name.")
     table = curves.table(name, ("points", "interpolation", "x", "y", *FILE_KEYS))
-    if ("points" in table) == ("file" in table) or ("points" in table and set(table) - {"points", "interpolation"}):
+    if ("points" in table) == ("file" in table or "data" in table) or (
+        "points" in table and set(table) - {"points", "interpolation"}
+    ):
         curves.fail(name, "give either points, or file with x and y.")
     return table
 
@@ -73,11 +83,14 @@ def _origins_in_observations(root: Table, folder: Path) -> Iterator[Origin]:
     for entry in entries if isinstance(entries, list) else ():
         with contextlib.suppress(InputError):
             table = Table(entry, "observations", None, root.scope)
-            if "time_origin" in table and table.peek("experiment") == root.peek(OWN_EXPERIMENT):
+            if "time_origin" in table and ("by" in table or table.peek("experiment") == root.peek(OWN_EXPERIMENT)):
                 formulas = {"time": column_formula(table, "time")}
-                yield from stated_origins(
-                    [Sheet(read_data_file(table), folder, formulas, root.scope.values, Vocabulary())]
+                layout, own = (
+                    (read_data_file(table), folder, formulas, root.scope.values, Vocabulary()),
+                    root.peek(OWN_EXPERIMENT),
                 )
+                group = same_name(own, Layout(*layout).groups) if own and "by" in table else None
+                yield from stated_origins([Sheet(*layout, group=group)])
 
 
 def _length_of_run(root: Table) -> float:
@@ -113,7 +126,9 @@ def _on_one_clock(root: Table, sheets: Mapping[str, Sheet], folder: Path) -> dic
 def read_curves(root: Table, folder: Path) -> dict[str, Curve]:
     curves, found = root.table("curves", None), {}
     tables = {name: _table(curves, name) for name in curves}
-    sheets = {name: _sheet(table, folder) for name, table in tables.items() if "file" in table}
+    with reading_once():
+        own = root.peek(OWN_EXPERIMENT)
+        sheets = {name: _sheet(table, folder, own) for name, table in tables.items() if "points" not in table}
     timed = _on_one_clock(root, sheets, folder)
     sheets |= timed
     for name, table in tables.items():

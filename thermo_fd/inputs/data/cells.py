@@ -16,11 +16,14 @@ UNCOMPUTED = "(a formula with no stored value)"
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "#n/a", "null", "none", "missing", "-", "--", "---", "–", "—", "?", "."}
 _UNDETECTED = {"nd", "n.d.", "bdl", "bd", "lod", "<lod", "<dl", "<loq"}
 _NUMBER = re.compile(r"([<≤]?)([-+]?(?:[0-9][0-9.,]*|[.,][0-9]+))((?:[eEdD][-+]?[0-9]+)?)")
+_PLAIN = re.compile(r"[-+]?[0-9]+(\.[0-9]*)?([eE][-+]?[0-9]+)?")
 _SPACED_GROUP = re.compile(r"(?<=[0-9])[ \u00a0\u2009\u202f'’](?=[0-9]{3}(?![0-9]))")
 _STAND_INS = (-999, -9999, -99999)
 
 
 def _cleaned(text: str) -> str:
+    if _PLAIN.fullmatch(text):
+        return text
     text = _SPACED_GROUP.sub("", re.sub(r"\s#.*", "", text).replace("\N{MINUS SIGN}", "-").replace("\u200b", ""))
     return re.sub(r"^([<≤])=?\s*", r"\1", text.strip().strip("='\"").strip())
 

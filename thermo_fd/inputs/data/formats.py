@@ -3,6 +3,7 @@
 import csv
 import datetime
 import re
+import sys
 import zipfile
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -15,6 +16,7 @@ from thermo_fd.inputs.data.cells import UNCOMPUTED, Cell
 from thermo_fd.inputs.data.times import as_text
 from thermo_fd.inputs.text import read_text, require_file
 from thermo_fd.model import limits
+from thermo_fd.model.settings.observations import DataFile
 
 _DELIMITERS = ("\t", ";", ",", "|", "  ", " ")
 # A workbook's 0, as a number, a time of day and a duration.
@@ -30,15 +32,17 @@ def _split(line: str, delimiter: str) -> list[Cell]:
     if delimiter.startswith(" "):
         pattern = r'"[^"]*"|\S+(?: \S+)*' if delimiter == "  " else r'"[^"]*"|(?:[<≤] )?\S+(?: [(\[][^()\[\]]*[)\]])?'
         return [cell.strip('"') for cell in re.findall(pattern, line)]
+    if delimiter not in line and '"' not in line:
+        return [line.strip()]
     try:
         return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
     except csv.Error:
         return [line]
 
 
-def _logical_lines(text: str) -> Iterator[tuple[int, str]]:
+def _logical_lines(text: str, first: int, last: int) -> Iterator[tuple[int, str]]:
     """Numbered lines, where a line break inside a quoted cell does not count."""
-    lines, number = text.split("\n"), 0
+    lines, number = text.split("\n")[:last], first - 1
     while number < len(lines):
         length = 1
         if lines[number].count('"') % 2 and re.search(r'(^|[,;\t|])"[^"]*$', lines[number]):
@@ -102,8 +106,9 @@ def _rows(lines: Sequence[tuple[int, str]], delimiter: str) -> Iterator[Row]:
     return ((number, _split(line, delimiter)) for number, line in lines)
 
 
-def readings_of(path: Path, key: str, sheet: str | None, encoding: str | None) -> tuple[bool, dict[str, Rows]]:
+def readings_of(path: Path, data: DataFile) -> tuple[bool, dict[str, Rows]]:
     """Whether the file is a workbook, and its rows by the name of each sheet or by each delimiter."""
+    key, (first, last) = f"{data.key}.file", data.lines or (1, sys.maxsize)
     require_file(path, limits.TABLE_BYTES, key)
     where = f"{key}: {path}"
     with path.open("rb") as stream:
@@ -111,9 +116,12 @@ def readings_of(path: Path, key: str, sheet: str | None, encoding: str | None) -
     if magic == b"\xd0\xcf\x11\xe0":
         raise InputError(f"{where} is an old .xls workbook. Save it as .xlsx or CSV.")
     if magic == b"PK\x03\x04":
-        return True, {title: rows.__iter__ for title, rows in _sheets(path, key, sheet).items()}
-    text = read_text(path, limits.TABLE_BYTES, key, encoding)
+        pages = _sheets(path, key, data.sheet).items()
+        return True, {title: [row for row in rows if first <= row[0] <= last].__iter__ for title, rows in pages}
+    text = read_text(path, limits.TABLE_BYTES, key, data.encoding)
     limits.require_at_most(text.count("\n"), limits.ROWS, where, "lines")
-    lines = [(number, line) for number, line in _logical_lines(text) if line.strip()]
+    lines = [(number, line) for number, line in _logical_lines(text, first, last) if line.strip()]
+    if data.lines and not lines:
+        raise InputError(f"{data.key}.lines: {path} has nothing from line {first} to line {last}.")
     limits.require_at_most(max((len(line) for _, line in lines), default=0), 20_000, where, "characters on a line")
     return False, {delimiter: partial(_rows, lines, delimiter) for delimiter in _DELIMITERS}

@@ -7,30 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from thermo_fd.errors import InputError, nearest
-from thermo_fd.inputs.case.casefile import experiment
 from thermo_fd.inputs.case.quantities import read_flux
 from thermo_fd.inputs.case.schema import Scope, Table
+from thermo_fd.inputs.data.campaign import Part, Planned, naming, plan, sheet_of
 from thermo_fd.inputs.data.clock import described, on_one_clock
 from thermo_fd.inputs.data.sheet import Sheet, left_out
+from thermo_fd.inputs.data.tables import reading_once
 from thermo_fd.model.case import Case
 from thermo_fd.model.settings.observations import Observations, ObservationSource, ObservedFlux
-
-
-def _sheet(case: Case, source: ObservationSource, replicate: int) -> Sheet:
-    std = source.std[replicate % len(source.std)] if source.std else None
-    written = {"time": source.time, "until": source.until, "measured": source.measured[replicate]}
-    written |= {"std": std, "weight": source.weight}
-    ends = () if source.flux else ("at", "to")
-    written |= {f"{end}[{axis}]": text for end in ends for axis, text in enumerate(getattr(source, end))}
-    formulas = {role: text for role, text in written.items() if text is not None}
-    sheet, key = Sheet(source.data, case.folder, formulas, case.parameters, case.vocabulary), source.data.key
-    for role in (*formulas, *(["where"] if source.data.where else [])):
-        if moving := sheet.parameters_in(role).intersection(case.settings.estimate.unknowns):
-            raise InputError(
-                f"{key}.{role}: the data cannot depend on '{min(moving)}', which is being estimated. "
-                f"To scale the model's value, put it in {key}.value."
-            )
-    return sheet
 
 
 def _points(case: Case, sheet: Sheet, key: str, end: str) -> np.ndarray:
@@ -111,15 +95,28 @@ def _observations(case: Case, source: ObservationSource, sheets: Sequence[Sheet]
     )
 
 
-def _read_experiment(case: Case, sources: Sequence[ObservationSource], said: Sequence[str]) -> list[Observations]:
+def _replicates(case: Case, part: Part) -> list[Sheet]:
+    """One run of many may lack a replicate."""
+    sheets = [sheet_of(case, *part, replicate) for replicate in range(len(part.source.measured))]
+    return [sheet for sheet in sheets if part.group is None or sheet.complete.any()] or sheets
+
+
+def _read_experiment(planned: Planned, said: Sequence[str]) -> list[Observations]:
     """Its files go by the clock of its curves. The first carries the remarks on those curves, but for those `said`."""
-    sheets = [_sheet(case, source, replicate) for source in sources for replicate in range(len(source.measured))]
+    case, parts = planned.case, planned.parts
+    replicates = [_replicates(case, part) for part in parts]
+    sheets = [sheet for own in replicates for sheet in own]
     origins = [curve.origin for curve in case.vocabulary.curves.values() if curve.origin]
     aligned = iter(on_one_clock(sheets, sorted(origins, key=lambda origin: not origin.certain), case.time.end))
-    notes = [f"in its experiment, {remark}" for remark in _curve_remarks(case) if remark not in said]
+    notes = [*(f"in its experiment, {remark}" for remark in _curve_remarks(case) if remark not in said), *planned.notes]
     return [
-        _observations(case, source, [next(aligned) for _ in source.measured], notes * (source is sources[0]))
-        for source in sources
+        _observations(
+            case,
+            replace(source, experiment=planned.name),
+            [next(aligned) for _ in replicates[number]],
+            notes * (number == 0),
+        )
+        for number, (source, _) in enumerate(parts)
     ]
 
 
@@ -128,25 +125,10 @@ def _curve_remarks(case: Case) -> list[str]:
 
 
 def read_experiments(case: Case) -> list[tuple[Case, list[Observations]]]:
-    """Each experiment's own case, with its data."""
-    unknowns, found = case.settings.estimate.unknowns, []
-    name: str | None
-    for name, unknown in unknowns.items():
-        if not unknown.lower <= case.parameters[name] <= unknown.upper:
-            raise InputError(
-                f"estimate.{'fields' if unknown.nodes else 'parameters'}.{name}: the start, which is the case's own "
-                f"value {case.parameters[name]:g}, lies outside min and max."
-            )
-    for name in dict.fromkeys(source.experiment for source in case.settings.observations):
-        own = case if name is None else experiment(case, name)
-        for shared in unknowns:
-            if own.parameters.get(shared, case.parameters[shared]) != case.parameters[shared]:
-                raise InputError(
-                    f"experiments.{name}: it sets '{shared}', which is estimated for all experiments together. "
-                    "Give this experiment a parameter of its own."
-                )
-        sources = [source for source in own.settings.observations if source.experiment == name]
-        if tallied := tuple(source for source in sources if source.flux):
-            own = replace(own, settings=replace(own.settings, tallied=tallied))
-        found.append((own, _read_experiment(own, sources, _curve_remarks(case))))
+    """Each experiment's own case, with its data. Their sources have its name."""
+    found = []
+    with reading_once():
+        for planned in plan(case):
+            with naming(planned.name):
+                found.append((planned.case, _read_experiment(planned, _curve_remarks(case))))
     return found

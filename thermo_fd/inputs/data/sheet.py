@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import re
-from collections.abc import Mapping, Sequence
+import unicodedata
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from thermo_fd.errors import InputError, nearest
 from thermo_fd.inputs.data.cells import Cell, as_written, decimal_mark, is_missing, is_undetected, to_number
-from thermo_fd.inputs.data.tables import matches, read_columns
+from thermo_fd.inputs.data.formats import Row
+from thermo_fd.inputs.data.tables import matches, once, place_of, read_columns
 from thermo_fd.inputs.data.timeline import Timeline
 from thermo_fd.inputs.data.times import SECONDS, TimeColumn, parse_moment, spelled
 from thermo_fd.model.formulas.expressions import Expression, Origin
@@ -21,6 +26,12 @@ from thermo_fd.model.formulas.parser import Vocabulary, parse, text_test
 from thermo_fd.model.settings.observations import DataFile
 
 _TEXT_TEST = text_test("", "")
+# The role of a formula that gives a parameter starts with this. A row that lacks its cells is still used.
+SET = "set."
+# Two values of a condition that differ by under this share differ only by rounding.
+SAME_VALUE = 1e-9
+# Far fewer than what counts as a missing number, since a run may well be called "none" or "Na".
+_NO_NAME = ("", "NA", "N/A", "#N/A", "NaN", "nan")
 
 
 def listed(lines: Sequence[int]) -> str:
@@ -31,12 +42,32 @@ def left_out(lines: Sequence[int], why: str) -> list[str]:
     return [f"left out {len(lines)} row{'s' * (len(lines) > 1)} {why} ({listed(lines)})."] if len(lines) else []
 
 
-class Sheet:
-    """The rows that pass the file's filter. Each formula has a role, such as "time" or "measured".
+class NoRows(InputError):
+    """The filter leaves nothing."""
+
+
+def _name_in(cells: Sequence[Cell]) -> str:
+    """Empty if a cell is. A spreadsheet's date comes with a midnight that nobody typed."""
+    parts = [re.sub(r"(?<=^\d{4}-\d\d-\d\d) 00:00:00$", "", as_written(cell)) for cell in cells]
+    return "" if any(part in _NO_NAME for part in parts) else unicodedata.normalize("NFC", " ".join(parts))
+
+
+def _as_number(name: str) -> float | None:
+    return float(name.replace(",", ".")) if re.fullmatch(r"[-+]?\d+([.,]\d*)?", name) else None
+
+
+def same_name(name: str, known: Collection[str]) -> str | None:
+    """The name itself, or else the only one that is the same number: one file has 2.0 where another has 2."""
+    if name in known or (number := _as_number(name)) is None:
+        return name if name in known else None
+    equal = [other for other in known if _as_number(other) == number]
+    return equal[0] if len(equal) == 1 else None
+
+
+class Layout:
+    """The columns of a file that some formulas read. Each formula has a role, such as "time" or "measured".
 
     A formula may also be a whole header, such as 'C/C0'. `keys` has a role's key in the case, where that differs.
-    `origin` is what t = 0 stands for, if the role "time" reads clock times or dates.
-    `guesses_of_durations` has the remarks which say that what may be times of day was read as durations.
     """
 
     def __init__(
@@ -52,47 +83,13 @@ class Sheet:
         self._formulas = {**formulas, **({"where": data.where} if data.where else {})}
         self._keys = {role: f"{data.key}.{(keys or {}).get(role, role)}" for role in self._formulas}
         self._parsed = {role: self._parse(role) for role in self._formulas}
-        self.where = f"{data.key}.file: {folder / data.file}"
+        self.where = place_of(data, folder)
         try:
-            self._found = read_columns(folder / data.file, f"{data.key}.file", self._needed, data.sheet, data.encoding)
+            asked = data, folder, tuple(self._formulas.items()), tuple(self._needed([]))
+            self._found = once(asked, lambda: read_columns(data, folder, self._needed))
         except InputError as error:
             causes = [str(problem) for problem in self._parsed.values() if isinstance(problem, InputError)]
             raise InputError(" ".join([str(error), *causes])) from None
-        self._take_rows()
-
-    def counted_from(self, origin: Origin) -> Sheet:
-        """The same file with another t = 0."""
-        assert self.origin is not None
-        other, text = copy.copy(self), spelled(origin.seconds, origin.dated and self.origin.dated, origin.zone)
-        other._data = replace(self._data, time_origin=text)
-        vars(other).pop("_decimal", None)
-        other._take_rows()
-        other.origin = origin
-        return other
-
-    def _take_rows(self) -> None:
-        data, found = self._data, self._found
-        self.origin: Origin | None = None
-        self.guesses_of_durations: list[str] = []
-        self._origin_text = data.time_origin
-        self._delimiter, self.lines = found.delimiter, np.array([line for line, _ in found.rows])
-        self._cells = {name: [cells[k] for _, cells in found.rows] for k, name in enumerate(found.names)}
-        self.remarks = left_out(found.notes, "with text and no numbers")
-        self.remarks += left_out(found.summaries, "with a statistic of the rows above, such as their mean")
-        if data.where:
-            self._filter()
-        if (
-            found.repeated_headers
-            and self.lines[0] < found.repeated_headers[-1]
-            and self.lines[-1] > found.repeated_headers[0]
-        ):
-            self.remarks.append(
-                f"the header comes again ({listed(found.repeated_headers)}), and the rows under it were merged with "
-                "those above. If that is another run, give it a file and an experiment of its own."
-            )
-        self.below = np.zeros(len(self.lines), dtype=bool)
-        self.undetected = self.below.copy()
-        self._columns = self._read([role for role in self._formulas if role != "where"])
 
     def _parse(self, role: str) -> Expression | InputError:
         try:
@@ -121,7 +118,83 @@ class Sheet:
         for role, text in self._formulas.items():
             used = self._expression(role, header).names
             names |= used if used == {text} else {name.partition(_TEXT_TEST)[0] for name in used}
-        return sorted(name for name in names if name not in self._parameters or matches(header, name))
+        columns = {name for name in names if name not in self._parameters or matches(header, name)}
+        return sorted(columns.union(self._data.by))
+
+    def _grouped(self) -> dict[str, list[Row]]:
+        groups, positions = defaultdict(list), [self._found.names.index(name) for name in self._data.by]
+        for row in self._found.rows:
+            groups[_name_in([row[1][k] for k in positions])].append(row)
+        return dict(groups)
+
+    @property
+    def groups(self) -> dict[str, list[Row]]:
+        """The rows of each value of `by`, in the order of the file. Those that have no value are under ""."""
+        return once((self._found, self._data.by), self._grouped)
+
+    def _words_in(self, name: str) -> dict[str, str]:
+        position = self._found.names.index(name)
+        cells = (as_written(cells[position]) for _, cells in self._found.rows)
+        return once((self._found, name), lambda: {cell.casefold(): cell for cell in cells})
+
+    def _decimal_of(self, rows: Iterable[Row]) -> str:
+        numeric = [k for k, name in enumerate(self._found.names) if name not in self._data.by]
+        cells = ((line, cells[k]) for line, cells in rows for k in numeric)
+        return decimal_mark(cells, self._found.delimiter, self.where)
+
+    def _decimal_of_all(self) -> str | None:
+        with contextlib.suppress(InputError):
+            return self._decimal_of(self._found.rows)
+        return None
+
+
+class Sheet(Layout):
+    """The rows that pass the file's filter: all of them, or those of one `group`. A group is read as if it were a file.
+
+    `origin` is what t = 0 stands for, if the role "time" reads clock times or dates.
+    `guesses_of_durations` has the remarks which say that what may be times of day was read as durations.
+    """
+
+    def __init__(self, *layout: Any, group: str | None = None) -> None:
+        super().__init__(*layout)
+        self._group = group
+        self._take_rows()
+
+    def counted_from(self, origin: Origin) -> Sheet:
+        """The same file with another t = 0."""
+        assert self.origin is not None
+        other, text = copy.copy(self), spelled(origin.seconds, origin.dated and self.origin.dated, origin.zone)
+        other._data = replace(self._data, time_origin=text)
+        vars(other).pop("_decimal", None)
+        other._take_rows()
+        other.origin = origin
+        return other
+
+    def _take_rows(self) -> None:
+        data, found = self._data, self._found
+        self.origin: Origin | None = None
+        self.guesses_of_durations: list[str] = []
+        self._origin_text = data.time_origin
+        rows = found.rows if self._group is None else self.groups[self._group]
+        self.lines = np.array([line for line, _ in rows])
+        self._cells = {name: [cells[k] for _, cells in rows] for k, name in enumerate(found.names)}
+        self.remarks = left_out(found.notes, "with text and no numbers")
+        self.remarks += left_out(found.summaries, "with a statistic of the rows above, such as their mean")
+        if data.where:
+            self._filter()
+        if (
+            found.repeated_headers
+            and self._group is None
+            and self.lines[0] < found.repeated_headers[-1]
+            and self.lines[-1] > found.repeated_headers[0]
+        ):
+            self.remarks.append(
+                f"the header comes again ({listed(found.repeated_headers)}), and the rows under it were merged with "
+                "those above. If that is another run, give it a file and an experiment of its own."
+            )
+        self.below = np.zeros(len(self.lines), dtype=bool)
+        self.undetected = self.below.copy()
+        self._columns = self._read([role for role in self._formulas if role != "where" and not role.startswith(SET)])
 
     def _role(self, role: str) -> Expression:
         return self._expression(role, list(self._cells))
@@ -138,10 +211,13 @@ class Sheet:
 
     @cached_property
     def _decimal(self) -> str:
-        cells = (
-            (line, cell) for line, *row in zip(self.lines.tolist(), *self._cells.values(), strict=True) for cell in row
+        """A group's own few rows may not show the mark."""
+        known = self._data.decimal
+        if not known and self._group is not None:
+            known = once((self._found, self._data.by, "decimal"), self._decimal_of_all)
+        return known or self._decimal_of(
+            zip(self.lines.tolist(), map(list, zip(*self._cells.values(), strict=True)), strict=True)
         )
-        return self._data.decimal or decimal_mark(cells, self._delimiter, self.where)
 
     def _numbers(self, name: str, limits_allowed: bool) -> np.ndarray:
         values = np.empty(len(self.lines))
@@ -219,8 +295,8 @@ class Sheet:
             name, _, text = test.partition(_TEXT_TEST)
             cells = [as_written(cell) for cell in self._cells[name]]
             tests[test] = np.array([cell.casefold() == text.strip().casefold() for cell in cells], dtype=float)
-            if not tests[test].any():
-                self.remarks.append(f"no row has {name} = {text!r}. {nearest(text, dict.fromkeys(cells))}")
+            if text.strip().casefold() not in (words := self._words_in(name)):
+                self.remarks.append(f"no row has {name} = {text!r}. {nearest(text, words.values())}")
         return tests
 
     def _filter(self) -> None:
@@ -231,15 +307,29 @@ class Sheet:
         undecided = np.isnan([verdict, *columns.values()]).any(axis=0)
         self.remarks += left_out(self.lines[undecided].tolist(), "for which `where` has no value")
         if not (keep := (verdict != 0) & ~undecided).any():
-            raise InputError(
-                " ".join([f"{self._keys['where']}: it leaves no row of {self._data.file}.", *self.remarks])
-            )
+            raise NoRows(" ".join([f"{self._keys['where']}: it leaves no row of {self._data.file}.", *self.remarks]))
         if self.origin is not None and self._role("time").names & self._role("where").names & self._cells.keys():
             # A filter on the time itself must not move t = 0.
             self._origin_text = spelled(self.origin.seconds, self.origin.dated, self.origin.zone)
         self.lines = self.lines[keep]
         self._cells = {name: [cells[row] for row in np.flatnonzero(keep)] for name, cells in self._cells.items()}
         vars(self).pop("_decimal", None)
+
+    def condition(self, role: str) -> float | None:
+        """The one value that a formula has on these rows. It may be given on some of them alone, or on none."""
+        expression = self._role(role)
+        columns = {name: self._numbers(name, False) for name in expression.names & self._cells.keys()}
+        values = np.broadcast_to(expression.evaluate({**self._parameters, **columns}), len(self.lines))
+        given = ~np.isnan([np.zeros(len(values)), *columns.values()]).any(axis=0)
+        values, lines = values[given], self.lines[given]
+        for line in lines[~np.isfinite(values)]:
+            raise InputError(f"{self.where}, line {line}: {self._keys[role]} is undefined or infinite.")
+        for row in np.flatnonzero(~np.isclose(values, values[:1], rtol=SAME_VALUE, atol=0)):
+            raise InputError(
+                f"{self.where}, line {lines[row]}: {self._keys[role]} is {values[row]:.12g} here, but "
+                f"{values[0]:.12g} on line {lines[0]}. An experiment has one value. For one that changes, use a curve."
+            )
+        return float(values[0]) if len(values) else None
 
     @property
     def complete(self) -> np.ndarray:

@@ -4,15 +4,19 @@ import itertools
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
+from functools import lru_cache, partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from thermo_fd.errors import InputError, nearest
 from thermo_fd.inputs.data.cells import Cell, as_written, is_missing, is_value, looks_numeric
 from thermo_fd.inputs.data.formats import Row, Rows, readings_of
 from thermo_fd.inputs.data.times import parse_moment
+from thermo_fd.model.settings.observations import DataFile, GivenTable
 
 _COMMENT = re.compile(r"\s*[\"']?(#(?![A-Z/0]+[!?]|N/A)|%|//|!)")
 _UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])\s*$")
@@ -28,9 +32,30 @@ _NUMBERS_BEFORE_HEADER = 1000
 
 # The names that the formulas would read, if a given row were the header.
 Needed = Callable[[Sequence[Cell]], list[str]]
+Found = TypeVar("Found")
+_known: ContextVar[dict[Hashable, Any] | None] = ContextVar("what has been read", default=None)
 
 
-@dataclass
+@contextmanager
+def reading_once() -> Iterator[None]:
+    """Within this, a file is parsed once, however many tables and experiments read it."""
+    known = _known.get()
+    token = _known.set({} if known is None else known)
+    try:
+        yield
+    finally:
+        _known.reset(token)
+
+
+def once(key: Hashable, read: Callable[[], Found]) -> Found:
+    if (known := _known.get()) is None:
+        return read()
+    if key not in known:
+        known[key] = read()
+    return known[key]
+
+
+@dataclass(eq=False)
 class Columns:
     """The wanted cells of each data row, with its line.
 
@@ -57,6 +82,7 @@ class _Header(NamedTuple):
         return [name for name in self.names if not matches(self.cells, name)]
 
 
+@lru_cache(4096)
 def plain_name(cell: Cell) -> str:
     """A header as a formula would spell it: 'Pore Volumes' is pore_volumes."""
     return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", as_written(cell)).casefold()).strip("_")
@@ -147,21 +173,27 @@ def _positions(header: _Header, where: str) -> list[int]:
     return [columns[0] for columns in found.values()]
 
 
-def _data_rows(header: _Header, rows: Rows, delimiter: str, where: str) -> Columns:
+def _numbered_with_a_hash(header: _Header, rows: Sequence[Row]) -> bool:
+    """Whether a first cell such as #3 names a row or a run. Where other rows have no such mark, it is a comment."""
+    firsts = [str(cells[0]) for _, cells in rows if len(cells) == len(header.cells) and any(map(is_value, cells))]
+    return header.cells[0] == "#" or all(first.startswith("#") for first in firsts)
+
+
+def _data_rows(header: _Header, rows: Sequence[Row], delimiter: str, where: str, file: Hashable) -> Columns:
     positions, width, columns = _positions(header, where), len(header.cells), Columns(header.names, delimiter)
     data: list[Row] = []
 
     def wanted(cells: list[Cell]) -> list[Cell]:
         return [cells[k] if k < len(cells) else "" for k in positions]
 
-    for line, cells in itertools.dropwhile(lambda row: row[0] <= header.line, rows()):
+    rows = [row for row in rows if row[0] > header.line]
+    hashed = any(str(cells[0])[:1] == "#" for _, cells in rows if cells) and _numbered_with_a_hash(header, rows)
+    for (line, cells), (_, below) in itertools.pairwise([*rows, (0, [])]):
         filled = [cell for cell in cells if cell != ""]
         if filled and wanted(cells) == wanted(header.cells) and any(wanted(cells)):
             columns.repeated_headers += [line] * bool(data)
             continue
-        if not filled or (
-            _COMMENT.match(str(filled[0])) and not (header.cells[0] == "#" and re.fullmatch(r"#\d+", str(cells[0])))
-        ):
+        if not filled or (_COMMENT.match(str(filled[0])) and not (hashed and re.fullmatch(r"#\d+", str(cells[0])))):
             continue
         cells = cells[: next((k for k, c in enumerate(cells) if k >= width and _COMMENT.match(str(c))), len(cells))]
         numbers = [cell for cell in wanted(cells) if is_value(cell)]
@@ -173,6 +205,7 @@ def _data_rows(header: _Header, rows: Rows, delimiter: str, where: str) -> Colum
                 and set(numbers) <= {"1", 1.0}
                 and line == header.line + 1
                 and len(words) + len(numbers) == len(filled)
+                and not set(words).issubset(below)
             )
         )
         remark = not numbers and words and not any(map(is_value, filled))
@@ -186,7 +219,8 @@ def _data_rows(header: _Header, rows: Rows, delimiter: str, where: str) -> Colum
         raise InputError(f"{where}: there are no numbers under the header on line {header.line}.")
     first = next((k for k, cell in enumerate(header.cells) if cell != ""), 0)
     table = [(line, cells[max(0, first - 1) : width] or [""]) for line, cells in data]
-    summaries = _named_statistics(table) | _words_under_numbers(table)
+    lines = tuple(line for line, _ in data)
+    summaries = once((file, header.line, lines), lambda: _named_statistics(table) | _words_under_numbers(table))
     columns.summaries, columns.rows = (
         sorted(summaries),
         [(line, wanted(c)) for line, c in data if line not in summaries],
@@ -203,14 +237,17 @@ def _uncommented(cells: list[Cell], below: list[Cell]) -> list[Cell]:
     return [first, *cells[1:]] if first else cells[1:]
 
 
-def _candidates(rows: Rows, needed: Needed) -> Iterator[_Header]:
-    """Each early row as a header. Where the columns are named by position, the first row of numbers needs none."""
+def _candidates(rows: Rows, needed: Needed, least: int) -> Iterator[_Header]:
+    """Each early row of at `least` so many cells as a header.
+
+    Where the columns are named by position, the first row of numbers needs none.
+    """
     by_position = [_BY_POSITION.fullmatch(name) for name in needed([])]
     positions = [int(match[1]) - 1 for match in by_position if match] if all(by_position) else []
     rows_of_numbers = 0
     early = itertools.chain(itertools.islice(rows(), _HEADER_WITHIN), [(0, list[Cell]())])
     for (line, cells), (_, below) in itertools.pairwise(early):
-        if not cells or rows_of_numbers > _NUMBERS_BEFORE_HEADER:
+        if len(cells) < least or rows_of_numbers > _NUMBERS_BEFORE_HEADER:
             continue
         worded = any(cell != "" and not is_value(cell) for cell in cells)
         rows_of_numbers += not worded
@@ -246,26 +283,64 @@ def _complaint(tried: Sequence[_Header], names: Sequence[str]) -> str:
     return max(map(verdict, likeliest), key=lambda pair: pair[0], default=(0, "it is empty."))[1]
 
 
-def read_columns(path: Path, key: str, needed: Needed, sheet: str | None, encoding: str | None) -> Columns:
-    """The header is the first row that has all the names needed, which also settles the delimiter and the sheet."""
-    (workbook, readings), where = readings_of(path, key, sheet, encoding), f"{key}: {path}"
-    found, tried = {}, []
+def _headers(
+    readings: dict[str, Rows], needed: Needed, least: int, tried: list[_Header]
+) -> Iterator[tuple[str, _Header]]:
     for label, rows in readings.items():
-        for header in _candidates(rows, needed):
+        for header in _candidates(rows, needed, least):
             if not header.absent:
-                found[label] = header
+                yield label, header
                 break
             tried.append(header)
-    if workbook and len(found) > 1:
-        raise InputError(
-            f"{where}: the sheets {', '.join(map(repr, found))} all have the columns. Choose one with `sheet`."
-        )
+
+
+def _given_columns(given: GivenTable, needed: Needed, where: str) -> Columns:
+    """Nothing is taken for a remark or a statistic here. Its rows count as lines, from one."""
+    header = _Header(0, list(given.header), needed(given.header))
+    for name in header.absent:
+        raise InputError(f"{where}: it has no column '{name}'. {nearest(name, given.header)}")
+    wanted = [given.columns[position] for position in _positions(header, where)]
+    return Columns(header.names, "", [(k + 1, [cells[k] for cells in wanted]) for k in range(len(given.columns[0]))])
+
+
+def _columns_in_file(path: Path, data: DataFile, needed: Needed, where: str) -> Columns:
+    file = path, data.sheet, data.encoding, data.lines
+    workbook, readings = once(file, lambda: readings_of(path, data))
+
+    def under(label: str, header: _Header) -> Columns:
+        rows = once((file, label), lambda: list(readings[label]()))
+        return _data_rows(header, rows, "" if workbook else label, where, (file, label))
+
+    tried: list[_Header] = []
     errors = []
-    for label, header in found.items():
-        try:
-            return _data_rows(header, readings[label], "" if workbook else label, where)
-        except InputError as error:
-            errors.append(error)
-            if not label.startswith(" "):
-                break
-    raise errors[-1] if errors else InputError(f"{where}: {_complaint(tried, needed([]))}")
+    # A wrong delimiter makes each line one cell. Such lines are slow to rule out, so they are looked at last.
+    for least in (2, 1) if len(needed([])) > 1 and not workbook else (1,):
+        tried.clear()
+        found = _headers(readings, needed, least, tried)
+        if workbook:
+            if len(sheets := dict(found)) > 1:
+                titles = ", ".join(map(repr, sheets))
+                raise InputError(f"{where}: the sheets {titles} all have the columns. Choose one with `sheet`.")
+            found = iter(sheets.items())
+        for label, header in found:
+            try:
+                return once((file, label, header.line, *header.names, None), partial(under, label, header))
+            except InputError as error:
+                errors.append(error)
+                if not label.startswith(" "):
+                    break
+        if errors:
+            raise errors[-1]
+    raise InputError(f"{where}: {_complaint(tried, needed([]))}")
+
+
+def place_of(data: DataFile, folder: Path) -> str:
+    return data.file if data.given else f"{data.key}.file: {folder / data.file}"
+
+
+def read_columns(data: DataFile, folder: Path, needed: Needed) -> Columns:
+    """The header is the first row that has all the names needed, which also settles the delimiter and the sheet."""
+    where = place_of(data, folder)
+    if data.given:
+        return _given_columns(data.given, needed, where)
+    return _columns_in_file(folder / data.file, data, needed, where)

@@ -8,12 +8,16 @@ from thermo_fd.model.settings.uq import Distribution
 
 @dataclass(frozen=True)
 class Unknown:
-    """A parameter to estimate. With `nodes`, it is a field on a grid with that many nodes along each axis."""
+    """A parameter to estimate. With `nodes`, it is a field on a grid with that many nodes along each axis.
+
+    With `each`, every experiment has a value of its own.
+    """
 
     lower: float
     upper: float
     nodes: tuple[int, ...] | None = None
     prior: Distribution | None = None
+    each: bool = False
 
     @property
     def is_gaussian_field(self) -> bool:
@@ -24,6 +28,7 @@ class Unknown:
 @dataclass(frozen=True)
 class EstimateSettings:
     unknowns: Mapping[str, Unknown]
+    derived: tuple[str, ...]
     starts: int
     seed: int
     max_evaluations: int

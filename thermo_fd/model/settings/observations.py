@@ -1,5 +1,6 @@
 """Tables of data: how a case names them, and the rows that were read."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,12 +8,30 @@ import numpy as np
 from thermo_fd.model.formulas.expressions import Expression
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class GivenTable:
+    """The cells of a DataFrame or a dict of arrays. A stored summary has only its repr."""
+
+    header: tuple[str, ...]
+    columns: tuple[tuple[str | float, ...], ...]
+    digest: str
+
+    def __repr__(self) -> str:
+        return f"<{len(self.columns[0])} rows of {len(self.columns)} columns, with the digest {self.digest}>"
+
+
 @dataclass(frozen=True)
 class DataFile:
-    """A table of data, and how to read it. `key` is the table of the case that names it. `where` filters its rows."""
+    """A table of data, and how to read it. `key` is the table of the case that names it. `where` filters its rows.
+
+    If the table is `given`, `file` is only what to call it. The columns `by` name the experiment of each row.
+    """
 
     key: str
     file: str
+    given: GivenTable | None
+    lines: tuple[int, int] | None
+    by: tuple[str, ...]
     where: str | None
     sheet: str | None
     decimal: str | None
@@ -41,6 +60,7 @@ class ObservationSource:
 
     `measured` has one formula for each replicate, and `std` one for all or one for each.
     With a `flux`, `value` is the field that moves. It has no fixed point, so `at` names the coordinates.
+    `conditions` has a formula for each parameter that an experiment reads from its rows.
     """
 
     data: DataFile
@@ -58,13 +78,14 @@ class ObservationSource:
     detection_limit: float | None
     ar1: bool
     experiment: str | None
+    conditions: Mapping[str, str]
     label: str | None
     unit: str | None
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """The rows of one data file. `censored` rows lay below the limit that `measured` then holds.
+    """One experiment's rows of a data file. `censored` rows lay below the limit that `measured` then holds.
 
     A row is the mean from `times` to `until`, and from `points` to `to`. Either span may be empty.
     `remarks` has what else a user should know of how the file was read.
@@ -82,3 +103,8 @@ class Observations:
     replicates: np.ndarray
     missing_lines: tuple[int, ...]
     remarks: tuple[str, ...]
+
+    @property
+    def title(self) -> str:
+        """What a message calls these rows."""
+        return self.label if self.source.experiment is None else f"{self.label}, experiment {self.source.experiment}"

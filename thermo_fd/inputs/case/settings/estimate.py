@@ -28,6 +28,7 @@ def read_estimate(root: Table, dimension: int | None) -> EstimateSettings:
         (
             "parameters",
             "fields",
+            "derived",
             "starts",
             "seed",
             "max_evaluations",
@@ -41,7 +42,7 @@ def read_estimate(root: Table, dimension: int | None) -> EstimateSettings:
         ),
     )
     unknowns = {}
-    for group, keys in (("parameters", ("min", "max", "prior")), ("fields", ("min", "max", "nodes", "prior"))):
+    for group, keys in (("parameters", ("min", "max", "prior", "each")), ("fields", ("min", "max", "nodes", "prior"))):
         entries = table.table(group, None)
         for name in entries:
             entry, nodes = entries.table(name, keys), None
@@ -58,7 +59,11 @@ def read_estimate(root: Table, dimension: int | None) -> EstimateSettings:
                 nodes = tuple(entry.whole("nodes", count, 1, limits.FIELD_NODES) for count in counts)
                 limits.require_at_most(math.prod(nodes), limits.FIELD_NODES, entry.key("nodes"), "nodes")
             unknowns[name] = Unknown(
-                lower, upper, nodes, read_distribution(entry, "prior") if "prior" in entry else None
+                lower=lower,
+                upper=upper,
+                nodes=nodes,
+                prior=read_distribution(entry, "prior") if "prior" in entry else None,
+                each="each" in entry and entry.flag("each", False),
             )
     posterior, effective = (
         table.flag("posterior", False),
@@ -72,6 +77,7 @@ def read_estimate(root: Table, dimension: int | None) -> EstimateSettings:
         table.fail("posterior", f"it is for numbers alone, or fields with a prior. Give {on_grids[0]} a prior.")
     return EstimateSettings(
         unknowns=unknowns,
+        derived=() if table.peek("derived") == [] else table.names("derived") or (),
         starts=table.integer("starts", 1, 1, 1000),
         seed=table.integer("seed", 0, 0, limits.SEED),
         max_evaluations=table.integer("max_evaluations", 100, 1, 10**5),

@@ -3,13 +3,19 @@
 from collections.abc import Collection
 
 from thermo_fd.errors import InputError
-from thermo_fd.inputs.case.schema import Table, formula
+from thermo_fd.inputs.case.schema import Table, describe, formula
+from thermo_fd.inputs.data.frames import given_table
+from thermo_fd.model import limits
 from thermo_fd.model.fields import HEAD
 from thermo_fd.model.formulas.expressions import COORDINATES, Expression
 from thermo_fd.model.formulas.parser import Vocabulary
 from thermo_fd.model.settings.observations import DataFile, ObservationSource, ObservedFlux
 
-FILE_KEYS = tuple(name for name in DataFile.__dataclass_fields__ if name != "key")
+FILE_KEYS = ("data", *(name for name in DataFile.__dataclass_fields__ if name not in ("key", "given")))
+_KEYS = (
+    *("time", "until", "measured", "value", "at", "to", "flux", "through", "cumulative", "std", "weight", "residual"),
+    *("detection_limit", "noise", "experiment", "set", "label", "unit", *FILE_KEYS),
+)
 
 
 def _as_formula(value: object, key: str) -> str:
@@ -21,11 +27,25 @@ def column_formula(table: Table, name: str) -> str:
     return _as_formula(table.raw(name), table.key(name))
 
 
+def _lines(table: Table) -> tuple[int, int] | None:
+    if (written := table.raw("lines", None)) is None:
+        return None
+    if not (isinstance(written, list) and len(written) == 2):
+        table.fail("lines", f"expected the first line and the last, such as [10, 50], but got {describe(written)}.")
+    first = table.whole("lines", written[0], 1, limits.TABLE_BYTES)
+    return first, table.whole("lines", written[1], first, 2**63)
+
+
 def read_data_file(table: Table) -> DataFile:
-    origin = table.raw("time_origin", None)
+    origin, is_given = table.raw("time_origin", None), "data" in table
+    for name in (name for name in ("file", "lines", "sheet", "encoding") if is_given and name in table):
+        table.fail(name, "it is for a file, so it cannot go with `data`.")
     return DataFile(
         key=table.path,
-        file=table.text("file"),
+        file=table.key("data") if is_given else table.text("file"),
+        given=given_table(table.raw("data"), table.key("data")) if is_given else None,
+        lines=_lines(table),
+        by=table.names("by") or (),
         where=table.text("where", None),
         sheet=table.text("sheet", None),
         decimal=table.text("decimal", None, (".", ",")),
@@ -48,7 +68,7 @@ def _observed_flux(table: Table) -> ObservedFlux | None:
 
 
 def _observations(
-    table: Table, dimension: int | None, names: Vocabulary, experiments: Collection[str]
+    table: Table, dimension: int | None, names: Vocabulary, experiments: Collection[str] | None
 ) -> ObservationSource:
     def optional(name: str) -> str | None:
         return column_formula(table, name) if name in table else None
@@ -68,6 +88,9 @@ def _observations(
 
     if "std" in table and "weight" in table:
         table.fail("weight", "give either std or weight, not both.")
+    if "by" in table and "experiment" in table:
+        table.fail("experiment", "`by` names the experiments, so leave this out. Each takes its [experiments.NAME].")
+    conditions = table.table("set", None)
     if flux := _observed_flux(table):
         value = Expression(HEAD if flux.of == "water" else flux.of, key=table.key("flux"))
     else:
@@ -88,6 +111,7 @@ def _observations(
         detection_limit=table.number("detection_limit", None, above=0),
         ar1=table.text("noise", "independent", ("independent", "ar1")) == "ar1",
         experiment=table.text("experiment", None, experiments),
+        conditions={name: column_formula(conditions, name) for name in conditions},
         label=table.text("label", None),
         unit=table.text("unit", None),
     )
@@ -102,11 +126,7 @@ def read_observations(
     entries = root.raw("observations", None) or []
     if not isinstance(entries, list):
         raise InputError("observations: write each as [[observations]], with double brackets.")
-    keys = {*ObservationSource.__dataclass_fields__, *FILE_KEYS, "residual", "noise", "through", "cumulative"} - {
-        "data",
-        "log",
-        "ar1",
-        "value_text",
-    }
-    sources = [Table(entry, f"observations.{k}", sorted(keys), root.scope) for k, entry in enumerate(entries)]
-    return tuple(_observations(source, dimension, names, experiments) for source in sources)
+    sources = [Table(entry, f"observations.{k}", sorted(_KEYS), root.scope) for k, entry in enumerate(entries)]
+    # The names that `by` gives are known only once the data are read.
+    known = None if any("by" in source for source in sources) else experiments
+    return tuple(_observations(source, dimension, names, known) for source in sources)
