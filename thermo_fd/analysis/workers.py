@@ -11,7 +11,7 @@ import selectors
 import signal
 import subprocess
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import cloudpickle
@@ -59,6 +59,21 @@ class WorkerPool:
         for worker in new:
             self._send(worker, self._function)
 
+    def _receive(self, worker: Any, task: object) -> Any:
+        try:
+            return pickle.load(worker.stdout)
+        except (EOFError, pickle.UnpicklingError):
+            raise ComputationError(f"A worker died on {task}. Was memory short?") from None
+
+    def ask(self, tasks: Mapping[int, Any]) -> None:
+        """Give each of these workers its own task, for a function that keeps something from one task to the next."""
+        self._start(max(tasks, default=-1) + 1)
+        for number, task in tasks.items():
+            self._send(self._workers[number], task)
+
+    def answer(self, number: int) -> Any:
+        return self._receive(self._workers[number], "its share of the work")
+
     def map(self, tasks: Sequence[Any]) -> Iterator[tuple[int, Any]]:
         """Each task's position and answer, as they finish."""
         self._start(min(self._jobs, len(tasks)))
@@ -71,18 +86,15 @@ class WorkerPool:
                     busy.register(worker.stdout, selectors.EVENT_READ, (worker, position))
                 for key, _ in busy.select():
                     worker, position = busy.unregister(key.fileobj).data
-                    try:
-                        answer = pickle.load(worker.stdout)
-                    except (EOFError, pickle.UnpicklingError):
-                        raise ComputationError(f"A worker died on {tasks[position]}. Was memory short?") from None
+                    answer = self._receive(worker, tasks[position])
                     if isinstance(answer, Exception):
                         raise answer
                     idle.append(worker)
                     yield position, answer
 
     def close(self) -> None:
-        for worker in self._workers:
-            worker.kill()
+        while self._workers:
+            (worker := self._workers.pop()).kill()
             worker.communicate()
 
 
@@ -99,5 +111,5 @@ def serve() -> None:
                 answer = function(pickle.load(sys.stdin.buffer))
             except InputError as error:
                 answer = error
-            pickle.dump(answer, answers)
+            cloudpickle.dump(answer, answers)
             answers.flush()

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from thermo_fd.analysis.estimation.campaign.team import Team
 from thermo_fd.analysis.estimation.estimate import Intervals, Minimum, misfit_of
 from thermo_fd.analysis.estimation.estimate import estimate as analysis
 from thermo_fd.analysis.estimation.misfit import Misfit
@@ -25,6 +26,7 @@ def _fit(job: Job, case: Case, misfit: Misfit, jobs: int) -> None:
         if case.settings.estimate.posterior:
             from thermo_fd.commands import posterior
 
+            misfit.team.dismiss()  # the posterior spreads its points instead
             posterior.sample(job, case, found[Minimum], found[Intervals], jobs)
     except Exception as error:
         if Minimum not in found or isinstance(error, ComputationError):
@@ -40,7 +42,8 @@ def estimate(
     require_jobs_or_ranks(jobs, job.comm.size)
     memory = FitMemory(job.folder, case, experiments, job.comm) if job.folder else None
     try:
-        _fit(job, case, misfit_of(case, experiments, job.comm, memory), jobs)
+        with Team(jobs) as team:
+            _fit(job, case, misfit_of(case, experiments, job.comm, memory, team), jobs)
     finally:
         if memory:
             memory.flush()

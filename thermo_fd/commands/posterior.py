@@ -11,4 +11,4 @@ from thermo_fd.results.summaries.posterior import record_posterior
 def sample(job: Job, case: Case, minimum: Minimum, intervals: Intervals, jobs: int) -> None:
     with Predictor(case, minimum.misfit, job.comm, jobs) as predict:
         posterior = sampler.sample(minimum, intervals, case.settings.estimate, predict)
-    record_posterior(job.result, minimum.misfit.data, posterior)
+    record_posterior(job.result, minimum.misfit.data, posterior, [found.derived for found in intervals.derived])

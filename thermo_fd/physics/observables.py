@@ -1,6 +1,7 @@
 """What can be observed of a run at any instant: the fields, the case's quantities, or a formula at points."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -26,8 +27,20 @@ class Quantities:
 
 @dataclass(frozen=True, eq=False)
 class PointValues:
+    """Equal ones share a stage, so experiments that are read at the same place set it up once."""
+
     expression: Expression
     points: np.ndarray
+
+    @cached_property
+    def _content(self) -> tuple[Expression, bytes]:
+        return self.expression, np.asarray(self.points, dtype=float).tobytes()
+
+    def __hash__(self) -> int:
+        return hash(self._content)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, PointValues) and self._content == other._content
 
 
 Observable = AllFields | Quantities | PointValues

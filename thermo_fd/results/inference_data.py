@@ -41,6 +41,21 @@ def _arviz() -> ModuleType:
         ) from error
 
 
+def _variables(entries: Mapping[str, Any], draws: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """A number that each experiment has is one variable, over the dimension "experiment". Also gives those axes."""
+    columns: dict[str, dict[str | None, int]] = {}
+    for k, (name, entry) in enumerate(entries.items()):
+        columns.setdefault(entry.get("parameter", name), {})[entry.get("experiment")] = k
+    variables, dims, coords = {}, {}, dict[str, list[str]]()
+    for name, own in columns.items():
+        variables[name] = draws[None, :, own[None] if list(own) == [None] else list(own.values())]
+        if list(own) != [None]:
+            labels = [experiment or "" for experiment in own]
+            dims[name] = ["experiment" if coords.get("experiment", labels) == labels else f"experiment of {name}"]
+            coords[dims[name][0]] = labels
+    return variables, {"dims": dims, "coords": coords}
+
+
 def inference_data(summary: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Any:
     """A long table has the log likelihood of the first draws alone. A result of an early release has none."""
     if "posterior_draws" not in arrays:
@@ -49,8 +64,12 @@ def inference_data(summary: Mapping[str, Any], arrays: Mapping[str, np.ndarray])
     pointwise = [arrays[f"{file}_log_likelihood"] for file in files]
     draws = arrays["posterior_draws"][: len(pointwise[0]) if files else None]
     about = {key: summary["posterior"][key] for key in ("effective_sample_size", "pareto_k")}
-    groups = {"posterior": dict(zip(summary["estimates"], draws.T[:, None], strict=True))}
+    entries = summary["estimates"]
+    if "derived_draws" in arrays:
+        entries, draws = entries | summary["derived"], np.hstack([draws, arrays["derived_draws"][: len(draws)]])
+    variables, axes = _variables(entries, draws)
+    groups = {"posterior": variables}
     if files:  # as one variable, which is what arviz.loo and arviz.compare expect
         groups["log_likelihood"] = {"measured": np.hstack(pointwise).astype(float)[None]}
         groups["observed_data"] = {"measured": np.concatenate([arrays[f"{file}_measured"] for file in files])}
-    return _arviz().from_dict(**groups, attrs=about, posterior_attrs=about)
+    return _arviz().from_dict(**groups, **axes, attrs=about, posterior_attrs=about)

@@ -1,8 +1,8 @@
 """Coefficients from measurements, with their uncertainty and the mesh's share in it."""
 
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +10,12 @@ import numpy as np
 from thermo_fd.analysis.accuracy.search import Choice, choose_resolution
 from thermo_fd.analysis.accuracy.twins import Measured, Twins
 from thermo_fd.analysis.estimation import goodness
+from thermo_fd.analysis.estimation.campaign.limits import limits
+from thermo_fd.analysis.estimation.campaign.team import Team
 from thermo_fd.analysis.estimation.covariance import Uncertainty
-from thermo_fd.analysis.estimation.experiment import Experiment, Memory
-from thermo_fd.analysis.estimation.intervals import Interval, Profiles
+from thermo_fd.analysis.estimation.derived import Derived, Range, derived_of
+from thermo_fd.analysis.estimation.experiment import Benches, Experiment, Memory
+from thermo_fd.analysis.estimation.intervals import Interval
 from thermo_fd.analysis.estimation.misfit import Misfit
 from thermo_fd.analysis.estimation.noise import Noise, differences
 from thermo_fd.analysis.estimation.optimise import Fit, Optimiser
@@ -26,7 +29,7 @@ from thermo_fd.model.checks.meaning import physics_warnings
 from thermo_fd.model.checks.resolution import resolution_warnings
 from thermo_fd.model.checks.smoothness import derivative_warnings
 from thermo_fd.model.settings.observations import Observations
-from thermo_fd.workbench import SELF, Comm, Values, Workbench, observable_of
+from thermo_fd.workbench import SELF, Comm, Observed, Values, Workbench, observable_of
 
 # A refit on a finer mesh starts at the minimum, so it needs few.
 _REFIT_EVALUATIONS = 3
@@ -46,6 +49,7 @@ class Resolved(NamedTuple):
     """The resolution of each experiment, for accuracy.tolerance."""
 
     choices: list[Choice]
+    names: list[str | None]
 
 
 class BestSoFar(NamedTuple):
@@ -84,8 +88,19 @@ class Minimum:
         return self.fit.converged and not stalled
 
 
+class DerivedEstimate(NamedTuple):
+    derived: Derived
+    value: float
+    std: float
+    interval: Range | None
+
+
 class Intervals(NamedTuple):
+    """Those that are `apart` were found with the other experiments taken as linear."""
+
     by_variable: list[tuple[Variable, Interval | None]]
+    derived: Sequence[DerivedEstimate] = ()
+    apart: Sequence[Variable] = ()
 
 
 class FittedFile(NamedTuple):
@@ -111,11 +126,18 @@ class FittedFile(NamedTuple):
 class FittedExperiment(NamedTuple):
     """`doubts` is what the shared checks say of it. If its own steps were unstable, they were cut into `parts`."""
 
-    number: int
+    name: str | None
+    step: float
     doubts: list[Doubt]
     instability: Ailment | None
     parts: int
     recovery: goodness.Recovery | None
+
+
+class FittedExperiments(NamedTuple):
+    """They come together, so that what holds for many is said once."""
+
+    each: list[FittedExperiment]
 
 
 class Shifts(NamedTuple):
@@ -129,7 +151,8 @@ class Shifts(NamedTuple):
     failure: str | None = None
 
 
-Finding = Resolved | BestSoFar | Minimum | Intervals | FittedFile | FittedExperiment | Shifts
+Finding = Resolved | BestSoFar | Minimum | Intervals | FittedFile | FittedExperiments | Shifts
+_Curves = tuple[np.ndarray | None, np.ndarray | None]
 
 
 def _draft(misfit: Misfit) -> Misfit | None:
@@ -140,27 +163,39 @@ def _draft(misfit: Misfit) -> Misfit | None:
     return misfit.on(lambda bench: bench.with_time(replace(bench.case.time, step=_DRAFT_STRIDE * bench.case.time.step)))
 
 
-def _file_as_output(experiment: Experiment, number: int, bench: Workbench, values: Values) -> Measured:
+def _file_as_output(
+    experiment: Experiment, observe: Callable[[Workbench], Observed], number: int, bench: Workbench, _: Values
+) -> Measured:
     """With log residuals it is relative errors that count, so the output is then about one."""
-    observed, ailments = experiment.observed_on(bench, values)
-    ends, rows = np.cumsum([0, *(len(rows.times) for rows in experiment.data)]), experiment.data[number]
-    model = experiment.rows_from(observed)[ends[number] : ends[number + 1]]
+    (observed, ailments), rows = observe(bench), experiment.data[number]
+    model = experiment.by_file(experiment.rows_from(observed))[number]
     return Measured(
         [np.where(rows.censored, 1, 1 + differences(rows, model)[0]) if rows.source.log else model], ailments
     )
 
 
 def _choice(experiment: Experiment, z: np.ndarray) -> Choice:
+    values = {variable.parameter: variable.as_value(z) for variable in experiment.variables}
+    observe = lru_cache(1)(lambda bench: experiment.observed_on(bench, values))  # one solve serves all the files
     extras = {
-        f"the model of {rows.label} ({k + 1})": partial(_file_as_output, experiment, k)
+        f"the model of {rows.label} ({k + 1})": partial(_file_as_output, experiment, observe, k)
         for k, rows in enumerate(experiment.data)
     }
-    values = {variable.name: variable.as_value(z) for variable in experiment.variables}
     return choose_resolution(experiment.case, experiment.bench.comm, [values], dict(extras))
 
 
 def _resolution(case: Case) -> tuple[object, ...]:
-    return case.time, len(case.mesh.cells), case.averaged_jumps
+    return case.time, len(case.mesh.cells), case.averaged_jumps, case.species
+
+
+def resolved(misfit: Misfit, z: np.ndarray) -> tuple[Resolved, Misfit]:
+    """The misfit at the resolution that accuracy.tolerance needs at `z`. It is the same one if that has not changed."""
+    old, benches = misfit.experiments, Benches()
+    choices = list(misfit.each(_choice, dict.fromkeys(range(len(old)), z), "Resolution of each experiment").values())
+    pairs = [(e, choice.case) for e, choice in zip(old, choices, strict=True)]
+    if any(_resolution(e.case) != _resolution(own) for e, own in pairs):
+        misfit = misfit.of([Experiment(benches(own, e.bench.comm), e.data, e.variables, own) for e, own in pairs])
+    return Resolved(choices, [experiment.name for experiment in old]), misfit
 
 
 def _search(case: Case, misfit: Misfit) -> Generator[Finding, None, Minimum]:
@@ -169,11 +204,9 @@ def _search(case: Case, misfit: Misfit) -> Generator[Finding, None, Minimum]:
     for attempt in range(_MOST_RESOLUTIONS + 1):
         changed = False
         if case.settings.accuracy.tolerance is not None:
-            choices = [_choice(experiment, start if fit is None else fit.z) for experiment in misfit.experiments]
-            yield Resolved(choices)
-            chosen = {e.case: choice.case for e, choice in zip(misfit.experiments, choices, strict=True)}
-            if changed := any(_resolution(old) != _resolution(new) for old, new in chosen.items()):
-                misfit = misfit.on(lambda bench, chosen=chosen: Workbench(chosen[bench.case], bench.comm))  # type: ignore[misc]
+            choices, chosen = resolved(misfit, start if fit is None else fit.z)
+            yield choices
+            changed, misfit = chosen is not misfit, chosen
         if fit is not None and not changed:
             break
         optimiser = Optimiser(misfit, settings, None if attempt else _draft(misfit))
@@ -201,7 +234,7 @@ def _minimum(case: Case, misfit: Misfit, fit: Fit, searches: list[Fit], failures
         for v in misfit.variables
     ]
     # A regularised field counts for as many parameters as it can really move.
-    fitted = (
+    moving = (
         float(np.sum(uncertainty.jacobian @ uncertainty.inverse * uncertainty.jacobian))
         if len(misfit.roughness)
         else len(slopes)
@@ -214,11 +247,11 @@ def _minimum(case: Case, misfit: Misfit, fit: Fit, searches: list[Fit], failures
         fit=fit,
         searches=searches,
         failures=failures,
-        aicc=goodness.aicc(misfit, uncertainty.residual, fitted, each),
+        aicc=goodness.aicc(misfit, uncertainty.residual, moving, each),
     )
 
 
-def _curves(experiment: Experiment, rows: Observations, z: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
+def _curves(experiment: Experiment, rows: Observations, z: np.ndarray) -> _Curves:
     points = np.unique(rows.points, axis=0)
     if len(points) > min(_MOST_CURVES, len(np.unique(rows.times)) - 1) or not np.array_equal(rows.to, rows.points):
         return None, None
@@ -227,47 +260,41 @@ def _curves(experiment: Experiment, rows: Observations, z: np.ndarray) -> tuple[
     return times, experiment.solved_by.observe(experiment.values(z), [request]).arrays[0][:, 0]
 
 
-def _fitted_experiment(number: int, experiment: Experiment, z: np.ndarray) -> FittedExperiment:
-    case, fitted = experiment.case, experiment.values(z)
-    values, observed = {**case.parameters, **fitted}, [rows.source.value for rows in experiment.data]
+def _fitted_experiment(experiment: Experiment, z: np.ndarray) -> tuple[FittedExperiment, list[_Curves]]:
+    case, own = experiment.case, experiment.values(z)
+    values, observed = {**case.parameters, **own}, [rows.source.value for rows in experiment.data]
     experiment.predict(z, taped=False)
     # A slight undershoot is an error of the mesh, and the refined solve measures what that does to the estimates.
     doubts = [ailment.doubt for ailment in experiment.ailments if not ailment.slight]
     doubts += [
         *resolution_warnings(case, values),
         *physics_warnings(case, values),
-        *derivative_warnings(case, values, fitted, observed),
-        *mass_doubts(experiment.solved_by, fitted),
+        *derivative_warnings(case, values, experiment.fitted(z), observed),
+        *mass_doubts(experiment.solved_by, own),
     ]
-    parts = round(experiment.solved_by.case.time.subdivisions / case.time.subdivisions)
-    return FittedExperiment(
-        number=number,
+    found = FittedExperiment(
+        name=experiment.name,
+        step=case.time.step,
         doubts=doubts,
         instability=experiment.instability,
-        parts=parts,
-        recovery=goodness.recovery(experiment.solved_by, fitted),
+        parts=round(experiment.solved_by.case.time.subdivisions / case.time.subdivisions),
+        recovery=goodness.recovery(experiment.solved_by, own),
     )
+    return found, [_curves(experiment, rows, z) for rows in experiment.data]
 
 
-def _fitted(minimum: Minimum) -> Iterator[FittedExperiment | FittedFile]:
-    misfit, z, uncertainty = minimum.misfit, minimum.fit.z, minimum.uncertainty
-    models, slopes, white = (
-        misfit.by_file(a) for a in (misfit.predictions(z), misfit.model_jacobian(z), uncertainty.residual)
-    )
-    weighted, k = misfit.weighted(z), 0
-    for number, experiment in enumerate(misfit.experiments):
-        yield (found := _fitted_experiment(number, experiment, z))
-        for rows in experiment.data:
-            model, noise = models[k], misfit.noise[k]
-            noise = noise._replace(level=noise.level * float(np.sqrt(uncertainty.variance)))
-            moves = differences(rows, model)[1][:, None] * slopes[k]
-            variances = np.maximum(uncertainty.variance * np.sum(moves @ uncertainty.inverse * moves, axis=1), 0)
-            spreads = np.array([noise.level / np.where(rows.weights > 0, rows.weights, np.nan), np.sqrt(variances)])
-            recovered = (
-                goodness.measured_recovery(experiment.case, rows, model, found.recovery) if found.recovery else None
-            )
-            times, curves = _curves(experiment, rows, z)
-            lag_one, agreement = misfit.series[k].lag_one(white[k]), goodness.agreement(rows, model)
+def fitted(
+    misfit: Misfit, z: np.ndarray, variances: np.ndarray, level: float = 1.0
+) -> Iterator[FittedExperiments | FittedFile]:
+    """`variances` are those of the model's value at each row, as the residuals are taken. `level` scales the noise."""
+    models, white, own = map(misfit.by_file, (misfit.predictions(z), misfit.residuals(z), np.maximum(variances, 0)))
+    asked = dict.fromkeys(range(len(misfit.experiments)), z)
+    weighted, k, solved = misfit.weighted(z), 0, misfit.each(_fitted_experiment, asked, "Checks of each experiment")
+    yield FittedExperiments([found for found, _ in solved.values()])
+    for experiment, (found, all_curves) in zip(misfit.experiments, solved.values(), strict=True):
+        for rows, (times, curves) in zip(experiment.data, all_curves, strict=True):
+            model, noise = models[k], misfit.noise[k]._replace(level=misfit.noise[k].level * level)
+            recovered = found.recovery and goodness.measured_recovery(experiment.case, rows, model, found.recovery)
             yield FittedFile(
                 number=k,
                 rows=rows,
@@ -276,24 +303,39 @@ def _fitted(minimum: Minimum) -> Iterator[FittedExperiment | FittedFile]:
                 curve_times=times,
                 curves=curves,
                 noise=noise,
-                spreads=spreads,
-                lag_one=lag_one,
-                agreement=agreement,
+                spreads=np.array([noise.level / np.where(rows.weights > 0, rows.weights, np.nan), np.sqrt(own[k])]),
+                lag_one=misfit.series[k].lag_one(white[k]),
+                agreement=goodness.agreement(rows, model),
                 recovery=recovered,
             )
             k += 1
 
 
-def _intervals(minimum: Minimum) -> Intervals:
-    misfit, z = minimum.misfit, minimum.fit.z
+def _variances(minimum: Minimum) -> np.ndarray:
+    misfit, z, uncertainty = minimum.misfit, minimum.fit.z, minimum.uncertainty
+    slopes = [differences(*pair)[1] for pair in zip(misfit.data, misfit.by_file(misfit.predictions(z)), strict=True)]
+    of_model = np.concatenate(misfit.model_blocks(z).variances(uncertainty.inverse))
+    return uncertainty.variance * np.concatenate(slopes) ** 2 * of_model
+
+
+def _intervals(case: Case, minimum: Minimum) -> Intervals:
+    misfit, z, uncertainty = minimum.misfit, minimum.fit.z, minimum.uncertainty
     if (draft := _draft(misfit)) is not None:
         draft.offset = misfit.predictions(z) - draft.predictions(z, taped=False)
-    profiles, numbers = Profiles(draft or misfit, z, minimum.uncertainty), [v for v in misfit.variables if not v.axes]
+    derived, numbers = (
+        derived_of(case, misfit.experiments, misfit.variables, z),
+        [v for v in misfit.variables if not v.axes],
+    )
+    found = limits(draft or misfit, z, uncertainty, derived, check=minimum.converged and not len(misfit.roughness))
     return Intervals(
+        [(variable, found.intervals[variable.entries.start]) for variable in numbers],
         [
-            (v, profiles.interval(v.entries.start, check=minimum.converged and not len(misfit.roughness)))
-            for v in numbers
-        ]
+            DerivedEstimate(
+                derived=d, value=float(d(z)), std=uncertainty.std_along(d.gradient(z)), interval=found.ranges[d.name]
+            )
+            for d in derived
+        ],
+        [variable for variable in numbers if variable.entries.start in found.apart],
     )
 
 
@@ -309,7 +351,7 @@ def _refined(case: Case, minimum: Minimum) -> Shifts:
     """From one solve at (h/2, τ/2) and a Gauss–Newton step, or by fitting again if that step matters."""
     z, uncertainty = minimum.fit.z, minimum.uncertainty
     try:
-        refined = minimum.misfit.on(lambda bench: Twins(bench).at(1, 1))
+        refined = minimum.misfit.on(lambda bench: Twins(bench).finer())
         z = np.clip(z + uncertainty.step_for(refined.residuals(z, taped=False) - uncertainty.residual), *refined.bounds)
         if _shifts(minimum, z).significant:
             optimiser = Optimiser(refined, replace(case.settings.estimate, max_evaluations=_REFIT_EVALUATIONS))
@@ -320,18 +362,27 @@ def _refined(case: Case, minimum: Minimum) -> Shifts:
 
 
 def misfit_of(
-    case: Case, experiments: Sequence[tuple[Case, Sequence[Observations]]], comm: Comm, memory: Memory | None
+    case: Case,
+    experiments: Sequence[tuple[Case, Sequence[Observations]]],
+    comm: Comm,
+    memory: Memory | None,
+    team: Team | None = None,
+    variables: Sequence[Variable] | None = None,
 ) -> Misfit:
     """A column is solved faster by one rank than by several, so each rank then solves it alone."""
-    variables = variables_of(case)
-    benches = [(Workbench(own, SELF if own.mesh.dimension == 1 else comm), data) for own, data in experiments]
-    return Misfit([Experiment(bench, data, variables) for bench, data in benches], variables, memory)
+    variables, benches = variables_of(case, experiments) if variables is None else variables, Benches()
+    solved = [
+        Experiment(benches(own, SELF if own.mesh.dimension == 1 else comm), data, variables, own)
+        for own, data in experiments
+    ]
+    return Misfit(solved, variables, memory, team)
 
 
 def estimate(case: Case, misfit: Misfit) -> Iterator[Finding]:
     minimum = yield from _search(case, misfit)
     yield minimum
-    yield from _fitted(minimum)
-    yield _intervals(minimum)
+    level = float(np.sqrt(minimum.uncertainty.variance))
+    yield from fitted(minimum.misfit, minimum.fit.z, _variances(minimum), level)
+    yield _intervals(case, minimum)
     if case.settings.estimate.refine:
         yield _refined(case, minimum)

@@ -1,33 +1,74 @@
 """95% intervals in the variables that were searched. Where the misfit is not quadratic, from its profile."""
 
+from __future__ import annotations
+
 import math
 import warnings
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.optimize import OptimizeResult, least_squares
 
+from thermo_fd.analysis.estimation.campaign.blocks import Blocks
 from thermo_fd.analysis.estimation.covariance import Uncertainty
-from thermo_fd.analysis.estimation.misfit import Misfit
 from thermo_fd.errors import ComputationError, InputError
 
 # The root of the misfit's rise may differ by this share from the quadratic's.
-_QUADRATIC_WITHIN = 0.08
+QUADRATIC_WITHIN = 0.08
 # A profile's end is found to this share, as each try is a fit.
-_PROFILE_WITHIN = 0.02
+PROFILE_WITHIN = 0.02
 # Ends that are further than this share from the quadratic ones show that a normal distribution would mislead.
 _FAR_FROM_NORMAL = 0.5
 # The same if, at an end, the rise is this much more than it is once the other variables are fitted again.
 _BENT = 0.1
 _MOST_PROFILE_POINTS = 16
 # Along a profile, in the scaled variables. A longer one may leave what can be solved.
-_LONGEST_FIRST_STEP = 1.5
+LONGEST_FIRST_STEP = 1.5
 # How far to look where there is no bound, in the scaled variables.
-_FARTHEST = 1000.0
+FARTHEST = 1000.0
 # A variable is idle where a unit move changes the residuals by under this share of what ends an interval.
 _IDLE = 0.2
 # So many values of an idle variable are tried, across its bounds.
-_SCANNED = 9
+_VALUES_SCANNED = 9
+# Only so many idle variables are tried at one point of a profile, as each costs that many solves.
+_MOST_IDLE_TRIED = 9
+
+
+class Problem(Protocol):
+    """A misfit, or a part of one."""
+
+    bounds: tuple[np.ndarray, ...]
+
+    def residuals(self, z: np.ndarray, /, taped: bool = True) -> np.ndarray: ...
+
+    def blocks(self, z: np.ndarray, /) -> Blocks: ...
+
+
+class Curvature(NamedTuple):
+    """A problem at its minimum. An interval ends where the sum of squares has risen by (factor × deviation)²."""
+
+    ssr: float
+    deviation: float
+    factors: np.ndarray
+    inverse: np.ndarray
+    unseen: np.ndarray
+    blocks: Blocks
+
+    @classmethod
+    def of(cls, found: Uncertainty) -> Curvature:
+        return cls(
+            ssr=found.ssr,
+            deviation=math.sqrt(found.variance),
+            factors=found.coverage_factors(np.eye(len(found.inverse))),
+            inverse=found.inverse,
+            unseen=found.unseen,
+            blocks=found.blocks,
+        )
+
+    def within(self, columns: np.ndarray, blocks: Blocks) -> Curvature:
+        inverse = self.inverse[np.ix_(columns, columns)]
+        return self._replace(factors=self.factors[columns], inverse=inverse, unseen=self.unseen[columns], blocks=blocks)
 
 
 class End(NamedTuple):
@@ -47,23 +88,26 @@ class Interval(NamedTuple):
     upper: End
     far_from_normal: bool
 
+    def with_points(self, change: Callable[[np.ndarray], np.ndarray]) -> Interval:
+        lower, upper = (end._replace(point=change(end.point)) for end in (self.lower, self.upper))
+        return Interval(lower, upper, self.far_from_normal)
+
 
 class Profiles:
     """`misfit` may be a cheaper one, if it gives the same residuals at the minimum `z`."""
 
-    def __init__(self, misfit: Misfit, z: np.ndarray, uncertainty: Uncertainty) -> None:
-        self._misfit, self._z, self._uncertainty = misfit, z, uncertainty
-        self._target = uncertainty.coverage_factor * math.sqrt(uncertainty.variance)
+    def __init__(self, misfit: Problem, z: np.ndarray, curvature: Curvature) -> None:
+        self._misfit, self._z, self._curvature, self._target = misfit, z, curvature, math.nan
 
     def _rise(self, residual: np.ndarray) -> float:
         """The root of the rise of the sum of squares, over that which ends the interval."""
-        return math.sqrt(max(0.0, residual @ residual - self._uncertainty.ssr)) / self._target
+        return math.sqrt(max(0.0, residual @ residual - self._curvature.ssr)) / self._target
 
     def _residuals(self, z: np.ndarray, taped: bool = True) -> np.ndarray:
         try:
             return self._misfit.residuals(z, taped)
         except (ComputationError, InputError):
-            return np.full(len(self._uncertainty.residual), np.inf)
+            return np.full(sum(map(len, self._curvature.blocks.parts)), np.inf)
 
     def _rises_at(self, entry: int, point: np.ndarray) -> tuple[float, float]:
         """By one solve: the rise there, and with the other variables fitted again as far as the linear model goes."""
@@ -74,7 +118,8 @@ class Profiles:
             or not np.isfinite(residual := self._residuals(point, False)).all()
         ):
             return math.inf, math.inf
-        others = np.delete(self._uncertainty.jacobian, entry, axis=1)
+        blocks = self._curvature.blocks
+        others, residual = np.delete(blocks.condensed(residual), entry, axis=1), blocks.short(residual)
         left = residual - others @ np.linalg.lstsq(others, residual, rcond=1e-9)[0]
         return self._rise(residual), self._rise(left)
 
@@ -90,19 +135,23 @@ class Profiles:
         if start is None or not others.any():
             return self._rise(self._residuals(whole(starts[0]), False)), whole(starts[0])
 
+        def jacobian(free: np.ndarray) -> np.ndarray:
+            point = whole(free)
+            return self._misfit.blocks(point).condensed(self._misfit.residuals(point))[:, others] / self._target
+
         def descend(start: np.ndarray) -> OptimizeResult:
             with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
                 return least_squares(
-                    lambda free: self._residuals(whole(free)) / self._target,
+                    lambda free: self._curvature.blocks.short(self._residuals(whole(free))) / self._target,
                     start,
-                    lambda free: self._misfit.jacobian(whole(free))[:, others] / self._target,
+                    jacobian,
                     (bounds[0][others], bounds[1][others]),
-                    ftol=0.02 * self._target**2 / (self._uncertainty.ssr + self._target**2),
+                    ftol=0.02 * self._target**2 / (self._curvature.ssr + self._target**2),
                     max_nfev=25,
                 )
 
         found = descend(start)
-        if (rise := self._rise(found.fun * self._target)) > 1 - _PROFILE_WITHIN:
+        if (rise := self._rise(found.fun * self._target)) > 1 - PROFILE_WITHIN:
             idle = np.flatnonzero(others)[np.linalg.norm(found.jac, axis=0) < _IDLE]
             if (revived := self._revived(whole(found.x), idle, rise)) is not None:
                 found = descend(revived[others])
@@ -110,10 +159,10 @@ class Profiles:
 
     def _revived(self, point: np.ndarray, idle: np.ndarray, rise: float) -> np.ndarray | None:
         """A lower point with one `idle` variable moved far. No slope leads there from a rate that is near zero."""
-        best, least = None, rise - _PROFILE_WITHIN
-        for entry in idle[:_SCANNED]:
+        best, least = None, rise - PROFILE_WITHIN
+        for entry in idle[:_MOST_IDLE_TRIED]:
             lower, upper = (bound[entry] for bound in self._misfit.bounds)
-            for value in np.linspace(lower, upper, _SCANNED) if np.isfinite(upper - lower) else [1.0]:
+            for value in np.linspace(lower, upper, _VALUES_SCANNED) if np.isfinite(upper - lower) else [1.0]:
                 trial = np.where(np.arange(len(point)) == entry, value, point)
                 if (found := self._rise(self._residuals(trial, False))) < least:
                     best, least = trial, found
@@ -122,14 +171,14 @@ class Profiles:
     def _profile_end(self, entry: int, sign: int, move: np.ndarray, reach: float) -> End:
         """Steps outwards until the rise passes one, and then closes in."""
         origin, bound = self._z[entry], self._misfit.bounds[sign > 0][entry]
-        room, distance = min(abs(bound - origin), _FARTHEST), min(reach, _LONGEST_FIRST_STEP)
+        room, distance = min(abs(bound - origin), FARTHEST), min(reach, LONGEST_FIRST_STEP)
         inside, outside, point = (0.0, 0.0), None, self._z
         for _ in range(_MOST_PROFILE_POINTS):
             distance = min(distance, room)
             heading = (point - self._z) / inside[0] if inside[0] else move
             rise, found = self._refitted(entry, origin + sign * distance, [self._z + distance * heading, point])
-            if abs(rise - 1) < _PROFILE_WITHIN or (rise < 1 and distance == room):
-                limited = rise > 1 - _PROFILE_WITHIN
+            if abs(rise - 1) < PROFILE_WITHIN or (rise < 1 and distance == room):
+                limited = rise > 1 - PROFILE_WITHIN
                 return End(
                     z=origin + sign * distance if limited else bound, limited=limited, profiled=True, point=found
                 )
@@ -146,24 +195,25 @@ class Profiles:
 
     def interval(self, entry: int, check: bool = True) -> Interval | None:
         """None if the noise is not known. Without `check`, the misfit is taken to be quadratic."""
+        self._target = float(self._curvature.factors[entry] * self._curvature.deviation)
         if not math.isfinite(self._target):
             return None
-        inverse, unseen = self._uncertainty.inverse, self._uncertainty.unseen[entry]
+        inverse, unseen = self._curvature.inverse, self._curvature.unseen[entry]
         reach = math.inf if unseen else self._target * math.sqrt(inverse[entry, entry])
-        lean = np.eye(len(self._z))[entry] if unseen else inverse[entry] / inverse[entry, entry]
+        lean = 1.0 * (np.arange(len(self._z)) == entry) if unseen else inverse[entry] / inverse[entry, entry]
         ends, bent = [], False
         # A fit with no noise left has a profile that is all rounding.
         exact = not check or reach < 1e-4 or not self._target
         for sign in (-1, 1):
             bound = self._misfit.bounds[sign > 0][entry]
             straight, refitted = (
-                (1, 1) if exact else self._rises_at(entry, self._z + sign * min(reach, _FARTHEST) * lean)
+                (1, 1) if exact else self._rises_at(entry, self._z + sign * min(reach, FARTHEST) * lean)
             )
             bent |= not abs(straight - 1) < _BENT
-            if exact or (not unseen and abs(refitted - 1) < _QUADRATIC_WITHIN):
+            if exact or (not unseen and abs(refitted - 1) < QUADRATIC_WITHIN):
                 within = reach < abs(bound - self._z[entry])
                 end = self._z[entry] + sign * reach if within else bound
-                point = self._z + sign * min(abs(end - self._z[entry]), _FARTHEST) * lean
+                point = self._z + sign * min(abs(end - self._z[entry]), FARTHEST) * lean
                 ends.append(End(z=end, limited=within, profiled=False, point=point))
             else:
                 ends.append(self._profile_end(entry, sign, sign * lean, reach))

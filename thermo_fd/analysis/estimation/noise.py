@@ -6,9 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+from thermo_fd.analysis.estimation.campaign.blocks import Blocks
 from thermo_fd.model.settings.observations import Observations
 
 HIGHEST_CORRELATION = 0.995
+# For the deviance's derivative by a file's correlation.
+_NUDGE = 1e-5
 
 
 class Noise(NamedTuple):
@@ -25,6 +28,13 @@ def differences(rows: Observations, model: np.ndarray) -> tuple[np.ndarray, np.n
     # The logarithm of a smooth positive part, as a P1 solution can dip below zero ahead of a front.
     floor = 1e-3 * rows.measured.min()
     return np.arcsinh(model / (2 * floor)) - np.arcsinh(rows.measured / (2 * floor)), 1 / np.hypot(model, 2 * floor)
+
+
+def weighted(rows: Observations, model: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same, times the weights. A row below its limit counts only where the model is above it."""
+    difference, slope = differences(rows, model)
+    counts = rows.weights * ~(rows.censored & (difference < 0))
+    return counts * difference, counts * slope
 
 
 class Series:
@@ -73,36 +83,78 @@ def level_groups(data: Sequence[Observations], each: bool) -> list[list[int]]:
     return [] if all(rows.source.std for rows in data) else [list(range(len(data)))]
 
 
+def too_short(data: Sequence[Observations], series: Sequence[Series], jacobian: Blocks) -> list[int]:
+    """The files with no std whose own variables can fit all their rows, so that nothing shows their noise."""
+    lengths = zip(data, series, jacobian.private, strict=True)
+    return [k for k, (rows, own, free) in enumerate(lengths) if not rows.source.std and 0 < free >= own.usable.sum()]
+
+
+def _usual_levels(groups: Sequence[Sequence[int]], residuals: Sequence[np.ndarray], short: Sequence[int]) -> np.ndarray:
+    """A file that is too short takes the median of the others'."""
+    tiny = 1e-9 * max(float(np.abs(r).max()) for r in residuals) + 1e-150
+    usual = np.array(
+        [max(tiny, np.sqrt(np.mean(np.concatenate([residuals[k] for k in group]) ** 2))) for group in groups]
+    )
+    blind = np.array([set(group).issubset(short) for group in groups], dtype=bool)
+    return usual if blind.all() else np.where(blind, np.median(usual[~blind]), usual)
+
+
 def likeliest_noise(
     data: Sequence[Observations],
     series: Sequence[Series],
     each: bool,
     residuals: Sequence[np.ndarray],
-    jacobians: Sequence[np.ndarray],
+    jacobians: Blocks | Sequence[np.ndarray],
 ) -> list[Noise]:
     """By restricted maximum likelihood for the linearised model, which allows for what the fit has absorbed."""
+    jacobian = jacobians if isinstance(jacobians, Blocks) else Blocks.of_dense(jacobians)
     groups, correlated = level_groups(data, each), [k for k, rows in enumerate(data) if rows.source.ar1]
-    tiny = 1e-9 * max(float(np.abs(r).max()) for r in residuals) + 1e-150
-    usual = [max(tiny, float(np.sqrt(np.mean(np.concatenate([residuals[k] for k in group]) ** 2)))) for group in groups]
+    short = too_short(data, series, jacobian)
+    usual, both = (
+        _usual_levels(groups, residuals, short),
+        list(map(np.column_stack, zip(jacobian.parts, residuals, strict=True))),
+    )
 
     def noises(x: np.ndarray) -> list[Noise]:
         levels = {k: size * np.exp(own) for group, size, own in zip(groups, usual, x, strict=False) for k in group}
         correlations = dict(zip(correlated, np.tanh(x[len(groups) :]), strict=True))
         return [Noise(float(levels.get(k, 1)), float(correlations.get(k, 0))) for k in range(len(data))]
 
-    def deviance(x: np.ndarray) -> float:
-        pairs = list(zip(series, noises(x), strict=True))
-        target, matrix = (
-            np.concatenate([s.whitened(a, n) for (s, n), a in zip(pairs, part, strict=True)])
-            for part in (residuals, jacobians)
+    def deviance(x: np.ndarray) -> tuple[float, np.ndarray]:
+        """With its gradient. To first order, a file's noise acts only through its own rows times `spread`."""
+        noise = noises(x)
+        white = list(map(Series.whitened, series, both, noise))
+        target, blocks = (
+            np.concatenate([part[:, -1] for part in white]),
+            jacobian.with_parts([part[:, :-1] for part in white]),
         )
-        left, singular, _ = np.linalg.svd(matrix, full_matrices=False)
-        seen = singular > 1e-9 * singular[0]
-        unexplained = target @ target - np.sum((target @ left[:, seen]) ** 2)
-        return float(sum(s.log_determinant(n) for s, n in pairs) + 2 * np.log(singular[seen]).sum() + unexplained)
+        left, singular, right = np.linalg.svd(blocks.condensed(target), full_matrices=False)
+        seen, target = singular > 1e-9 * singular[0], blocks.short(target)
+        root, explained = right[seen].T / singular[seen], target @ left[:, seen]
+        spread = np.block([[root, -(root @ explained)[:, None]], [np.zeros(len(explained)), 1]])
+        moved = [
+            part @ np.linalg.qr(spread[np.append(own, -1)].T, mode="r").T
+            for part, own in zip(both, jacobian.columns, strict=True)
+        ]
 
-    bounds = [(-3, 4)] * len(groups) + [(0, np.arctanh(HIGHEST_CORRELATION))] * len(correlated)
+        def share(k: int, correlation: float) -> float:
+            own = noise[k]._replace(correlation=correlation)
+            return series[k].log_determinant(own) + np.sum(series[k].whitened(moved[k], own) ** 2)
+
+        by_level = [
+            2 * s.usable.sum() - 2 * np.sum(s.whitened(m, n) ** 2) for s, m, n in zip(series, moved, noise, strict=True)
+        ]
+        slopes = [sum(by_level[k] for k in group) for group in groups]
+        for k, own in zip(correlated, x[len(groups) :], strict=True):
+            low, high = max(0, own - _NUDGE), own + _NUDGE
+            slopes.append((share(k, np.tanh(high)) - share(k, np.tanh(low))) / (high - low))
+        value = sum(map(Series.log_determinant, series, noise)) + 2 * np.log(singular[seen]).sum()
+        return float(value + target @ target - explained @ explained), np.array(slopes)
+
+    bounds = [(0, 0) if set(group).issubset(short) else (-3, 4) for group in groups]
+    bounds += [(0, np.arctanh(HIGHEST_CORRELATION))] * len(correlated)
     start = np.array([0.0] * len(groups) + [0.5] * len(correlated))
-    found = noises(optimize.minimize(deviance, start, method="L-BFGS-B", bounds=bounds).x if bounds else start)
+    free = any(low < high for low, high in bounds)
+    found = noises(optimize.minimize(deviance, start, jac=True, method="L-BFGS-B", bounds=bounds).x if free else start)
     # A level that all files share changes no estimate, and is left to the variance of the residuals.
     return found if each else [noise._replace(level=1.0) for noise in found]

@@ -21,6 +21,8 @@ _WEIGHT_UPDATES = 8
 _NOISE_UPDATES = 8
 # Sampling begins at the minima that are known, so it needs to know them.
 _STARTS_FOR_A_POSTERIOR = 5
+# Another search suits an experiment better if it leaves under this share of its sum of squares.
+_CLEARLY_BETTER = 0.99
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,13 +58,12 @@ class Optimiser:
         self._misfit, self._settings = misfit, settings
         self._draft = draft and Optimiser(draft, settings)
         self._show: Callable[..., None] = lambda *_: None
-        self._count = sum(len(rows.times) for rows in misfit.data)
         self._best: Fit | None = None
         self.fits: list[Fit] = []
         self.failures: list[str] = []
 
     def _starts(self) -> np.ndarray:
-        """The case's own values, then points spread over the bounds. A field starts flat."""
+        """The case's own values, then points spread over the bounds. A field starts flat, and experiments alike."""
         lower, upper = self._misfit.bounds
         count = max(self._settings.starts, _STARTS_FOR_A_POSTERIOR * self._settings.posterior)
         if count == 1:
@@ -70,21 +71,23 @@ class Optimiser:
         from scipy.stats import qmc  # it is slow to import
 
         lower, upper = np.where(np.isfinite(lower), lower, -2), np.where(np.isfinite(upper), upper, 4)
-        sizes = [variable.size for variable in self._misfit.variables]
-        shares = qmc.Halton(len(sizes), rng=self._settings.seed).random(count - 1)
-        return np.vstack([np.ones(len(lower)), lower + (upper - lower) * np.repeat(shares, sizes, axis=1)])
+        entries = [variable.parameter for variable in self._misfit.variables for _ in range(variable.size)]
+        axes = {name: axis for axis, name in enumerate(dict.fromkeys(entries))}
+        shares = qmc.Halton(len(axes), rng=self._settings.seed).random(count - 1)[:, [axes[name] for name in entries]]
+        return np.vstack([np.ones(len(lower)), lower + (upper - lower) * shares])
 
     def descend(self, start: np.ndarray, weight: float) -> Fit:
         misfit, penalty = self._misfit, math.sqrt(weight) * self._misfit.roughness
         # The optimiser's tolerances are absolute, so the residuals must not carry the data's units.
         unit = float(np.linalg.norm(misfit.residuals(start))) or 1.0
+        shapes = misfit.blocks(start)
 
         def residuals(z: np.ndarray) -> np.ndarray:
             try:
-                found = np.concatenate([misfit.residuals(z), penalty @ z])
+                found = np.concatenate([shapes.short(misfit.residuals(z)), penalty @ z])
             except (ComputationError, InputError) as error:  # loose bounds let a trial be non-physical
                 self.failures.append(str(error))
-                return np.full(self._count + len(penalty), np.inf)  # the trust region then shrinks
+                return np.full(len(shapes.short(np.zeros(misfit.rows))) + len(penalty), np.inf)  # the step then shrinks
             if self._best is None or weight != self._best.weight or found @ found < self._best.cost:
                 self._best = Fit(z.copy(), float(found @ found), weight)
             self._show(misfit.solves, f"best misfit {self._best.cost:.5g}")
@@ -94,7 +97,7 @@ class Optimiser:
             found = least_squares(
                 residuals,
                 start,
-                lambda z: np.vstack([misfit.jacobian(z), penalty]) / unit,
+                lambda z: np.vstack([misfit.blocks(z).condensed(misfit.residuals(z)), penalty]) / unit,
                 misfit.bounds,
                 ftol=1e-6,
                 xtol=1e-7,
@@ -127,7 +130,7 @@ class Optimiser:
         misfit, each = self._misfit, self._settings.level_for_each_file
         for _ in range(_NOISE_UPDATES if each or any(rows.source.ar1 for rows in misfit.data) else 0):
             residuals = [residual for residual, _ in misfit.weighted(fit.z)]
-            noise = likeliest_noise(misfit.data, misfit.series, each, residuals, misfit.weighted_jacobians(fit.z))
+            noise = likeliest_noise(misfit.data, misfit.series, each, residuals, misfit.weighted_blocks(fit.z))
             (levels, correlations), (old_levels, old_correlations) = np.transpose(noise), np.transpose(misfit.noise)
             if np.allclose(levels, old_levels, rtol=0.01, atol=0) and np.allclose(
                 correlations, old_correlations, atol=0.005
@@ -158,4 +161,24 @@ class Optimiser:
                 f"The model could not be solved at any of the {len(starts)} starting points. {self.failures[0]} "
                 "Change the starting values, or raise estimate.starts."
             )
+        best = min(self.fits, key=lambda fit: fit.cost)
+        if len(self.fits) > 1 and any(variable.unknown.each for variable in self._misfit.variables):
+            with contextlib.suppress(ComputationError, InputError):
+                if not np.array_equal(mixed := self._best_for_each(best), best.z):
+                    self.fits.append(self._from(mixed))
         return min(self.fits, key=lambda fit: fit.cost)
+
+    def _best_for_each(self, best: Fit) -> np.ndarray:
+        """Among many experiments, no one start may suit all. So each takes its own numbers from its own best search."""
+        misfit, z = self._misfit, best.z.copy()
+
+        def costs(fit: Fit) -> np.ndarray:
+            files = misfit.by_experiment(misfit.by_file(misfit.residuals(fit.z, taped=False)))
+            return np.array([sum(part @ part for part in own) for own in files])
+
+        table = np.array([costs(fit) for fit in self.fits])
+        for experiment, own, now in zip(misfit.experiments, table.T, table[self.fits.index(best)], strict=True):
+            for variable in experiment.variables if own.min() < _CLEARLY_BETTER * now else ():
+                if variable.unknown.each:
+                    z[variable.entries] = self.fits[own.argmin()].z[variable.entries]
+        return z

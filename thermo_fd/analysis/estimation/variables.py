@@ -2,26 +2,37 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from thermo_fd.errors import InputError
 from thermo_fd.model.case import Case
 from thermo_fd.model.settings.estimate import Unknown
+from thermo_fd.model.settings.observations import Observations
 
 # Against the curvature penalty. It only keeps a linear trend from being free.
 _SLOPE_PENALTY = 1.0
+
+
+def name_for(name: str, experiment: str | None) -> str:
+    return name if experiment is None else f"{name}[{experiment}]"
 
 
 class Variable:
     """An unknown's entries in the optimiser's vector: one, or one per node of a field. Each starts at one.
 
     With a positive lower bound an entry is logarithmic, and otherwise it is in units of the start.
+    If each experiment has a value of the `parameter`, this is that of one `experiment`, and its `name` says so.
     """
 
-    def __init__(self, name: str, unknown: Unknown, case: Case, first: int) -> None:
-        self.name, self.unknown, self.start = name, unknown, case.parameters[name]
+    experiment: str | None = None
+
+    def __init__(self, name: str, unknown: Unknown, case: Case, first: int, experiment: str | None = None) -> None:
+        self.parameter, self.experiment, self.name = name, experiment, name_for(name, experiment)
+        self.unknown, self.start = unknown, case.parameters[name]
         self.entries = slice(first, first + math.prod(unknown.nodes or ()))
         self.size = self.entries.stop - first
         width = unknown.upper - unknown.lower
@@ -71,8 +82,23 @@ class Variable:
         return np.vstack(rows)
 
 
-def variables_of(case: Case) -> list[Variable]:
+def names_read(case: Case, data: Sequence[Observations]) -> frozenset[str]:
+    """All that the model's values for these data can depend on."""
+    kernel = [case.aggregation.formula] if case.aggregation and case.aggregation.formula else []
+    expressions = [*case.driving_expressions(), *case.initial, *kernel, *(rows.source.value for rows in data)]
+    return frozenset().union(*(expression.names for expression in expressions))
+
+
+def variables_of(case: Case, experiments: Sequence[tuple[Case, Sequence[Observations]]] = ()) -> list[Variable]:
+    """A field with a Gaussian prior is not among them."""
     variables: list[Variable] = []
+    read = [names_read(*experiment) for experiment in experiments]
     for name, unknown in case.settings.estimate.unknowns.items():
-        variables.append(Variable(name, unknown, case, variables[-1].entries.stop if variables else 0))
+        owners: list[tuple[Case, str | None]] = [(case, None)] * (not unknown.is_gaussian_field)
+        if unknown.each:
+            pairs = zip(experiments, read, strict=True)
+            if not (owners := [(own, data[0].source.experiment) for (own, data), names in pairs if name in names]):
+                raise InputError(f"estimate.parameters.{name}: no experiment uses it, so there is nothing to estimate.")
+        for own, experiment in owners:
+            variables.append(Variable(name, unknown, own, variables[-1].entries.stop if variables else 0, experiment))
     return variables

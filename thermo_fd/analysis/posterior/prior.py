@@ -31,7 +31,7 @@ class _Table:
 
 
 def _own_table(variable: Variable, low: float, high: float) -> _Table:
-    unknown, key = variable.unknown, f"estimate.parameters.{variable.name}.prior"
+    unknown, key = variable.unknown, f"estimate.parameters.{variable.parameter}.prior"
     assert unknown.prior is not None
     marginal = Marginal.of(key, unknown.prior)
     values = marginal.value(marginal.germ.inv(special.ndtr(np.linspace(-_FAR_TAIL, _FAR_TAIL, _NODES))))

@@ -1,28 +1,36 @@
 """The result of `estimate`."""
 
-import itertools
+import json
 import math
-from collections.abc import Iterator
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from thermo_fd.analysis.estimation.estimate import (
     BestSoFar,
+    DerivedEstimate,
     Estimate,
     Finding,
     FittedExperiment,
+    FittedExperiments,
     FittedFile,
     Intervals,
     Minimum,
     Resolved,
     Shifts,
 )
+from thermo_fd.analysis.estimation.intervals import Interval
+from thermo_fd.analysis.estimation.variables import Variable
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.resolution import shorter_step
+from thermo_fd.results.campaign import record_doubts
 from thermo_fd.results.record import Record
-from thermo_fd.results.summaries.accuracy import record_choice
+from thermo_fd.results.summaries.accuracy import as_keys, record_choice
 
 _STRONG_CORRELATION = 0.95
 # Files whose noise differs by over this factor should not share one level.
@@ -32,6 +40,8 @@ _EACH = 'To give each file a noise level of its own, set estimate.noise_levels =
 _CORRELATED = 0.25
 # It must also be this many standard errors, so that chance seldom raises the alarm.
 _SIGNIFICANT = 2.8
+# The keys of more experiments than this would make a sentence that nobody reads.
+_MOST_SPELLED_OUT = 3
 
 
 def _estimate_warnings(estimate: Estimate) -> Iterator[Doubt]:
@@ -103,14 +113,18 @@ def _noise_warnings(case: Case, minimum: Minimum) -> Iterator[Doubt]:
                 "Only some observations have a std. The others count as having a std of one, "
                 f"times a common factor. {_EACH}",
             )
-        sizes = [np.sqrt(np.mean(part**2)) for part in minimum.misfit.by_file(uncertainty.residual) if len(part) >= 8]
-        if sizes and max(sizes) > _UNEQUAL_NOISE * min(sizes) > 0:
+        parts = zip(minimum.misfit.data, minimum.misfit.by_file(uncertainty.residual), strict=True)
+        sizes = sorted((np.sqrt(np.mean(part**2)), rows.title) for rows, part in parts if len(part) >= 8)
+        if sizes and sizes[-1][0] > _UNEQUAL_NOISE * sizes[0][0] > 0:
             yield Doubt(
                 Kind.MISFIT,
                 "estimate.noise_levels",
-                f"The residuals of one file are {max(sizes) / min(sizes):.2g} times those of another, "
-                f"so it rules the fit. {_EACH}",
+                f"The residuals of one file ({sizes[-1][1]}) are {sizes[-1][0] / sizes[0][0]:.2g} times those of "
+                f"another ({sizes[0][1]}), so it rules the fit. {_EACH}",
             )
+    for rows in (minimum.misfit.data[k] for k in uncertainty.borrowing):
+        text = "it has too few rows to show its own noise, so it has the median level of the others. Give it a std."
+        yield Doubt(Kind.UNDETERMINED, rows.label, f"{rows.title}: {text}")
     if (
         unknown := next((n for n, u in case.settings.estimate.unknowns.items() if u.prior), None)
     ) and not case.settings.estimate.posterior:
@@ -121,9 +135,9 @@ def _noise_warnings(case: Case, minimum: Minimum) -> Iterator[Doubt]:
         )
 
 
-def _estimates(result: Record, minimum: Minimum) -> None:
+def _estimates(result: Record, estimates: Sequence[Estimate]) -> None:
     result.summary["estimates"] = {}
-    for estimate in minimum.estimates:
+    for estimate in estimates:
         variable, value, std = estimate.variable, estimate.value, estimate.std
         if variable.axes:
             field = {"nodes": [axis.tolist() for axis in variable.axes], "values": value, "std": std}
@@ -135,32 +149,53 @@ def _estimates(result: Record, minimum: Minimum) -> None:
                 "std": std[0],
                 "interval": [None, None],
                 "bounds": bounds,
+                **(
+                    {"parameter": variable.parameter, "experiment": variable.experiment}
+                    if variable.unknown.each
+                    else {}
+                ),
             }
         result.doubt(_estimate_warnings(estimate))
 
 
-def _correlations(result: Record, minimum: Minimum) -> None:
-    names = list(result["estimates"])
-    numbers = [estimate.variable.entries.start for estimate in minimum.estimates if not estimate.variable.axes]
-    shape = minimum.shape[np.ix_(numbers, numbers)]
+def _correlation_warnings(variables: Sequence[Variable], matrix: np.ndarray) -> Iterator[Doubt]:
+    """One for each pair of parameters, however many experiments have a value of them."""
+    pairs = defaultdict(list)
+    for a, b in np.argwhere(np.triu(np.abs(matrix) > _STRONG_CORRELATION, 1)):
+        pairs[variables[a].parameter, variables[b].parameter].append((variables[a], variables[b], matrix[a, b]))
+    for (first, second), found in pairs.items():
+        a, b, coefficient = max(found, key=lambda pair: abs(pair[2]))
+        names = dict.fromkeys(variable.experiment for *both, _ in found for variable in both if variable.experiment)
+        others = [name for name in names if name not in (a.experiment, b.experiment)]
+        yield Doubt(
+            Kind.UNDETERMINED,
+            f"estimate.parameters.{a.name}",
+            f"{a.name} and {b.name} are strongly correlated ({coefficient:.2f}): the data fix a combination of them "
+            "much better than either one."
+            + f" That also holds for {' and '.join(dict.fromkeys([first, second]))} in {', '.join(others)}."
+            * bool(others),
+        )
+
+
+def record_numbers(result: Record, estimates: Sequence[Estimate], shape: np.ndarray, variance: float = 1.0) -> None:
+    """`shape` × `variance` is the covariance of their entries, in the parameters' own units."""
+    _estimates(result, estimates)
+    names, variables = (
+        list(result["estimates"]),
+        [estimate.variable for estimate in estimates if not estimate.variable.axes],
+    )
+    numbers = [variable.entries.start for variable in variables]
+    shape = shape[np.ix_(numbers, numbers)]
     matrix = shape / np.sqrt(np.outer(shape.diagonal(), shape.diagonal()))
-    result.arrays["covariance"] = minimum.uncertainty.variance * shape
+    result.arrays["covariance"] = variance * shape
     result.summary["correlation"] = {
-        a: dict(zip(names, row, strict=True)) for a, row in zip(names, matrix, strict=True)
+        a: dict(zip(names, row, strict=True)) for a, row in zip(names, matrix.tolist(), strict=True)
     }
-    for a, b in itertools.combinations(names, 2):
-        if abs(coefficient := result["correlation"][a][b]) > _STRONG_CORRELATION:
-            result.warn(
-                Kind.UNDETERMINED,
-                f"estimate.parameters.{a}",
-                f"{a} and {b} are strongly correlated ({coefficient:.2f}): the data fix a combination of them "
-                "much better than either one.",
-            )
+    result.doubt(_correlation_warnings(variables, matrix))
 
 
 def _minimum(result: Record, case: Case, minimum: Minimum) -> None:
-    _estimates(result, minimum)
-    _correlations(result, minimum)
+    record_numbers(result, minimum.estimates, minimum.shape, minimum.uncertainty.variance)
     result.summary |= {
         "ssr": minimum.uncertainty.ssr,
         "degrees_of_freedom": minimum.uncertainty.freedom,
@@ -194,6 +229,48 @@ def _intervals(result: Record, found: Intervals) -> None:
                 f"estimate.parameters.{name}",
                 f"The data give {sides} for {name}: its interval stops only at the bound, if there is one.",
             )
+    curved = [v.name for v, i in found.by_variable if i and v not in found.apart and _is_far_from_linear(i)]
+    if curved and found.apart:
+        result.warn(
+            Kind.UNDETERMINED,
+            "estimate.parameters",
+            f"The misfit is far from quadratic in {', '.join(curved)}. The intervals of each experiment's own numbers "
+            "take the other experiments as linear in it, so they may be off. Fix it, or add data that determine it.",
+        )
+
+
+def _is_far_from_linear(interval: Interval) -> bool:
+    return interval.far_from_normal and (interval.lower.profiled or interval.upper.profiled)
+
+
+def _derived_warnings(name: str, entry: dict[str, Any], found: DerivedEstimate) -> Iterator[str]:
+    if not math.isfinite(found.value):
+        yield f"{name} is undefined or infinite at the fitted values."
+    elif entry["no_limit"]:
+        sides = " and ".join(f"no {side} limit" for side in entry["no_limit"])
+        yield f"The data give {sides} for {name}: its interval stops only at the bounds of its parameters, if any."
+    elif found.interval and not math.isfinite(found.std):
+        yield f"{name} has no standard error, as the data cannot separate its parameters. Use its interval."
+    if found.interval and not all(end.settled for end in found.interval):
+        yield f"The search for the interval of {name} did not settle, so it may be too narrow. Use estimate.posterior."
+
+
+def record_derived(result: Record, estimates: Sequence[DerivedEstimate]) -> None:
+    for found in estimates:
+        derived, entry = (
+            found.derived,
+            {"value": found.value, "std": found.std, "interval": [None, None], "no_limit": []},
+        )
+        if ends := found.interval:
+            entry["interval"] = [end.value for end in ends]
+            entry["interval_method"] = "profile" if any(end.profiled for end in ends) else "linearised"
+            entry["no_limit"] = [side for side, end in ends._asdict().items() if not end.limited]
+        if derived.number is not None:
+            entry |= {"parameter": derived.definition, "experiment": derived.experiment}
+        result.summary.setdefault("derived", {})[derived.name] = entry
+        result.doubt(
+            Doubt(Kind.UNDETERMINED, "estimate.derived", text) for text in _derived_warnings(derived.name, entry, found)
+        )
 
 
 def _correlation_warning(found: FittedFile) -> Iterator[Doubt]:
@@ -203,7 +280,7 @@ def _correlation_warning(found: FittedFile) -> Iterator[Doubt]:
         yield Doubt(
             Kind.MISFIT,
             rows.label,
-            f"{rows.label}: neighbouring residuals are correlated ({correlation:.2f}), "
+            f"{rows.title}: neighbouring residuals are correlated ({correlation:.2f}), "
             "so the intervals are too narrow. "
             "Either the model misses something, or the instrument drifts. For drift, "
             'set noise = "ar1" in its [[observations]].',
@@ -225,32 +302,52 @@ def _file(result: Record, found: FittedFile) -> None:
     result.doubt(_correlation_warning(found))
 
 
-def _experiment_names(case: Case) -> list[str | None]:
-    return list(dict.fromkeys(source.experiment for source in case.settings.observations))
-
-
-def _experiment(result: Record, case: Case, found: FittedExperiment) -> None:
-    result.doubt(found.doubts)
+def _experiment_doubts(found: FittedExperiment) -> Iterator[Doubt]:
+    yield from found.doubts
     if found.instability:
-        result.warn(
+        yield Doubt(
             Kind.HEALTH,
             "time.step",
             f"At the fitted values, time.step is unstable for {found.instability.cause}, so the solves there cut each "
-            f"step into {found.parts}. Use {shorter_step(case.time.step / found.parts)}.",
-        )
-    if recovery := found.recovery:
-        entry = {"experiment": _experiment_names(case)[found.number], "supplied": recovery.supplied}
-        result.summary.setdefault("mass_recovery", []).append(
-            entry | {"recovered": recovery.recovered, "retained": recovery.retained}
+            f"step into {found.parts}. Use {shorter_step(found.step / found.parts)}.",
         )
 
 
-def _resolved(result: Record, case: Case, found: Resolved) -> None:
+def _experiments(result: Record, each: Sequence[FittedExperiment]) -> None:
+    record_doubts(result, [(found.name, _experiment_doubts(found)) for found in each])
+    for found in each:
+        if recovery := found.recovery:
+            entry = {"experiment": found.name, "supplied": recovery.supplied}
+            result.summary.setdefault("mass_recovery", []).append(
+                entry | {"recovered": recovery.recovered, "retained": recovery.retained}
+            )
+
+
+def _prefix(name: str | None) -> str:
+    """Of an experiment's keys, as TOML spells them."""
+    if name is None:
+        return ""
+    return f"experiments.{name if re.fullmatch('[A-Za-z0-9_-]+', name) else json.dumps(name, ensure_ascii=False)}."
+
+
+def _resolved(result: Record, found: Resolved) -> None:
     """A later choice takes the place of an earlier one."""
-    result.summary.pop("accuracy", None)
     result.withdraw(lambda doubt: doubt.key == "accuracy.tolerance")
-    for name, choice in zip(_experiment_names(case), found.choices, strict=True):
-        record_choice(result, choice, "" if name is None else f"experiments.{name}.")
+    together, keys, doubts = Record({}), dict[str, Any](), []
+    for name, choice in zip(found.names, found.choices, strict=True):
+        record_choice(together, choice, _prefix(name))
+        doubts.append((name, together.doubts))
+        together.withdraw(lambda _: True)
+        keys |= together["accuracy"]["set"]
+        together["accuracy"]["set"] = {}
+    entry = result.summary["accuracy"] = together["accuracy"] | {"set": keys}
+    used = (
+        as_keys(keys)
+        if len(found.names) <= _MOST_SPELLED_OUT
+        else "a resolution for each experiment, as in accuracy.set"
+    )
+    entry["advice"] = f"For accuracy.tolerance = {entry['tolerance']:g}, this used {used}."
+    record_doubts(result, doubts)
 
 
 def _shifts(result: Record, shifts: Shifts) -> None:
@@ -281,11 +378,12 @@ def record(result: Record, case: Case, finding: Finding) -> None:
             _minimum(result, case, finding)
         case FittedFile():
             _file(result, finding)
-        case FittedExperiment():
-            _experiment(result, case, finding)
+        case FittedExperiments():
+            _experiments(result, finding.each)
         case Intervals():
             _intervals(result, finding)
+            record_derived(result, finding.derived)
         case Resolved():
-            _resolved(result, case, finding)
+            _resolved(result, finding)
         case Shifts():
             _shifts(result, finding)

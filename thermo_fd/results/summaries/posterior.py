@@ -2,14 +2,19 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
+from thermo_fd.analysis.estimation.derived import Derived
 from thermo_fd.analysis.posterior.sampler import MOST_MISSED, WORST_PARETO_K, Posterior, Verdict
 from thermo_fd.analysis.uncertainty.statistics import LEVELS
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.model.settings.observations import Observations
 from thermo_fd.results.record import Record
+
+# A share of the posterior that changes no statistic that is reported.
+_NEGLIGIBLE = 1e-3
 
 
 def _quantiles(values: np.ndarray, weights: np.ndarray, levels: Sequence[float]) -> np.ndarray:
@@ -40,7 +45,7 @@ def _warnings(found: Posterior, names: Sequence[str]) -> Iterator[Doubt]:
             Kind.POSTERIOR,
             f"estimate.parameters.{name}",
             f"The posterior has not converged: nothing limits {name}, so its draws end only where the sampler "
-            f"stopped looking. Give estimate.parameters.{name} a min and a max, or a prior.",
+            f"stopped looking. Give estimate.parameters.{name.partition('[')[0]} a min and a max, or a prior.",
         )
     if shortcomings := "; ".join(_shortcomings(found.verdict, names)):
         yield Doubt(
@@ -68,16 +73,36 @@ def _warnings(found: Posterior, names: Sequence[str]) -> Iterator[Doubt]:
         )
 
 
-def record_posterior(result: Record, data: Sequence[Observations], found: Posterior) -> None:
-    names, weights = list(result["estimates"]), found.weights
+def _statistics(values: np.ndarray, weights: np.ndarray) -> dict[str, Any]:
+    mean = weights @ values
+    return {
+        "mean": mean,
+        "std": np.sqrt(weights @ (values - mean) ** 2),
+        "quantiles": dict(zip(map(str, LEVELS), _quantiles(values, weights, LEVELS), strict=True)),
+        "interval": _quantiles(values, weights, (0.025, 0.975)),
+    }
+
+
+def _record_derived(result: Record, derived: Sequence[Derived], found: Posterior) -> None:
+    for number in derived:
+        values = number.of_values(found.values)
+        defined = np.isfinite(values) & (found.weights > 0)
+        if (share := found.weights[defined].sum()) > 0:
+            result["derived"][number.name]["posterior"] = _statistics(values[defined], found.weights[defined] / share)
+        if share < 1 - _NEGLIGIBLE:
+            text = f"{number.name} is undefined on {1 - share:.1%} of the posterior. Its statistics are of the rest."
+            result.warn(Kind.POSTERIOR, "estimate.derived", text)
+    if derived:
+        result.arrays["derived_draws"] = np.column_stack([number.of_values(found.draws) for number in derived])
+
+
+def record_posterior(
+    result: Record, data: Sequence[Observations], found: Posterior, derived: Sequence[Derived] = ()
+) -> None:
+    names = list(result["estimates"])
     for name, values in zip(names, found.values.T, strict=True):
-        mean = weights @ values
-        result["estimates"][name]["posterior"] = {
-            "mean": mean,
-            "std": np.sqrt(weights @ (values - mean) ** 2),
-            "quantiles": dict(zip(map(str, LEVELS), _quantiles(values, weights, LEVELS), strict=True)),
-            "interval": _quantiles(values, weights, (0.025, 0.975)),
-        }
+        result["estimates"][name]["posterior"] = _statistics(values, found.weights)
+    _record_derived(result, derived, found)
     result.summary["posterior"] = {
         "converged": found.verdict.converged,
         "runs": found.verdict.runs,

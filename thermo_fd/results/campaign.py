@@ -1,0 +1,137 @@
+"""The experiments in a result: their data, their conditions and their warnings. It needs no solver."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from thermo_fd.doubts import Doubt, Kind
+from thermo_fd.errors import InputError, nearest
+from thermo_fd.model.case import Case
+from thermo_fd.model.checks.meaning import meaning_warnings
+from thermo_fd.model.settings.observations import Observations
+from thermo_fd.results.record import Record
+
+Experiments = Sequence[tuple[Case, Sequence[Observations]]]
+
+# Past so many warnings of one kind about one key, the first stands for all. Each experiment's entry has its own.
+_MOST_OF_A_KIND = 3
+
+
+def _among(names: Sequence[str | None]) -> str:
+    listed = ", ".join("the case itself" if name is None else name for name in names)
+    return f"Experiment{'s' * (len(names) > 1)} {listed}"
+
+
+def record_doubts(result: Record, found: Sequence[tuple[str | None, Iterable[Doubt]]]) -> None:
+    """Each warning names the experiments that it holds for, unless it holds for all of several."""
+    holders: dict[Doubt, list[str | None]] = defaultdict(list)
+    for name, doubts in found:
+        for doubt in dict.fromkeys(doubts):
+            holders[doubt].append(name)
+    alike: dict[tuple[Kind, str, int], list[Doubt]] = defaultdict(list)
+    met: Counter[tuple[Kind, str, str | None]] = Counter()
+    for doubt, names in holders.items():
+        if names == [None] or len(names) == len(found) > 1:
+            result.doubt([doubt])
+            continue
+        met[doubt.kind, doubt.key, names[0]] += 1
+        alike[doubt.kind, doubt.key, met[doubt.kind, doubt.key, names[0]]].append(doubt)
+        for name in (name for name in names if name in result.summary.get("experiments", ())):
+            own = result["experiments"][name]["warnings"]
+            own += [doubt.text] * (doubt.text not in own)
+    for first, *others in alike.values():
+        said = [doubt._replace(text=f"{_among(holders[doubt])}: {doubt.text}") for doubt in (first, *others)]
+        if len(said) > _MOST_OF_A_KIND:
+            rest = _among([name for doubt in others for name in holders[doubt]])
+            more = f"{rest} have warnings of this kind too. They are in the table Warnings by experiment."
+            said = [first._replace(text=f"{said[0].text} {more}")]
+        result.doubt(said)
+
+
+def _conditions(case: Case, experiments: Experiments) -> list[str]:
+    """The parameters that are read from the rows, or in which an experiment differs from the case."""
+    read = [name for source in case.settings.observations for name in source.conditions]
+    changed = (
+        n for own, _ in experiments for n, value in own.parameters.items() if case.parameters.get(n, value) != value
+    )
+    return [name for name in dict.fromkeys([*read, *changed]) if name not in case.settings.estimate.unknowns]
+
+
+def _about(rows: Observations) -> dict[str, Any]:
+    source = rows.source
+    return (
+        {"file": rows.label, "value": source.value_text, "residual": "log" if source.log else "linear"}
+        | {"rows": len(rows.times), "missing": len(rows.missing_lines), "censored": int(rows.censored.sum())}
+        | {key: text for key in ("label", "unit", "experiment") if (text := getattr(source, key))}
+        | ({"through": source.flux.through} if source.flux else {})
+    )
+
+
+def record_data(result: Record, case: Case, experiments: Experiments) -> None:
+    """What is known before anything is solved."""
+    result.summary["observations"] = [_about(rows) for _, data in experiments for rows in data]
+    names, conditions = [data[0].source.experiment for _, data in experiments], _conditions(case, experiments)
+    remarks = []
+    for name, (own, data) in zip(names, experiments, strict=True):
+        if name is not None:
+            values = {parameter: own.parameters[parameter] for parameter in conditions if parameter in own.parameters}
+            entry = {"set": values, "rows": sum(len(rows.times) for rows in data), "warnings": []}
+            result.summary.setdefault("experiments", {})[name] = entry
+        remarks.append(
+            [Doubt(Kind.DATA, rows.label, f"{rows.label}: {text}") for rows in data for text in rows.remarks]
+        )
+    record_doubts(result, list(zip(names, remarks, strict=True)))
+    checked = {own: meaning_warnings(own) for own in dict.fromkeys(own for own, _ in experiments)}
+    record_doubts(result, [(name, checked[own]) for name, (own, _) in zip(names, experiments, strict=True)])
+
+
+def _drawn_names(case: Case, estimates: Mapping[str, Any], experiment: str | None) -> dict[str, str]:
+    """The parameter that each estimate stands for in a prediction, if any."""
+    kept, given = {}, case.settings.uq.uncertain
+    for name, entry in estimates.items():
+        parameter = entry.get("parameter", name)
+        if "parameter" not in entry or (entry["experiment"] == experiment and parameter not in given):
+            kept[name] = parameter
+    for parameter in (entry["parameter"] for entry in estimates.values() if "parameter" in entry):
+        if parameter not in given and parameter not in kept.values():
+            raise InputError(
+                f"uq.fit: each experiment has its own {parameter}. Set uq.experiment to one that has a value for it. "
+                f"Or, for a new experiment, give its distribution in [uncertain.{parameter}]."
+            )
+    if not kept:
+        raise InputError("uq.fit: [uncertain] gives all that it has. Leave one of them out.")
+    return kept
+
+
+def _conditions_not_taken(case: Case, fit: Record, experiment: str) -> Iterable[Doubt]:
+    """A condition that the user has changed is meant. One that is left as in the fit's case may be an oversight."""
+    for name, value in fit["experiments"][experiment]["set"].items():
+        if case.parameters.get(name) == fit["parameters"].get(name) != value and name not in case.settings.uq.uncertain:
+            text = f"this predicts for {name} = {case.parameters[name]:g}, the case's own, where experiment "
+            yield Doubt(Kind.INPUTS, "uq.experiment", f"{text}{experiment} had {value:g}. Set it if that is not meant.")
+
+
+def for_prediction(case: Case, fit: Record) -> Record:
+    """The fit with one value for each parameter: the shared ones, and those of the experiment in uq.experiment."""
+    experiment, known = case.resolved.get("uq", {}).get("experiment"), fit.summary.get("experiments", {})
+    if experiment is not None and (experiment := str(experiment)) not in known:
+        raise InputError(f"uq.experiment: the fit has no experiment '{experiment}'. {nearest(experiment, known)}")
+    if experiment is None and not any("parameter" in entry for entry in fit["estimates"].values()):
+        return fit
+    kept = _drawn_names(case, fit["estimates"], experiment)
+    columns = [k for k, name in enumerate(fit["estimates"]) if name in kept]
+    arrays = {name: array for name, array in fit.arrays.items() if name != "derived_draws"}
+    arrays["covariance"] = arrays["covariance"][columns][:, columns]
+    if "posterior_draws" in arrays:
+        arrays["posterior_draws"] = arrays["posterior_draws"][:, columns]
+    estimates = {new: {k: v for k, v in fit["estimates"][old].items() if k != "parameter"} for old, new in kept.items()}
+    correlation = {kept[a]: {kept[b]: fit["correlation"][a][b] for b in kept} for a in kept}
+    found = Record(
+        {**fit.summary, "estimates": estimates, "correlation": correlation, "warnings": [], "doubts": []}, arrays
+    )
+    for doubt in fit.doubts:
+        name = doubt.key.removeprefix("estimate.parameters.")
+        if name in kept or name not in fit["estimates"]:
+            found.doubt([doubt._replace(key=f"estimate.parameters.{kept[name]}") if name in kept else doubt])
+    found.doubt(() if experiment is None else _conditions_not_taken(case, fit, experiment))
+    return found
