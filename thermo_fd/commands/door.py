@@ -8,16 +8,13 @@ from typing import Any
 
 from thermo_fd.commands.job import Folder, Job
 from thermo_fd.commands.outcome import Result, save
-from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.errors import InputError, ResultWarning, require_type, warn
 from thermo_fd.inputs.case.casefile import CaseSource, load_case
 from thermo_fd.inputs.data.observations import read_experiments
 from thermo_fd.launcher import world_position
-from thermo_fd.model.case import Case
-from thermo_fd.model.checks.meaning import meaning_warnings
 from thermo_fd.model.checks.scales import dimensionless_numbers
-from thermo_fd.model.settings.observations import Observations
 from thermo_fd.model.timing.timegrid import TimeGrid
+from thermo_fd.results.campaign import record_data
 from thermo_fd.results.fitted import case_to_sample, load_fit, with_fit
 from thermo_fd.results.folder import claim, new_summary
 from thermo_fd.results.ranking import Fit, record_ranking
@@ -27,19 +24,6 @@ from thermo_fd.results.record import Record
 def _require_jobs(jobs: int) -> None:
     if not isinstance(jobs, int) or not 1 <= jobs <= 1024:
         raise InputError(f"--jobs: expected a whole number from 1 to 1024, but got {jobs}.")
-
-
-def _describe_data(result: Result, experiments: Sequence[tuple[Case, Sequence[Observations]]]) -> None:
-    result.summary["observations"] = []
-    for data in (data for _, files_read in experiments for data in files_read):
-        source = data.source
-        counts = {"rows": len(data.times), "missing": len(data.missing_lines), "censored": int(data.censored.sum())}
-        result["observations"].append(
-            {"file": data.label, "value": source.value_text, "residual": "log" if source.log else "linear", **counts}
-            | {key: text for key in ("label", "unit", "experiment") if (text := getattr(source, key))}
-            | ({"through": source.flux.through} if source.flux else {})
-        )
-        result.doubt(Doubt(Kind.DATA, data.label, f"{data.label}: {remark}") for remark in data.remarks)
 
 
 def check(case: CaseSource) -> Result:
@@ -65,7 +49,7 @@ def check(case: CaseSource) -> Result:
         "dimensionless": dimensionless_numbers(case),
     }
     job.inspect(case)
-    _describe_data(job.result, read_experiments(case))
+    record_data(job.result, case, read_experiments(case))
     if case.settings.uq.uncertain:
         from thermo_fd.analysis.uncertainty.inputs import Inputs
 
@@ -172,13 +156,14 @@ def estimate(
         case: A Case, the path of a case file, or a dict of its tables.
         out: The folder for the result and its report. With None, nothing is written.
         overwrite: Whether to replace a finished result in that folder.
-        jobs: The number of processes that solve for a posterior.
+        jobs: The number of processes. They share the experiments, and then the solves of a posterior.
         comm: An mpi4py communicator. By default, all the ranks.
 
     Returns:
         A Result with `estimates[parameter]`, each with its `value`, `std`, `interval` and the sides with `no_limit`,
         and with `correlation`, `ssr` and `aicc`. With estimate.posterior = true, read `posterior["converged"]` first.
         The array `posterior_draws` then has a column for each of the `estimates`, in their order.
+        With `each = true`, a key is such as "A1[NAME]". `derived` has the numbers that estimate.derived names.
 
     Example:
         >>> found = thermo_fd.estimate(thermo_fd.example("column"))["estimates"]["D1"]
@@ -193,8 +178,7 @@ def estimate(
     _require_jobs(jobs)
     experiments = read_experiments(case)
     job = Job("estimate", case, out, overwrite, comm)
-    _describe_data(job.result, experiments)
-    job.result.doubt(warning for own, _ in experiments for warning in meaning_warnings(own))
+    record_data(job.result, case, experiments)
     with job.working() as result:
         from thermo_fd.commands import fitting
 
