@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import box, changed, linear_amplitudes, linear_case
+from support import box, changed, column, linear_amplitudes, linear_case
 
 import thermo_fd
 from thermo_fd import ComputationError, InputError
 from thermo_fd.analysis.uncertainty.sampling import Sampler
+from thermo_fd.report.digest import as_text
 from thermo_fd.workbench import WORLD
 
 
@@ -167,3 +168,17 @@ def test_on_a_fine_mesh_the_sampled_constants_still_match_converge():
 def test_sweeps_share_their_communicator_so_that_none_is_freed_under_another():
     case = formula_case("a", {"a": uniform(0, 1)})
     assert Sampler(case, None, WORLD, 1).bench.comm == Sampler(case, None, WORLD, 1).bench.comm
+
+
+@pytest.mark.parametrize("settings", [{"samples": 24}, {"order": 3}])
+def test_a_bound_that_nobody_asked_for_is_sketched_from_few_samples_and_gets_one_line(settings, tmp_path):
+    case = column(mesh__cells=[60], time__step=0.1, observations=[], uncertain={"A1": uniform(0.2, 0.6)}, uq=settings)
+    sketch = thermo_fd.uq(case, tmp_path)
+    full = thermo_fd.uq(changed(case, uq__error_bound=True), tmp_path, overwrite=True)
+    assert sketch["bound_samples"] == 5 and full["bound_samples"] == full["samples"]["count"]
+    assert full["samples"]["reused"] == 0  # they lack the bound
+    assert sketch["statistics"]["retained"] == full["statistics"]["retained"]
+    for name in ("error_bound", "C5"):
+        assert sketch["statistics"][name]["mean"] == pytest.approx(full["statistics"][name]["mean"], rel=0.02)
+    text = as_text(sketch)
+    assert "C4" not in text + " ".join(sketch.warnings) and text.count("error bound") == 1

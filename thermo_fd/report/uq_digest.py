@@ -40,10 +40,19 @@ def _budget(result: Record, labels: Labels) -> Items:
         yield Table("Error budget", ("quantity", "mean", "spread from the data", *errors), rows)
     if note := result.summary.get("error_budget_note"):
         yield note
-    if bound := found.get("error_bound"):
-        shares = bound.get("sobol_total", {})
-        blame = f" Most of its spread comes from {labels.name(ranked(shares)[0])}." if any(shares.values()) else ""
-        yield f"With 95% probability, the error bound is under {bound['quantiles']['0.95']:.3g}.{blame}"
+
+
+def _bound(result: Record, labels: Labels) -> str:
+    bound = result["statistics"]["error_bound"]
+    if sketch := result.summary.get("bound_sketch"):
+        void = f" Do not rely on it: it needs {' and '.join(sketch['needs'])}." * bool(sketch["needs"])
+        return (
+            f"The error bound of all the fields is about {bound['mean']:.2g}, as estimated from "
+            f"{result['bound_samples']} samples.{void} For more on it, set uq.error_bound = true."
+        )
+    shares = bound.get("sobol_total", {})
+    blame = f" Most of its spread comes from {labels.name(ranked(shares)[0])}." if any(shares.values()) else ""
+    return f"With 95% probability, the error bound is under {bound['quantiles']['0.95']:.3g}.{blame} {result['caveat']}"
 
 
 def _quantile(value: float, error: float, relative_from: float | None) -> str:
@@ -64,23 +73,31 @@ def _exceedances(result: Record, labels: Labels) -> Items:
         yield Table("Exceedance", ("output", "threshold", "probability ± error", *parts), rows)
 
 
-def uq_digest(result: Record, labels: Labels) -> Items:
-    found = result["statistics"]
-    yield from _budget(result, labels)
-    if "plan" in result.summary:
-        yield result["plan"]["advice"]
-    if "sobol_note" in result.summary:
-        yield result["sobol_note"]
+def _statistics(result: Record, labels: Labels, names: list[str], title: str, brief: bool) -> Table:
     rows: list[Any] = []
-    for name, s in found.items():
+    for name in names:
+        s = result["statistics"][name]
         std = s["std"] if s["std"] > 1e-12 * abs(s["mean"]) else 0.0
         error = max(_numerical_error(result, name), 0.01 * std)
         quantiles = [_quantile(value, error, s.get("relative_from")) for value in s["quantiles"].values()]
         rows.append((labels(name), rounded(s["mean"], error), rough(std), *quantiles, rough(s["validation_error"], 1)))
-    yield Table("Statistics", ("output", "mean", "std", "5%", "50%", "95%", "validation error"), rows)
+    return Table(title, ("output", "mean", "std", "5%", "50%", "95%", "validation error"), rows, brief=brief)
+
+
+def uq_digest(result: Record, labels: Labels) -> Items:
+    found, names = result["statistics"], result["quantity_names"]
+    yield from _budget(result, labels)
+    if "sobol_note" in result.summary:
+        yield result["sobol_note"]
+    yield _statistics(result, labels, names, "Statistics", brief=True)
     yield from _exceedances(result, labels)
     if "sobol_note" not in result.summary:
         rows = [(labels.name(n), *map(rough, s["sobol_total"].values())) for n, s in found.items()]
         yield Table("Total Sobol indices", ("output", *map(labels.name, result["inputs"])), rows, brief=False)
+    if of_the_bound := [name for name in found if name not in names]:
+        yield _bound(result, labels)
+        yield _statistics(result, labels, of_the_bound, "Bound statistics", brief=False)
+    if "plan" in result.summary:
+        yield result["plan"]["advice"]
     rows = [(labels.name(name), *s["surrogate"].values()) for name, s in found.items()]
     yield Table("Surrogates", ("output", "method", "order", "terms"), rows, brief=False)

@@ -16,7 +16,7 @@ import numpy as np
 
 from thermo_fd import files
 from thermo_fd.analysis.run import History
-from thermo_fd.analysis.uncertainty.sampling import Sample, Task
+from thermo_fd.analysis.uncertainty.sampling import Bound, Sample, Task
 from thermo_fd.doubts import Kind
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.health import Gauge, Peaks
@@ -107,7 +107,7 @@ class SampleStore:
         """A damaged sample counts as missing, and is computed again."""
         with contextlib.suppress(*files.DAMAGE):
             sample = files.read_arrays(self._path(task))
-            if sample["format"] == FORMAT and not _is_suspect(sample):
+            if sample["format"] == FORMAT and not _is_suspect(sample) and Bound.held_by(sample) >= task.bound:
                 return sample
         return None
 

@@ -22,18 +22,11 @@ def values_at(inputs: Inputs, point: np.ndarray) -> Values:
     return inputs.fields.realised(inputs.values(point))
 
 
-def _inputs_of(found: Statistics, sample: int) -> Values:
-    return found.uncertain.fields.realised(
-        dict(zip(found.uncertain.columns, found.inputs[sample].tolist(), strict=True))
-    )
-
-
 def extreme_samples(bench: Workbench, found: Statistics) -> list[Values]:
     """The medians, and the samples at which the quantities are least and greatest, short of the far tails."""
-    chosen = {
-        found.sample_at(name, level) for name in list(bench.case.quantities)[:3] for level in (_EXTREME, 1 - _EXTREME)
-    }
-    return [found.uncertain.medians(), *(_inputs_of(found, sample) for sample in sorted(chosen))]
+    names = list(bench.case.quantities)[:3]
+    chosen = {found.sample_at(name, level) for name in names for level in (_EXTREME, 1 - _EXTREME)}
+    return [found.uncertain.medians(), *(found.values_of(names[0], sample) for sample in sorted(chosen))]
 
 
 def planned(settings: PlanSettings, bench: Workbench, found: Statistics) -> Plan:
@@ -44,7 +37,10 @@ def planned(settings: PlanSettings, bench: Workbench, found: Statistics) -> Plan
         np.maximum(np.append(found.spreads[name].samples[sample], found.spreads[name].draws), 0)
         for name in ("data_part", "C_h", "C_tau")
     )
-    points = [_inputs_of(found, sample), *found.uncertain.one_at_a_time(1 - settings.confidence)[: _MOST_POINTS // 2]]
+    points = [
+        found.values_of("error_bound", sample),
+        *found.uncertain.one_at_a_time(1 - settings.confidence)[: _MOST_POINTS // 2],
+    ]
     parts = Parts(
         data=data,
         space=space * calibration.h**2,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -17,13 +17,22 @@ from thermo_fd.analysis.chaos.polynomials import Basis, EmpiricalBasis
 from thermo_fd.analysis.chaos.surrogates import Fitter, method_of, sample_counts
 from thermo_fd.analysis.uncertainty.inputs import Inputs
 from thermo_fd.analysis.uncertainty.profiles import Profiles
-from thermo_fd.analysis.uncertainty.sampling import Sample, Sampler, Task
+from thermo_fd.analysis.uncertainty.sampling import (
+    BOUND_OUTPUTS,
+    Bound,
+    Sample,
+    Sampler,
+    Task,
+    bound_outputs,
+    output_names,
+)
 from thermo_fd.analysis.uncertainty.statistics import Spread, fit_spread
 from thermo_fd.analysis.uncertainty.two_level import Correction, TwoLevels
-from thermo_fd.errors import ComputationError, InputError
+from thermo_fd.errors import ComputationError
 from thermo_fd.model.case import Case
+from thermo_fd.model.evaluation import on_vertices
+from thermo_fd.workbench import Values
 
-BOUND_OUTPUTS = ("error_bound", "C4", "C5", "C6", "C_h", "C_tau", "data_part")
 # Bands and fields are rough above this validation error.
 ROUGH_PROFILE = 0.1
 # They ask for more samples only up to this number, as a front may never validate.
@@ -44,11 +53,24 @@ _TOO_MANY_FOR_LUCK = 96
 _BEYOND_DOUBT = 0.1
 _CONFIRMING_ERROR = 1.5
 _CONFIRMING_ORDER = 0.25
+# A sketch of the bound takes this share of the samples, within these limits.
+_SKETCHED_SHARE = 1 / 6
+_SKETCHED_SAMPLES = (5, 24)
 
 
 class Calibrated(NamedTuple):
     calibration: Calibration
     hypotheses: list[Hypothesis]
+
+    @classmethod
+    def of(cls, case: Case, orders: Sample, medians: Values) -> Calibrated:
+        if "failure" in orders:
+            raise ComputationError(
+                f"The bound cannot be calibrated at typical inputs: {orders['failure']} "
+                "Set uq.error_bound = false to go on without it."
+            )
+        found = Calibration.observed(case, float(orders["tau"]), orders["space"], orders["time"], orders["noise"])
+        return cls(found, check_hypotheses(case, on_vertices(case, medians), found.order_h, found.order_tau))
 
 
 class Sampled(NamedTuple):
@@ -60,18 +82,37 @@ class Sampled(NamedTuple):
     tails: np.ndarray
     reused: int
 
+    def require_enough(self) -> None:
+        failed = np.array(["failure" in sample for sample in self.samples])
+        if (~failed).sum() < max(4, len(failed) / 4):
+            first = int(failed.argmax())
+            raise ComputationError(
+                f"{failed.sum()} of {len(failed)} samples failed, too many to go on. summary.json lists them. "
+                f"The first, at {self.inputs[first]}: {self.samples[first]['failure']}"
+            )
+
 
 @dataclass(frozen=True, eq=False)
 class Statistics:
-    """`poor` names the outputs whose surrogates are not good enough. `inputs` is over (sample, input)."""
+    """`poor` names the outputs whose surrogates are not good enough. `inputs` is over (sample, input).
+
+    The bound was computed for `bound_samples` of them.
+    """
 
     spreads: dict[str, Spread]
     poor: list[str]
     profiles: Profiles
     inputs: np.ndarray
+    outputs: np.ndarray
     weights: np.ndarray
     uncertain: Inputs
     calibration: Calibration | None
+    bound_samples: int
+
+    def values_of(self, name: str, sample: int) -> Values:
+        """The inputs of one of an output's samples."""
+        numbers = dict(zip(self.uncertain.columns, self.inputs[sample].tolist(), strict=True))
+        return self.uncertain.fields.realised(numbers)
 
     def sample_at(self, name: str, level: float) -> int:
         """The sample whose output is nearest to a quantile."""
@@ -81,25 +122,35 @@ class Statistics:
 class _Round:
     """The surrogates that one set of successful samples gives."""
 
-    def __init__(self, sweep: Sweep, fitter: Fitter, samples: list[Sample], calibration: Calibration | None) -> None:
+    def __init__(self, sweep: Sweep, fitter: Fitter, samples: list[Sample]) -> None:
         self._sweep, self._case, self._settings = sweep, sweep.case, sweep.case.settings.uq
-        self._fitter, self._samples, self._calibration = fitter, samples, calibration
-        self._values = [sweep.inputs.values(point) for point in fitter.design.points]
-        self._outputs = np.array([self._row(*pair) for pair in zip(self._values, samples, strict=True)])
+        self._fitter, self._samples = fitter, samples
+        self.values = [sweep.inputs.values(point) for point in fitter.design.points]
+        quantities = np.array([sample.get("quantities", sample["series"][-1]) for sample in samples])
+        self._outputs = dict(zip(self._case.quantities, quantities.T, strict=True))
+        self._calibration: Calibration | None = None
+        self._bound_samples = 0
         self._spreads: dict[str, Spread] = {}
         self._verdicts: dict[str, bool] = {}
 
-    def _row(self, values: dict[str, float], sample: Sample) -> list[float]:
-        """The outputs of one sample, with the bound evaluated at that sample's own data."""
-        row = sample.get("quantities", sample["series"][-1]).tolist()
-        if calibration := self._calibration:
-            (space, time), data = (
-                sample["gaps"],
-                sample["growth"] @ calibration.data_errors(self._sweep.inputs.fields.realised(values)),
-            )
-            bound = data + calibration.space_part(space) + calibration.time_part(time)
-            row += [bound, *sample["growth"], *calibration.constants(space, time).values(), data]
-        return row
+    def _bounds(self, calibration: Calibration, samples: Mapping[int, Sample]) -> dict[str, np.ndarray]:
+        self._calibration, self._bound_samples, realised = calibration, len(samples), self._sweep.inputs.fields.realised
+        rows = [bound_outputs(calibration, sample, realised(self.values[k])) for k, sample in samples.items()]
+        return dict(zip(BOUND_OUTPUTS, np.transpose(rows), strict=True))
+
+    def add_bound(self, calibration: Calibration) -> None:
+        self._outputs |= self._bounds(calibration, dict(enumerate(self._samples)))
+
+    def add_sketch(self, calibration: Calibration, samples: Mapping[int, Sample]) -> None:
+        """The bound from some of the samples. The others take the values of its surrogates, which are not judged."""
+        rows, design = np.array(list(samples)), self._fitter.design
+        fitter = self._fitter.on(rows)
+        for name, values in self._bounds(calibration, samples).items():
+            fit = fitter.one(values, None, lambda fit: fit.error <= _BOUND_ACCURACY * abs(float(fit.mean)))
+            filled = np.maximum(fit(design.points), 0)
+            filled[rows] = values
+            self._spreads[name] = Spread(fit=fit, design=fitter.design, samples=values, germs=self._sweep.germs)
+            self._outputs[name], self._verdicts[name] = filled, True
 
     def _size(self, name: str, fit: Expansion) -> float:
         """What an error in one of the bound's outputs is judged against. A negligible constant may be all noise."""
@@ -119,7 +170,7 @@ class _Round:
 
     def _fitted(self, name: str, fitter: Fitter) -> Spread:
         column, count = self._sweep.names.index(name), len(fitter.design)
-        values, slopes = self._outputs[:count, column], None
+        values, slopes = self._outputs[name][:count], None
         if self._settings.gradients and name in self._case.quantities:
             pairs = zip(fitter.design.points, self._samples, strict=False)
             slopes = np.array([sample["gradient"][column] @ self._sweep.inputs.jacobian(p) for p, sample in pairs])
@@ -177,7 +228,11 @@ class _Round:
         )
 
     def is_enough(self) -> bool:
-        if not all(self.is_good(name) for name in self._sweep.names if name not in BOUND_OUTPUTS[1:]):
+        if not all(
+            self.is_good(name)
+            for name in self._outputs
+            if name not in BOUND_OUTPUTS[1:] or name in self._case.quantities
+        ):
             return False
         if not all(map(self._is_confirmed, self._case.quantities)):
             return False
@@ -185,7 +240,7 @@ class _Round:
         return spare or self.profiles.worst_error <= ROUGH_PROFILE
 
     def statistics(self) -> Statistics:
-        names, inputs = self._sweep.names, np.array([list(values.values()) for values in self._values])
+        names, inputs = self._sweep.names, np.array([list(values.values()) for values in self.values])
         poor = [name for name in names if not self.is_good(name)]
         spreads = {name: self.spread(name) for name in names}
         return Statistics(
@@ -193,9 +248,11 @@ class _Round:
             poor=poor,
             profiles=self.profiles,
             inputs=inputs,
+            outputs=np.column_stack(list(self._outputs.values())),
             weights=self._fitter.design.weights,
             uncertain=self._sweep.inputs,
             calibration=self._calibration,
+            bound_samples=self._bound_samples,
         )
 
 
@@ -206,13 +263,9 @@ class Sweep:
         self.case, self._settings = case, case.settings.uq
         self.inputs = Inputs(case)
         self._method = method_of(self._settings, len(self.inputs.germs))
-        self.names = [*case.quantities, *(BOUND_OUTPUTS if self._settings.error_bound else ())]
-        if len(set(self.names)) < len(self.names):
-            clash = min(set(case.quantities) & set(BOUND_OUTPUTS))
-            raise InputError(f"quantities.{clash}: uq needs this name for the bound.")
-        case.require_quantities(set(self._settings.thresholds or ()) - set(self.names), "uq.thresholds")
-        if case.settings.plan and not self._settings.error_bound:
-            raise InputError("plan: it needs the bound, so leave uq.error_bound on.")
+        self.names, self._bound = output_names(case), Bound.wanted_by(case)
+        if self._bound and self._settings.two_level:  # its samples are coarse already
+            self._bound = Bound.FULL
         self.doubts, self._bases = list(self.inputs.doubts(case)), Basis.rivals(self.inputs.germs)
         if self.inputs.population is not None:
             self._bases = [EmpiricalBasis(basis, self.inputs.population) for basis in self._bases]
@@ -229,30 +282,28 @@ class Sweep:
         whole = self.inputs.design(counts[-1])
         return [whole[:count] for count in dict.fromkeys(min(count, len(whole)) for count in counts)]
 
-    def _calibrated(self, orders: Sample) -> Calibrated:
-        medians = self.inputs.medians()
-        if "failure" in orders:
-            raise ComputationError(
-                f"The bound cannot be calibrated at the median inputs {medians}: {orders['failure']} "
-                "Set uq.error_bound = false to go on without it."
-            )
-        found = Calibration.observed(self.case, float(orders["tau"]), orders["space"], orders["time"], orders["noise"])
-        return Calibrated(
-            found, check_hypotheses(self.case, {**self.case.parameters, **medians}, found.order_h, found.order_tau)
-        )
-
     def _round(self, design: Design, sampled: Sampled, calibration: Calibration | None) -> _Round:
         failed = np.array(["failure" in sample for sample in sampled.samples])
-        if (~failed).sum() < max(4, len(failed) / 4):
-            first = int(failed.argmax())
-            raise ComputationError(
-                f"{failed.sum()} of {len(failed)} samples failed, too many to go on. summary.json lists them. "
-                f"The first, at {sampled.inputs[first]}: {sampled.samples[first]['failure']}"
-            )
+        sampled.require_enough()
         # A Gauss rule needs every node. Without one, its samples serve for a regression.
         nodes = len(design) - _VALIDATION_SAMPLES if self._method == "quadrature" and not failed.any() else 0
         fitter = Fitter(self._settings, self._method, self._bases, design[~failed], nodes, whole=not failed.any())
-        return _Round(self, fitter, [sample for sample in sampled.samples if "failure" not in sample], calibration)
+        found = _Round(self, fitter, [sample for sample in sampled.samples if "failure" not in sample])
+        if calibration and self._bound == Bound.FULL:
+            found.add_bound(calibration)
+        return found
+
+    def _sketched(self, sampler: Sampler | TwoLevels, values: list[dict[str, float]]) -> dict[int, Sample]:
+        """The first samples of a design are an even design too. Those of a Gauss rule are not, but its last are."""
+        count = int(np.clip(_SKETCHED_SHARE * len(values), *_SKETCHED_SAMPLES))
+        waiting, found = list(range(len(values)))[:: -1 if self._method == "quadrature" else 1], dict[int, Sample]()
+        while waiting and len(found) < count:
+            rows, waiting = waiting[: count - len(found)], waiting[count - len(found) :]
+            samples = sampler([Task(values[k], bound=Bound.SKETCH) for k in rows])
+            found |= {k: sample for k, sample in zip(rows, samples, strict=True) if "failure" not in sample}
+        if len(found) < 4:
+            raise ComputationError("The bound fails for nearly all samples. Set uq.error_bound = false to go without.")
+        return found
 
     def _sampled(self, design: Design, samples: list[Sample], reused: int) -> Sampled:
         inputs, tails = list(map(self.inputs.values, design.points)), self.inputs.tail_probabilities(design.points)
@@ -264,11 +315,12 @@ class Sweep:
         samples: list[Sample] = []
         calibration, designs = None, self._designs()
         for design in designs:
-            tasks = [Task(self.inputs.values(point)) for point in design.points]
+            bound = Bound.FULL if self._bound == Bound.FULL else Bound.NONE
+            tasks = [Task(self.inputs.values(point), bound=bound) for point in design.points]
             calibrating = [Task(self.inputs.medians(), orders=True)] * (self._settings.error_bound and not samples)
             found = sampler([*calibrating, *tasks[len(samples) :]])
             if calibrating:
-                yield (calibrated := self._calibrated(found.pop(0)))
+                yield (calibrated := Calibrated.of(self.case, found.pop(0), self.inputs.medians()))
                 calibration = calibrated.calibration
             samples = [*samples, *found]
             yield (sampled := self._sampled(design, samples, sampler.reused))
@@ -281,4 +333,6 @@ class Sweep:
             yield (correction := sampler.corrected(samples, tasks, design, allowed))
             yield (sampled := self._sampled(design, correction.samples, sampler.reused))
             latest = self._round(design, sampled, calibration)
+        if calibration and self._bound == Bound.SKETCH:
+            latest.add_sketch(calibration, self._sketched(sampler, latest.values))
         yield latest.statistics()

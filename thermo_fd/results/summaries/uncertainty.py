@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from thermo_fd.analysis.bounds.hypotheses import DECISIVE
 from thermo_fd.analysis.bounds.planning import Plan
 from thermo_fd.analysis.uncertainty.inputs import Inputs
 from thermo_fd.analysis.uncertainty.profiles import Profiles
-from thermo_fd.analysis.uncertainty.sampling import band_times, doubts_of
+from thermo_fd.analysis.uncertainty.sampling import Bound, band_times, doubts_of
 from thermo_fd.analysis.uncertainty.statistics import LEVELS, Spread, WideSpread
 from thermo_fd.analysis.uncertainty.two_level import Correction
 from thermo_fd.analysis.uncertainty.uq import ROUGH_PROFILE, Calibrated, Sampled, Statistics
@@ -100,9 +101,7 @@ class Recorder:
     def __call__(self, finding: Calibrated | Sampled | Correction | Statistics) -> None:
         match finding:
             case Calibrated():
-                record_hypotheses(self._result, finding.hypotheses)
-                if self._case.mesh.shift_to_curve is not None:
-                    self._result.warn(Kind.BOUND, "mesh.file", POLYGON.format(", which `converge` estimates"))
+                self._hypotheses(finding)
             case Sampled(inputs, samples):
                 pairs = zip(inputs, samples, strict=True)
                 failed = [
@@ -120,6 +119,18 @@ class Recorder:
                     "relative_errors": dict(zip(self._case.quantities, finding.relative, strict=True)),
                 }
 
+    def _hypotheses(self, found: Calibrated) -> None:
+        """Warnings about a bound that nobody asked for would bury those about the answer. Its own line has them."""
+        asked = Bound.wanted_by(self._case) == Bound.FULL
+        told = self._result if asked else Record({})
+        record_hypotheses(told, found.hypotheses)
+        if self._case.mesh.shift_to_curve is not None:
+            told.warn(Kind.BOUND, "mesh.file", POLYGON.format(", which `converge` estimates"))
+        self._result.summary |= {key: told[key] for key in ("hypotheses", "caveat")}
+        if not asked:
+            needs = [doubt.key for doubt in told.doubts if doubt.key in DECISIVE]
+            self._result.summary["bound_sketch"] = {"needs": needs}
+
     def _statistics(self, found: Statistics) -> None:
         assert self._sampled is not None
         result, settings, inputs = self._result, self._settings, found.uncertain
@@ -128,6 +139,8 @@ class Recorder:
             result.summary["random_fields"] = {
                 n: {"terms": f.terms, "variance_kept": f.kept} for n, f in fields.items()
             }
+        if found.calibration:
+            result.summary["bound_samples"] = found.bound_samples
         record_surrogates(result, inputs, found.spreads)
         result.summary["statistics"] = {name: _described(spread, inputs) for name, spread in found.spreads.items()}
         result.summary["error_budget_note"] = _ASSUMES_THE_MODEL
@@ -135,7 +148,7 @@ class Recorder:
             result.summary["sobol_note"] = "The inputs are correlated, so Sobol indices are not defined."
         result.arrays |= {
             "sample_inputs": found.inputs,
-            "sample_outputs": np.column_stack([spread.samples for spread in found.spreads.values()]),
+            "sample_outputs": found.outputs,
             "sample_weights": found.weights / found.weights.sum(),
             "draws": np.column_stack([spread.draws[:_STORED_DRAWS] for spread in found.spreads.values()]),
         }
