@@ -145,7 +145,9 @@ class Workbench:
             if not (unchanged or name in self.case.given or is_on_cells(name)):
                 self.case.require_variable([name], "values")
             try:
-                array = np.asarray(value(mesh.points) if callable(value) else value, dtype=float)
+                if callable(value):
+                    value = value(mesh.centres if is_on_cells(name) else mesh.points)
+                array = np.asarray(value, dtype=float)
             except (TypeError, ValueError):
                 array = np.array(np.nan)
             size = mesh.cell_count if is_on_cells(name) else len(mesh.points)
