@@ -9,6 +9,7 @@ from thermo_fd.arrays.graph import SCALAR, Expr, Symbol
 from thermo_fd.arrays.stage import Parameter
 from thermo_fd.fem.formulas import to_ufl
 from thermo_fd.model.formulas.expressions import Expression
+from thermo_fd.model.timing.edges import LEVEL, pattern_of
 from thermo_fd.model.timing.timegrid import Phase
 
 # Pulses are constant within an interval, and are read at this share of it. No round number falls there.
@@ -26,13 +27,12 @@ class Clock:
     def __init__(self, scheme: str, edges: Sequence[Expression], parameters: Mapping[str, Parameter]) -> None:
         self.count, self.instant = Symbol(SCALAR), Symbol(SCALAR)
         self._offset, self._stride, self._ratio = Symbol(SCALAR), Symbol(SCALAR), Symbol(SCALAR)
-        # An end of an interval is a fixed number, or else the edge whose selector is 1.
-        self._fixed_ends = Symbol(SCALAR), Symbol(SCALAR)
-        self._selectors = {edge: (Symbol(SCALAR), Symbol(SCALAR)) for edge in edges if edge.names}
-        start, stop = (
-            fixed + sum(chosen[end] * to_ufl(edge, parameters.__getitem__) for edge, chosen in self._selectors.items())
-            for end, fixed in enumerate(self._fixed_ends)
-        )
+        # An end of an interval is a fixed number, or else the pattern whose selector is 1, at that end's level.
+        self._fixed_ends, self._levels = (Symbol(SCALAR), Symbol(SCALAR)), (Symbol(SCALAR), Symbol(SCALAR))
+        self._patterns = {edge: pattern_of(edge) for edge in edges if edge.names}
+        patterns = dict.fromkeys(pattern for pattern, _ in self._patterns.values())
+        self._selectors = {pattern: (Symbol(SCALAR), Symbol(SCALAR)) for pattern in patterns}
+        start, stop = (self._end(end, {**parameters, str(LEVEL.head): self._levels[end]}) for end in (0, 1))
         self.length = (stop - start) * self._stride
         self.time = start + (stop - start) * self._offset + (self.count + 1) * self.length
         self.pulse_time = start + _INSIDE * (stop - start)
@@ -40,6 +40,10 @@ class Clock:
         self._lead = ratio = self._ratio if scheme == "bdf2" else 0.0
         self._lag = ratio * ratio / (1 + 2 * ratio)
         self.span = self.length * ((1 + ratio) / (1 + 2 * ratio))
+
+    def _end(self, end: int, meanings: Mapping[str, Symbol]) -> Expr:
+        moving = (chosen[end] * to_ufl(pattern, meanings.__getitem__) for pattern, chosen in self._selectors.items())
+        return self._fixed_ends[end] + sum(moving)
 
     def history(self, now: Expr, before: Expr) -> Expr:
         return now + self._lag * (now - before)
@@ -71,5 +75,6 @@ class Clock:
         ends = (phase.interval.start, phase.interval.start_edge), (phase.interval.stop, phase.interval.stop_edge)
         for end, (instant, moving) in enumerate(ends):
             values[self._fixed_ends[end]] = 0.0 if moving else instant
-            values |= {chosen[end]: float(edge == moving) for edge, chosen in self._selectors.items()}
+            pattern, values[self._levels[end]] = self._patterns[moving] if moving else (None, 0.0)
+            values |= {chosen[end]: float(own == pattern) for own, chosen in self._selectors.items()}
         return dict(zip(values, np.array(list(values.values())).reshape(-1, 1, 1), strict=True))

@@ -10,12 +10,13 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from thermo_fd.model import limits
 from thermo_fd.model.case import Case, Time
 from thermo_fd.model.formulas.expressions import Expression, zero_of
 
 # The time as pulses read it. Within a step a pulse is constant, whereas t itself is read at the step's end.
 PULSE_TIME = Expression("the time within the step")
+# In the pattern of an edge, this stands for the number at which a pulse or a curve jumps.
+LEVEL = Expression("the level of the jump")
 _TIME = frozenset({"t"})
 # Instants within this share of a step differ only by rounding.
 SAME_INSTANT = 1e-9
@@ -65,9 +66,16 @@ def all_edges(case: Case) -> Mapping[Expression, list[Expression]]:
         for node in (node for node in expression.walk() if is_time_pulse(node, case.families.readable)):
             for level in node.jump_levels:
                 edges[zero_of(node.arguments[0], "t", level)].append(expression)
-            if node.curve is not None and node.names != _TIME:
-                limits.require_at_most(len(node.curve.knots), limits.MOVING_EDGES, expression.key, "steps that move")
     return dict(edges)
+
+
+def pattern_of(edge: Expression) -> tuple[Expression, float]:
+    """The edge as a formula of LEVEL, and that number. All the steps of feed(t - delay) have one pattern."""
+    distance, slope = edge.arguments
+    level, origin = distance.arguments
+    if level.names:
+        return edge, 0.0
+    return edge.with_arguments([distance.with_arguments([LEVEL, origin]), slope]), float(level.evaluate({}))
 
 
 def _changes_at(expression: Expression, instant: float, case: Case, generic: Mapping[str, Any]) -> bool:
@@ -106,6 +114,19 @@ def pulse_edges(case: Case) -> tuple[Expression, ...]:
     return tuple(edge for edge in edges if edge not in needless)
 
 
+def _meeting(instants: np.ndarray, gap: float) -> tuple[np.ndarray, np.ndarray]:
+    """The positions of all the pairs that are closer than `gap`, either way round. A long feed log has few."""
+    order = np.flatnonzero(np.isfinite(instants))
+    order = order[np.argsort(instants[order])]
+    low, high = (
+        instants[order].searchsorted(instants[order] - gap),
+        instants[order].searchsorted(instants[order] + gap, "right"),
+    )
+    pairs = [(order[k], other) for k in np.flatnonzero(high - low > 1) for other in order[low[k] : high[k]]]
+    first, second = np.array(pairs, dtype=int).reshape(-1, 2).T
+    return first, second
+
+
 def separated(
     time: Time, edges: Sequence[Expression], values: Mapping[str, Any], varied: Iterable[str]
 ) -> tuple[dict[str, Any], list[str]]:
@@ -117,15 +138,15 @@ def separated(
     values, one_sided = dict(values), []
     moving = [name for name in varied if any(name in edge.names for edge in edges)]
     for number, name in enumerate(moving):
-        instants, probe = (np.array([0, time.end, *(e.evaluate(values) for e in edges)]), 1e-6 * abs(values[name]))
-        probe = probe or 1e-6 * time.step
-        moved = np.array([0, time.end, *(edge.evaluate({**values, name: values[name] + probe}) for edge in edges)])
-        speeds = np.nan_to_num(moved - instants) / probe
-        parting = np.abs(speeds - speeds[:, None])
-        meeting = np.abs(instants - instants[:, None]) < 10 * SAME_INSTANT * time.step
-        meeting &= (parting > 1e-4 * np.abs(speeds).max()) & (instants >= -time.step * SAME_INSTANT)
-        if meeting.any():
-            inwards = speeds[meeting[0]].sum() or -speeds[meeting[1]].sum()
-            values[name] += np.copysign((1 + 0.37 * number) * _NUDGE * time.step / parting[meeting].min(), inwards or 1)
+        instants, probe = np.array([0, time.end, *(edge.evaluate(values) for edge in edges)]), 1e-6 * abs(values[name])
+        probe, speeds = probe or 1e-6 * time.step, np.zeros(len(instants))
+        for k, edge in ((k, edge) for k, edge in enumerate(edges, 2) if name in edge.names):
+            speeds[k] = np.nan_to_num(edge.evaluate({**values, name: values[name] + probe}) - instants[k]) / probe
+        first, second = _meeting(instants, 10 * SAME_INSTANT * time.step)
+        parting = np.abs(speeds[first] - speeds[second])
+        matter = (parting > 1e-4 * np.abs(speeds).max()) & (instants[second] >= -time.step * SAME_INSTANT)
+        if matter.any():
+            inwards = speeds[second[matter & (first == 0)]].sum() or -speeds[second[matter & (first == 1)]].sum()
+            values[name] += np.copysign((1 + 0.37 * number) * _NUDGE * time.step / parting[matter].min(), inwards or 1)
             one_sided += [name] * bool(inwards)
     return values, one_sided
