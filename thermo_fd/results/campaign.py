@@ -83,6 +83,9 @@ def record_data(result: Record, case: Case, experiments: Experiments) -> None:
     record_doubts(result, list(zip(names, remarks, strict=True)))
     checked = {own: meaning_warnings(own) for own in dict.fromkeys(own for own, _ in experiments)}
     record_doubts(result, [(name, checked[own]) for name, (own, _) in zip(names, experiments, strict=True)])
+    if any(unknown.each for unknown in case.settings.estimate.unknowns.values()):
+        axes = {f"parameters.{name}" for name in conditions}  # the estimates are plotted against them
+        result.withdraw(lambda doubt: doubt.kind == Kind.UNUSED and doubt.key in axes)
 
 
 def _drawn_names(case: Case, estimates: Mapping[str, Any], experiment: str | None) -> dict[str, str]:

@@ -41,6 +41,8 @@ _DRAFT_STRIDE = 6
 _LEAST_DRAFT_STEPS = 200
 # Enough times for a fitted curve to look smooth.
 _CURVE_SAMPLES = 300
+# If half the rows lie within this share of the run, the curve is also sampled evenly in the logarithm of time.
+_CROWDED_EARLY = 0.1
 # More probes than this cannot be told apart in a plot.
 _MOST_CURVES = 8
 
@@ -255,7 +257,9 @@ def _curves(experiment: Experiment, rows: Observations, z: np.ndarray) -> _Curve
     points = np.unique(rows.points, axis=0)
     if len(points) > min(_MOST_CURVES, len(np.unique(rows.times)) - 1) or not np.array_equal(rows.to, rows.points):
         return None, None
-    times = np.linspace(0, rows.until.max(), _CURVE_SAMPLES)
+    times, late = np.linspace(0, rows.until.max(), _CURVE_SAMPLES), rows.until[rows.until > 0]
+    if len(late) and np.median(late) < _CROWDED_EARLY * late.max():
+        times = np.union1d(times, np.geomspace(late.min(), late.max(), _CURVE_SAMPLES)[:-1])
     request = observable_of(rows.source, points), times
     return times, experiment.solved_by.observe(experiment.values(z), [request]).arrays[0][:, 0]
 
