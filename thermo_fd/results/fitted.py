@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy  # it loads its parts at their first use, so a typo in uq.fit does not wait for them
 
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.errors import InputError
@@ -15,6 +16,7 @@ from thermo_fd.inputs.case.casefile import case_of, load_case
 from thermo_fd.inputs.data.observations import read_experiments
 from thermo_fd.model.case import Case
 from thermo_fd.model.settings.uq import Distribution
+from thermo_fd.results.campaign import for_prediction
 from thermo_fd.results.folder import load
 from thermo_fd.results.record import Record
 
@@ -37,18 +39,20 @@ def _bounds(fit: Record, name: str) -> tuple[float, float]:
     return lower, upper
 
 
-def _normal_draws(fit: Record, bounds: np.ndarray, logarithmic: np.ndarray) -> np.ndarray:
-    """Normal in the variables that were searched, and within the bounds."""
-    from scipy import special, stats  # a typo in uq.fit must not wait for them
-
-    names = list(fit["estimates"])
-    for name in (name for name in names if not fit["estimates"][name]["std"]):
+def _require_standard_errors(fit: Record) -> None:
+    for name in (name for name, found in fit["estimates"].items() if not found["std"]):
         raise InputError(
             f"uq.fit: the fit gives no standard error for {name}. Fix that parameter. Or: {_USE_THE_POSTERIOR}"
         )
+
+
+def _normal_draws(fit: Record, bounds: np.ndarray, logarithmic: np.ndarray) -> np.ndarray:
+    """Normal in the variables that were searched, and within the bounds."""
+    names = list(fit["estimates"])
+    _require_standard_errors(fit)
     values, stds = (np.array([fit["estimates"][name][key] for name in names]) for key in ("value", "std"))
     variances, axes = np.linalg.eigh([[fit["correlation"][a][b] for b in names] for a in names])
-    germs = special.ndtri(np.clip(stats.qmc.Sobol(len(names), rng=0).random(16 * _DRAWS), 1e-9, 1 - 1e-9))
+    germs = scipy.special.ndtri(np.clip(scipy.stats.qmc.Sobol(len(names), rng=0).random(16 * _DRAWS), 1e-9, 1 - 1e-9))
     moves = (germs * np.sqrt(np.maximum(variances, 1e-14))) @ axes.T * stds
     with np.errstate(all="ignore"):
         draws = np.where(logarithmic, values * np.exp(moves / values), values + moves)
@@ -101,6 +105,15 @@ def effective_draws_of(case: Case, fit: Record) -> float:
     return 1 / (1 / count + 1 / effective) if effective else count
 
 
+def _require_field_draws(case: Case, fit: Record) -> None:
+    if "stored_draws" not in fit or "points" not in fit.arrays:
+        raise InputError("uq.fit: the fit stopped before its draws were stored. Repeat it.")
+    if (dimension := fit.arrays["points"].shape[1]) != case.mesh.dimension:
+        raise InputError(f"uq.fit: its fields are in {dimension}D, and this mesh is in {case.mesh.dimension}D.")
+    if fit["stored_draws"]["kind"] == "normal":
+        _require_standard_errors(fit)
+
+
 def load_fit(case: Case) -> Record | None:
     """The estimate that uq.fit names."""
     if (folder := case.settings.uq.fit) is None:
@@ -111,9 +124,14 @@ def load_fit(case: Case) -> Record | None:
     except InputError as error:
         raise InputError(f"uq.fit: {error}") from None
     if "correlation" not in fit.summary or "fields" in fit.summary:
-        raise InputError(f"uq.fit: {folder} does not hold a finished estimate of numbers alone, with no field.")
-    case.require_variable(fit["estimates"], "uq.fit")
-    if twice := set(fit["estimates"]) & set(case.settings.uq.uncertain):
+        raise InputError(
+            f"uq.fit: {folder} does not hold a finished estimate of numbers alone, or of fields that have a prior."
+        )
+    fit = for_prediction(case, fit)
+    case.require_variable(names := [*fit["estimates"], *fit.summary.get("gaussian_fields", ())], "uq.fit")
+    if "gaussian_fields" in fit:
+        _require_field_draws(case, fit)
+    if twice := set(names) & set(case.settings.uq.uncertain):
         raise InputError(f"uncertain.{min(twice)}: uq.fit gives its distribution too. Keep one of them.")
     return fit
 
@@ -125,6 +143,8 @@ def case_to_sample(fit: Record, folder: Path) -> Case | None:
     """
     if "posterior_draws" in fit.arrays or not any(found.get("far_from_normal") for found in fit["estimates"].values()):
         return None
+    if any(entry.get("each") for entry in fit["case"]["estimate"].get("parameters", {}).values()):
+        return None  # a campaign has too many numbers to sample unasked
     try:
         case = load_case(case_of(fit["case"], folder), {"estimate.posterior": True, "estimate.refine": False})
         data = [rows for _, files_read in read_experiments(case) for rows in files_read]
@@ -136,7 +156,12 @@ def case_to_sample(fit: Record, folder: Path) -> Case | None:
 
 
 def with_fit(case: Case, fit: Record) -> Case:
-    """The case with the fit's parameters put before its own uncertain inputs."""
+    """The case with the fit's parameters put before its own uncertain inputs.
+
+    The draws of a fit with fields need the numerical libraries, so the sweep adds those itself.
+    """
+    if "gaussian_fields" in fit:
+        return case
     settings, names = case.settings.uq, list(fit["estimates"])
     bounds = np.array([_bounds(fit, name) for name in names])
     logarithmic = bounds[:, 0] > 0

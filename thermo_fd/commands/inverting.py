@@ -1,0 +1,43 @@
+"""The work of estimate where a field has a Gaussian prior, and the check of a prediction from such a fit."""
+
+import numpy as np
+
+from thermo_fd.analysis.inversion.invert import invert, problem_of
+from thermo_fd.analysis.inversion.problem import Problem
+from thermo_fd.analysis.inversion.spread.check import LEAST_SHARE, predictions_at, shift_of
+from thermo_fd.commands.job import Job
+from thermo_fd.errors import ComputationError, InputError
+from thermo_fd.model.case import Case
+from thermo_fd.results.record import Record
+from thermo_fd.results.summaries.inversion import Recorder, record_prediction_check
+from thermo_fd.workbench import Values, Workbench
+
+__all__ = ["check_prediction", "fit", "problem_of"]
+
+
+def fit(job: Job, case: Case, problem: Problem, jobs: int) -> None:
+    """Once the most probable field is found, whatever goes wrong is a failed computation, so that it is saved."""
+    record = Recorder(job.result, case)
+    try:
+        for finding in invert(case, problem, jobs):
+            record(finding)
+    except InputError as error:
+        if record.best is None:
+            raise
+        raise ComputationError(f"The fit is done, but the work after it failed. {error}") from error
+
+
+def check_prediction(result: Record, bench: Workbench, fit: Record | None, medians: Values) -> None:
+    """Solve for the quantities at the draws that checked the fit, and see what their weights do to each.
+
+    Any further uncertain inputs stay at their `medians`. A fit whose weights are of no use has warned already.
+    """
+    if fit is None or "gaussian_check" not in fit or fit["stored_draws"]["kind"] != "normal":
+        return
+    if fit["gaussian_check"]["effective_share"] < LEAST_SHARE or not bench.case.quantities:
+        return
+    log_weights = fit.arrays["check_log_weights"]
+    values = predictions_at(bench, medians, fit["stored_draws"]["seed"], len(log_weights))
+    if (solved := np.isfinite(values).all(axis=1)).any():
+        values, log_weights = values[solved], log_weights[solved]
+        record_prediction_check(result, list(bench.case.quantities), values.std(axis=0), shift_of(values, log_weights))
