@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import matplotlib
 
-from thermo_fd.report.figures import fit_plots, run_plots, uq_plots
+from thermo_fd.report.figures import field_plots, fit_plots, run_plots, uq_plots
 from thermo_fd.report.figures.drawing import STYLE, Plots
 from thermo_fd.report.figures.lettering import make_legible
 from thermo_fd.report.labels import Labels
@@ -20,6 +20,7 @@ _PLOTS: dict[str, Callable[[Record, Labels], Plots]] = {
     "sharp": run_plots.bound_plots,
     "draws": uq_plots.spread_plots,
     "bands": uq_plots.band_plots,
+    "eigenvalues": field_plots.field_plots,
     "covariance": fit_plots.fit_plots,
     "posterior_draws": fit_plots.corner_plot,
 }
