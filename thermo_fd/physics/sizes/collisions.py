@@ -6,9 +6,9 @@ import numpy as np
 
 from thermo_fd.arrays.graph import Expr, IndexSet, Shape, constant
 from thermo_fd.arrays.operations import mix_rows
-from thermo_fd.arrays.pairs import pair_sums
 from thermo_fd.model.kernels import Aggregation
 from thermo_fd.physics.sizes.formulas import Translation
+from thermo_fd.physics.sizes.pairs import pair_sums
 
 
 class Collisions:
