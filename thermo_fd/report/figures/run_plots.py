@@ -19,6 +19,7 @@ from thermo_fd.report.figures.drawing import (
     panels,
 )
 from thermo_fd.report.figures.flow_plots import flow_plots
+from thermo_fd.report.figures.size_plots import are_uniform, size_plots, size_sums
 from thermo_fd.report.labels import Labels
 from thermo_fd.results.record import Record
 
@@ -39,14 +40,15 @@ def _sizes(panel: Any, result: Record, amounts: np.ndarray, labels: Labels) -> N
 
 
 def _balance(result: Record, arrays: dict[str, np.ndarray], labels: Labels) -> Plots:
-    has_sizes = bool(arrays["sizes"].shape[1] > 1 and arrays["sizes"].any())
+    several = bool(arrays["sizes"].shape[1] > 1 and arrays["sizes"].any())
+    has_sizes = several and "class_sizes" not in arrays
     figure, axes = panels(1 + has_sizes, height=3.4)
     if has_sizes:
         _sizes(axes[0], result, arrays["sizes"], labels)
     for name, values in zip(result.balance_entries, arrays["balance"].T, strict=True):
         if name == "mobile" or np.abs(values).max() > 1e-5 * np.abs(arrays["balance"]).max():
             axes[-1].plot(arrays["times"], values, label=name.replace("_", " "))
-    axes[-1].set(xlabel=label(labels("time")), ylabel="mass, in monomers" if has_sizes else "mass")
+    axes[-1].set(xlabel=label(labels("time")), ylabel="mass, in monomers" if several else "mass")
     axes[-1].legend()
     yield "balance", "Size distribution and mass balance" if has_sizes else "Mass balance", figure
 
@@ -65,13 +67,23 @@ def run_plots(result: Record, labels: Labels) -> Plots:
 
     families = result.families
     state = dict(zip(families.fields, families.joined(arrays), strict=True))
-    if shown := fields_shown(families, state):
-        figure, axes = panels(len(shown), height=3.0)
-        for panel, name in zip(axes, shown, strict=True):
-            field(panel, arrays["points"], arrays["cells"], state[name], label(labels(name)), labels)
-        yield "fields", f"Fields at t = {result['time']:g}{labels.unit('time')}", figure
+    shown, when = fields_shown(families, state), f"at t = {result['time']:g}{labels.unit('time')}"
+    fields = [(labels(name), state[name]) for name in shown]
+    if has_classes := "class_sizes" in arrays:
+        fields = [
+            pair for name, pair in zip(shown, fields, strict=True) if families.owners[name][0].kind not in COLLOID
+        ]
+        fields = [*size_sums(families, arrays, labels).items(), *fields][:MOST_PANELS]
+    is_mixed = has_classes or result["case"]["mesh"].get("shape") == "vessel"
+    if fields and not (is_mixed and are_uniform([values for _, values in fields])):
+        figure, axes = panels(len(fields), height=3.0)
+        for panel, (name, values) in zip(axes, fields, strict=True):
+            field(panel, arrays["points"], arrays["cells"], values, label(name), labels)
+        yield "fields", f"Fields {when}", figure
     if result.families.of_kind("head") and "darcy_flux" in arrays:
-        yield from flow_plots(arrays, labels, f"at t = {result['time']:g}{labels.unit('time')}")
+        yield from flow_plots(arrays, labels, when)
+    if has_classes:
+        yield from size_plots(families, arrays, labels, when)
     yield from _balance(result, arrays, labels)
 
 
