@@ -18,7 +18,7 @@ from thermo_fd.inputs.case.physics import ModelReader, read_mollifier
 from thermo_fd.inputs.case.quantities import read_quantities
 from thermo_fd.inputs.case.schema import REQUIRED, Scope, Table, describe, require_name
 from thermo_fd.inputs.case.settings.general import SETTINGS_TABLES, read_settings
-from thermo_fd.inputs.case.sizes import VESSEL, as_vessel, is_vessel
+from thermo_fd.inputs.case.sizes import VESSEL, is_vessel, says_vessel, with_vessels, without_places
 from thermo_fd.inputs.text import read_text
 from thermo_fd.model import limits
 from thermo_fd.model.case import Case, Time
@@ -128,8 +128,10 @@ def experiment(case: Case, name: str) -> Case:
             return changes
         return {**base, **{key: merged(base.get(key), value, (*path, key)) for key, value in changes.items()}}
 
+    own = case.written["experiments"][name]
+    base = without_places(case.written) if says_vessel(own) and not case.vessel else case.written
     try:
-        return case_of(merged(case.written, case.written["experiments"][name]) | {OWN_EXPERIMENT: name}, case.folder)
+        return case_of(merged(base, own) | {OWN_EXPERIMENT: name}, case.folder)
     except InputError as error:
         raise InputError(f"experiments.{name}: {error}") from None
 
@@ -255,7 +257,7 @@ def case_of(tables: dict[str, Any], folder: Path) -> Case:
     """Reads all that it can before the mesh, which may be slow to make, so that a typo is answered at once."""
     scope, vessel = Scope(), is_vessel(tables)
     root = Table(
-        with_fields_as_definitions(as_vessel(tables) if vessel else tables),
+        with_fields_as_definitions(with_vessels(tables)),
         "",
         (*_TABLES, *{OWN_EXPERIMENT} & tables.keys()),
         scope,
@@ -334,7 +336,8 @@ def _check(case: Case) -> None:
     if case.axisymmetric and (case.mesh.dimension == 3 or case.mesh.points[:, 0].min() < 0):
         raise InputError("mesh.axisymmetric: x is the radius, so it cannot be negative, and the mesh cannot be 3D.")
     check_regions(case)
-    _check_labels(case)
+    if OWN_EXPERIMENT not in case.written or not case.vessel:  # it leaves out the quantities that need a place
+        _check_labels(case)
     check_values(case, case.parameters)
     if case.solves_flow:
         check_flow(case)

@@ -72,7 +72,7 @@ class ModelReader:
         root.scope.values |= {name: self.parameters[name] for name in declared.medium_names if name in self.parameters}
         self.vocabulary = root.scope.vocabulary.with_names(self.parameters)
         self.fields = [name for family in declared.families for name in family.fields]
-        check_definitions(self.reading_scope(3), frozenset({"i", "j", *self._sizing.usable}) - taken)
+        check_definitions(self.reading_scope(3), frozenset({*"ijxyz", *self._sizing.usable}) - taken)
 
     def _place_scope(self, dimension: int) -> Vocabulary:
         return self.vocabulary.with_names([*COORDINATES[: 0 if self._vessel else dimension], "t"])

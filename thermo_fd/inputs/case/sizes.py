@@ -39,25 +39,46 @@ def _transport(tables: Mapping[str, Any]) -> list[str]:
     return [*(table for table in _OF_PLACES if table in tables), *keys]
 
 
+def says_vessel(tables: Any) -> bool:
+    return (
+        isinstance(tables, Mapping) and isinstance(mesh := tables.get("mesh"), Mapping) and mesh.get("shape") == VESSEL
+    )
+
+
 def is_vessel(tables: Mapping[str, Any]) -> bool:
     """It says so, or it has clusters but no mesh and nothing that needs one."""
     if "mesh" not in tables:
         return not tables.keys().isdisjoint({"sizes", "aggregation"}) and not _transport(tables)
-    return isinstance(tables["mesh"], Mapping) and tables["mesh"].get("shape") == VESSEL
+    return says_vessel(tables)
 
 
-def as_vessel(tables: Mapping[str, Any]) -> dict[str, Any]:
-    """With the mesh and the points that a vessel leaves unsaid."""
-    extras = [f"mesh.{key}" for key in tables.get("mesh", ()) if key != "shape"]
-    for key in (*extras, *_transport(tables)):
+def without_places(tables: Mapping[str, Any]) -> dict[str, Any]:
+    """What an experiment in a vessel takes from a case that has a mesh."""
+    found = {name: table for name, table in tables.items() if name not in ("mesh", "quantities", *_OF_PLACES)}
+    for name, key in (pair for pair in _OF_TRANSPORT if pair[0] in found):
+        found[name] = {own: value for own, value in found[name].items() if own != key}
+    return found
+
+
+def with_vessels(tables: Mapping[str, Any]) -> dict[str, Any]:
+    """With the mesh and the points that the case, or an experiment of it, leaves unsaid because it is a vessel."""
+    vessel, experiments = is_vessel(tables), tables.get("experiments")
+    extras = (
+        [*(f"mesh.{key}" for key in tables.get("mesh", ()) if key != "shape"), *_transport(tables)] if vessel else []
+    )
+    for key in extras:
         raise InputError(
             f"{key}: a vessel is well mixed, so it has no cells, walls or flow. Remove it, or give a mesh."
         )
+    vessels = (
+        [name for name, own in experiments.items() if says_vessel(own)] if isinstance(experiments, Mapping) else []
+    )
 
     def placed(entry: Any) -> Any:
-        return {"at": MIDDLE, **entry} if isinstance(entry, Mapping) and "value" in entry else entry
+        is_mixed = isinstance(entry, Mapping) and (vessel or entry.get("experiment") in vessels)
+        return {"at": MIDDLE, **entry} if is_mixed and "value" in entry else entry
 
-    found = {**tables, "mesh": {"shape": VESSEL}}
+    found = {**tables, "mesh": {"shape": VESSEL}} if vessel else dict(tables)
     if isinstance(quantities := tables.get("quantities"), Mapping):
         found["quantities"] = {name: placed(entry) for name, entry in quantities.items()}
     if isinstance(observations := tables.get("observations"), list):

@@ -255,8 +255,10 @@ def physics_warnings(case: Case, values: Values) -> list[Doubt]:
 
 
 def meaning_warnings(case: Case) -> list[Doubt]:
+    # An experiment in a vessel uses only some of its case's names, and the case itself is checked for the rest.
+    is_a_part = case.vessel and any("mesh" in own for own in case.written.get("experiments", {}).values())
     idle = [
-        *unused_names(case.written, case.parameters),
+        *(() if is_a_part else unused_names(case.written, case.parameters)),
         *_idle_experiments(case),
         *_idle_medium(case),
         *_idle_storage(case),
