@@ -312,6 +312,7 @@ def case_of(tables: dict[str, Any], folder: Path) -> Case:
 
 def _check_labels(case: Case) -> None:
     known = [*"txyz", *case.parameters, *case.quantities, *case.families.fields, *(f.name for f in case.families)]
+    known += case.settings.estimate.derived
     for table in ("labels", "units"):
         for name in (name for name in case.resolved.get(table, ()) if name not in (*known, "time")):
             raise InputError(

@@ -1,6 +1,7 @@
 """The tables of a case as plain data: NumPy values become TOML's types, and Firedrake objects become arrays."""
 
 import os
+import re
 import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from thermo_fd.errors import InputError
+from thermo_fd.inputs.data.frames import given_table
 from thermo_fd.model.formulas.expressions import given_leaf
 from thermo_fd.model.geometry.given import GivenField, GivenMesh
 
@@ -32,6 +34,8 @@ class PlainCopy:
     def __call__(self, value: Any, key: str = "", depth: int = 0) -> Any:
         if depth > 12:
             raise InputError("case file: the lists or tables are nested too deeply.")
+        if re.search(r"(^|\.)(observations\.\d+|curves\.[^.]+)\.data$", key):
+            return given_table(value, key)
         if isinstance(value, Mapping):
             return {str(name): self(item, f"{key}.{name}".lstrip("."), depth + 1) for name, item in value.items()}
         if isinstance(value, np.ndarray | np.generic):

@@ -85,7 +85,7 @@ def _defaults(
             at = tuple(float(entry) for entry in source.at)
         except ValueError:
             continue
-        if source.experiment is None and not source.to:
+        if source.experiment is None and not source.to and not source.data.by:
             quantities[f"observed_{number}"] = Quantity(source.value, at)
     return quantities
 

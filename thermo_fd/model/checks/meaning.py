@@ -63,8 +63,9 @@ def unused_names(written: Mapping[str, Any], parameters: Iterable[str]) -> Itera
 
 def _idle_experiments(case: Case) -> Iterator[Doubt]:
     used = {source.experiment for source in case.settings.observations}
+    named_by_data = any(source.data.by for source in case.settings.observations)
     for name, tables in case.written.get("experiments", {}).items():
-        if name not in used and "observations" not in tables:
+        if name not in used and not named_by_data and "observations" not in tables:
             yield Doubt(
                 Kind.UNUSED,
                 f"experiments.{name}",
