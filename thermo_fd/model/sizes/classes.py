@@ -53,16 +53,22 @@ class Classes:
         i, j = np.meshgrid(self.sizes, self.sizes, indexing="ij")
         return i, j
 
+    @cached_property
+    def _gaps(self) -> np.ndarray:
+        """To the next class. The last is to one beyond the cut, so that a large cluster drifts over it as over any."""
+        beyond = 2 ** (self.largest.bit_length() - 1) // self.per_doubling if self.per_doubling else 1
+        return np.append(np.diff(self.sizes), max(1, beyond))
+
     def pivots(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The row at or under each size, and the share that goes to the next row, which keeps number and mass."""
         rows = self.sizes.searchsorted(sizes, side="right") - 1
-        return rows, (sizes - self.sizes[rows]) / np.diff(self.sizes, append=np.inf)[rows]
+        return rows, (sizes - self.sizes[rows]) / self._gaps[rows]
 
     @cached_property
     def staying(self) -> np.ndarray:
         """Where a cluster of size i that takes up one of size j stays under the next class."""
         i, j = self.pairs
-        return (j < np.diff(self.sizes, append=self.largest)[:, None]) & (j < i)
+        return (j < self._gaps[:, None]) & (j < i)
 
     @cached_property
     def leaving(self) -> np.ndarray:
@@ -76,9 +82,12 @@ class Classes:
     @cached_property
     def mergers(self) -> Mergers:
         i, j = self.pairs
-        larger, smaller = np.nonzero((j <= i) & (i + j <= self.largest))
+        larger, smaller = np.nonzero((j <= i) & (i + j < self.largest + self._gaps[-1]))
         rows, upper = self.pivots(self.sizes[larger] + self.sizes[smaller])
-        weights = np.column_stack([(1 - upper) * (rows > larger), upper]) * np.where(larger > smaller, 1, 0.5)[:, None]
+        weights = (
+            np.column_stack([(1 - upper) * (rows > larger), upper * (rows + 1 < len(self))])
+            * np.where(larger > smaller, 1, 0.5)[:, None]
+        )
         pair, above = np.nonzero(weights)
         return Mergers(
             target=rows[pair] + above, larger=larger[pair], smaller=smaller[pair], weight=weights[pair, above]
