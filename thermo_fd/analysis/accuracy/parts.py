@@ -140,7 +140,9 @@ class _Comparison:
         if len(classes) == classes.largest:
             return _no_error(base)
         coarser = [level for level in (-1, -2) if count(level) < count(level + 1)]
-        ladder = _ladder(lambda level: self.solve(Level(sizes=level)), base, coarser, (1, 2))
+        # Coarser grids that are not nested in this one err in ways of their own, so then a finer one is run too.
+        nested = coarser if classes.per_doubling % 4 == 0 else coarser[:1]
+        ladder = _ladder(lambda level: self.solve(Level(sizes=level)), base, nested, (1, 2))
         return self._estimates(ladder, lambda level: count(level + 1) / count(level), _ORDER_IN_SIZE)
 
     def parts(self, base: Outputs) -> Parts:
