@@ -47,6 +47,8 @@ class Draw:
     def in_monomers(self, formulas):
         """The sum over the sizes of formulas in u, v and strained."""
         terms = [f"({formula})" for formula in formulas] or ["0"]
+        if "sizes" in self.keys:
+            return f"porosity * sum(i * ({' + '.join(terms)}))"
         by_size = (f"{i} * ({' + '.join(terms)})" for i in range(1, self.species + 1))
         for name in ("u", "v", "strained"):
             by_size = [re.sub(rf"\b{name}\b", f"{name}{i}", text) for i, text in enumerate(by_size, 1)]
@@ -146,8 +148,20 @@ def solved_flow(draw):
         draw.held[0], draw.is_linear = "free_porosity / porosity * u", False
 
 
+def size_classes(draw):
+    """Without what is written for one whole size: a formula that is not linear in a class, or a plain source."""
+    if not {"isotherm", "spill", "solved_flow"} & set(draw.features) and draw.dimension < 3:
+        del draw.keys["model"]["species"]
+        draw.keys["sizes"], draw.species = {"largest": draw.pick(12, 40), "per_doubling": draw.pick(2, 4)}, 1
+        if "model.A" in draw.keys:
+            draw.keys["model.A"] = draw.keys["model.A"].replace("v / C", "sum(v) / C")
+        draw.keys["boundary.left"]["u"] = {
+            kind: f"{data} / i^2" for kind, data in draw.keys["boundary.left"]["u"].items()
+        }
+
+
 FEATURES = [deposition, blocking, straining, decay, retardation, isotherm, aggregation, soret, spill, numerics]
-FEATURES += [solved_flow]
+FEATURES += [solved_flow, size_classes]
 
 
 def drawn(seed):
@@ -165,7 +179,11 @@ def drawn(seed):
         "effluent": {"value": "u1 / C", "at": ["L", *["L / 8"] * (draw.dimension - 1)], "time": "0.75 * T"},
     }
     for wall, i in itertools.product(("left", "right"), sizes):
-        quantities[f"{wall}_{i}"] = {"flux": f"u{i}", "through": wall, "cumulative": True}
+        quantities[f"{wall}_{i}"] = {
+            "flux": "sum(i * u)" if "sizes" in draw.keys else f"u{i}",
+            "through": wall,
+            "cumulative": True,
+        }
     keys = {**draw.keys, "quantities": quantities}
     return draw, thermo_fd.load_case({"parameters": {"L": 1, "T": 1, "C": 1}}, keys)
 
