@@ -145,3 +145,26 @@ def test_data_that_the_largest_size_cuts_are_told():
     assert said(thermo_fd.check(vessel(initial__u="pulse(i, 2e6, 2e6 + 1)")), "initial.u", "100% of its mass")
     for formula in ("exp(-i / 5e4)", "pulse(i, 1e6 - 0.5, 1e6 + 0.5)", "i^-4"):
         assert not thermo_fd.check(vessel(initial__u=formula)).warnings
+
+
+def test_formulas_that_the_classes_cannot_follow_are_told():
+    def warned(formula, **keys):
+        return thermo_fd.check(vessel(quantities={"q": {"value": formula}}, **keys)).warnings
+
+    assert "has no limit" in warned("sum(u^2)")[0]
+    assert "model.A: a species' own field" in warned("u1", model__A="1 - v")[0]
+    assert "between two classes" in warned("sum(u * pulse(i, 99.5, 100.5))")[0]
+    assert not warned(
+        "sum(u * pulse(i, 2.5, 3.5)) + sum(i * (u + v) * step(i - 100))", medium__sorbed="i * u / (1 + sum(u))"
+    )
+
+
+def test_the_error_bar_covers_a_threshold_in_size():
+    limits = [70, 81, 95, 97, 111, 113, 127, 129, 159]
+    above = {f"above_{size}": {"value": f"sum(u * step(i - {size}))"} for size in limits}
+    result = thermo_fd.run(
+        vessel(time__end=200, time__step=0.5, time__grading=6, quantities=above, accuracy={}, sizes__largest=4096)
+    )
+    for size, name in zip(limits, above, strict=True):
+        exact = (100 / 101) ** (size - 1) / 101
+        assert abs(result["quantities"][name] - exact) < result["quantity_errors"][name]["value"]

@@ -13,6 +13,7 @@ from thermo_fd.analysis.accuracy.richardson import ROUGH_ORDER, estimate
 from thermo_fd.analysis.accuracy.twins import Measure, Outputs, Twins
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model.checks.resolution import jumps_inside_cells
+from thermo_fd.model.checks.sizes import jumps_between_classes
 from thermo_fd.model.evaluation import stays_uniform
 from thermo_fd.workbench import Values
 
@@ -143,7 +144,8 @@ class _Comparison:
         # Coarser grids that are not nested in this one err in ways of their own, so then a finer one is run too.
         nested = coarser if classes.per_doubling % 4 == 0 else coarser[:1]
         ladder = _ladder(lambda level: self.solve(Level(sizes=level)), base, nested, (1, 2))
-        return self._estimates(ladder, lambda level: count(level + 1) / count(level), _ORDER_IN_SIZE)
+        order = ROUGH_ORDER if jumps_between_classes(self._case) else _ORDER_IN_SIZE
+        return self._estimates(ladder, lambda level: count(level + 1) / count(level), order)
 
     def parts(self, base: Outputs) -> Parts:
         rough = jumps_inside_cells(self._case, self._case.mesh)

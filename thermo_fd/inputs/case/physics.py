@@ -94,6 +94,7 @@ class ModelReader:
             return self._sizing.gathered(formula(*entries[0], scope))
         alike = len({key for _, key in entries}) == 1 and all(value is entries[0][0] for value, _ in entries)
         trees = [formula(*entries[0], scope)] * self.species if alike else [formula(*e, scope) for e in entries]
+        self._sizing.note(trees[0], is_amount=trees[0].key == "medium.sorbed")
         return tuple(self._sizing.at(tree, row) for row, tree in enumerate(trees))
 
     def _family(self, family: Declared, dimension: int) -> Family:
@@ -134,6 +135,7 @@ class ModelReader:
             varying, tree = self._kernel_formula(table, kernel, scope)
             if varying != ONE:
                 coefficients["rate"] = (call("*", coefficients["rate"][0], varying).written_at(tree.key),)
+            self._sizing.note(tree)
             kernel = tabulated(tree, self._classes, self.parameters)
             if tree.names - {"i", "j"}:
                 # It is symmetric now, and the mean with its mirror image stays so whatever the parameters become.

@@ -12,7 +12,7 @@ from thermo_fd.model.case import ELSEWHERE, Case, Wall
 from thermo_fd.model.checks.conservation import water_warnings
 from thermo_fd.model.checks.flow import heat_warnings, is_open
 from thermo_fd.model.checks.scales import sampled_times
-from thermo_fd.model.checks.sizes import cut_data
+from thermo_fd.model.checks.sizes import cut_data, misread_formulas
 from thermo_fd.model.evaluation import Values, coefficient_range, evaluate_at, over_the_run
 from thermo_fd.model.fields import CARRIED
 from thermo_fd.model.formulas.expressions import ZERO
@@ -251,7 +251,15 @@ def _idle_storage(case: Case) -> Iterator[Doubt]:
 
 
 def physics_warnings(case: Case, values: Values) -> list[Doubt]:
-    checks = _empty_pulses, _wall_warnings, _closed_soret_cell, water_warnings, heat_warnings, cut_data
+    checks = (
+        _empty_pulses,
+        _wall_warnings,
+        _closed_soret_cell,
+        water_warnings,
+        heat_warnings,
+        cut_data,
+        misread_formulas,
+    )
     return [doubt for check in checks for doubt in check(case, values)]
 
 

@@ -1,4 +1,4 @@
-"""Whether the size classes hold a case's data: all of their mass, and at the values that a solve is given."""
+"""Whether the size classes hold all of a case's data, and can follow its formulas."""
 
 from collections.abc import Callable, Iterator
 
@@ -48,6 +48,39 @@ def badly_gathered(case: Case, values: Values, is_due: Callable[[Expression], bo
                     f"{formula.key}: it changes too sharply with the size i to be gathered into classes, where that "
                     "size is not fixed. Widen the distribution, or make a separate case for each value."
                 )
+
+
+def _passed_in_wide_gaps(case: Case, formula: Expression) -> Iterator[np.ndarray]:
+    """For each jump in size, how many of its edges lie in each gap between classes that has whole sizes in it."""
+    sizes = case.classes.sizes
+    at = {**case.parameters, "i": sizes, "j": 1.0}
+    for node in formula.walk():
+        if node.jumps and "i" in node.names and node.names <= at.keys():
+            argument = node.arguments[0].evaluate(at)
+            sides = sum((argument >= level.evaluate(at) for level in node.jump_levels), np.zeros(len(sizes)))
+            yield (
+                np.abs(np.diff(sides))[np.diff(sizes) > 1]
+                if node.curve is None
+                else (np.diff(sides) != 0)[np.diff(sizes) > 1]
+            )
+
+
+def jumps_between_classes(case: Case) -> bool:
+    """Such a jump moves to the middle of its gap, which is an error of first order."""
+    return any(edges.any() for _, tree in case.sizing.at_classes for edges in _passed_in_wide_gaps(case, tree))
+
+
+def misread_formulas(case: Case, values: Values) -> Iterator[Doubt]:
+    for (key, formula), is_amount in case.sizing.at_classes.items():
+        if case.sizing.depends_on_widths(formula, is_amount):
+            text = (
+                "a species' own field is all that its class holds, so this changes with sizes.per_doubling and has no "
+                "limit. Use a total, such as sum(u), in whatever is not proportional to the field"
+            )
+            yield Doubt(Kind.MEANING, key, f"{key}: {text}.")
+        if any((edges > 1).any() for edges in _passed_in_wide_gaps(case, formula)):
+            text = "its pulse in the size i lies between two classes, so none sees it, and the error bars do not either"
+            yield Doubt(Kind.RESOLUTION, key, f"{key}: {text}. Widen the pulse, or raise sizes.per_doubling.")
 
 
 def cut_data(case: Case, values: Values) -> Iterator[Doubt]:

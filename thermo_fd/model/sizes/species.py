@@ -67,6 +67,7 @@ class Species:
     """`families` have a field for each size. In a formula, each of the `usable` ones means the species' own field.
 
     `fixed` gains the parameters that cannot vary. `data` and `rules` record what was gathered into classes, and how.
+    `at_classes` records the formulas that are read at the classes' own sizes, and whether each is an amount.
     """
 
     def __init__(
@@ -82,6 +83,7 @@ class Species:
         self._own = {str(own_field(name).head): name for name in families}
         self.data: dict[str, Expression] = {}
         self.rules: dict[Expression, Rule] = {}
+        self.at_classes: dict[tuple[str, Expression], bool] = {}
 
     @cached_property
     def shared_fields(self) -> frozenset[str]:
@@ -111,6 +113,17 @@ class Species:
         fields = {name: Expression(f"{family}{size:.0f}") for name, family in own.items()}
         return tree.substitute_all({"i": Expression(size), **fields})
 
+    def note(self, tree: Expression, is_amount: bool = False) -> None:
+        """That it is read at the classes' sizes."""
+        if self.classes.per_doubling:
+            self.at_classes[tree.key, self._with_own_fields(tree)] = is_amount
+
+    def depends_on_widths(self, tree: Expression, is_amount: bool) -> bool:
+        """A class holds more if it is wider. So an amount must be proportional to that, and a rate must not read it."""
+        if is_amount and _vanishes_with(tree, self._own) and tree.is_affine_in(frozenset(self._own)):
+            return False
+        return not tree.names.isdisjoint(self._own) and bool(self.shared_fields)
+
     def summed(self, tree: Expression, key: str) -> Expression:
         """sum(tree). One that reads no class's field is over the whole sizes, so that no resolution changes it."""
         tree = self._with_own_fields(tree).written_at(key)
@@ -121,6 +134,7 @@ class Species:
                 raise InputError(f"{key}: inside sum(...), {name} is your parameter and not the field. Rename it.")
             if self.classes.per_doubling:
                 return self._gathered(tree, [None])[0].written_at(key)
+        self.note(tree, is_amount=True)
         terms = tuple(self.at(tree, row) for row in range(len(self.classes)))
         return Expression(SUM, terms, key, over=Summand(tree, self.classes))
 
