@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 from thermo_fd.markup import Items, Table, error_part, printable, ranked, rough, text_table, with_error
-from thermo_fd.report.fit_digest import estimate_digest
+from thermo_fd.report.field_digest import field_digest
+from thermo_fd.report.fit_digest import estimate_digest, experiments_digest
 from thermo_fd.report.labels import Labels
 from thermo_fd.report.ranking_digest import ranking_digest
 from thermo_fd.report.uq_digest import uq_digest
@@ -107,8 +108,10 @@ _PARTS: dict[str, Callable[[Record, Labels], Items]] = {
     "gradient": _sensitivity,
     "error_bound": _converge,
     "statistics": uq_digest,
+    "gaussian_fields": field_digest,
     "ssr": estimate_digest,
     "dimensionless": _check,
+    "experiments": experiments_digest,
     "ranking": ranking_digest,
 }
 
