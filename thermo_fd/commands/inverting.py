@@ -37,7 +37,9 @@ def check_prediction(result: Record, bench: Workbench, fit: Record | None, media
     if fit["gaussian_check"]["effective_share"] < LEAST_SHARE or not bench.case.quantities:
         return
     log_weights = fit.arrays["check_log_weights"]
-    values = predictions_at(bench, medians, fit["stored_draws"]["seed"], len(log_weights))
-    if (solved := np.isfinite(values).all(axis=1)).any():
-        values, log_weights = values[solved], log_weights[solved]
-        record_prediction_check(result, list(bench.case.quantities), values.std(axis=0), shift_of(values, log_weights))
+    values = predictions_at(bench, medians, fit["stored_draws"]["seed"], fit.arrays["check_mends"])
+    solved = np.isfinite(values).all(axis=(0, 2))
+    if np.isfinite(log_weights[solved]).any():  # else the sweep has said that its samples fail
+        plain, mended = values[:, solved]
+        found = shift_of(plain, mended, log_weights[solved])
+        record_prediction_check(result, list(bench.case.quantities), plain.std(axis=0), found)

@@ -199,10 +199,10 @@ def _check_doubts(found: Check) -> Iterator[Doubt]:
 
 
 def _check(result: Record, found: Check) -> None:
-    result.arrays["check_log_weights"] = found.log_weights
+    result.arrays |= {"check_log_weights": found.log_weights, "check_mends": found.mends}
     result.summary["gaussian_check"] = {
         "holds": found.holds,
-        "solves": len(found.log_weights),
+        "solves": 2 * len(found.log_weights),
         "failed": int(np.sum(~np.isfinite(found.log_weights))),
         "effective_share": found.share,
         "off": found.off,

@@ -82,8 +82,10 @@ class GaussianDraws:
         }
         return self.numbers.named(self.numbers.best) | fields
 
-    def draw(self, seed: Sequence[int]) -> dict[str, Any]:
+    def draw(self, seed: Sequence[int], mend: np.ndarray | float = 0.0) -> dict[str, Any]:
+        """`mend` has further weights of the modes to remove."""
         row, draws, _, weights = self.parts(seed)
+        weights = weights + mend
         fields = {n: _GaussianOutcome(source=self, name=n, draw=draw, weights=weights) for n, draw in draws.items()}
         return self.numbers.named(self.numbers.values[row]) | fields
 

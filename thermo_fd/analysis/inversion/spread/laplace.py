@@ -85,6 +85,11 @@ class Laplace:
         curvature = self.curvature
         return np.concatenate([change @ curvature.by_numbers, curvature.spectrum.duals @ (change @ curvature.basis)])
 
+    def beyond_linear(self, step: np.ndarray) -> np.ndarray:
+        """The part of the residuals that the linearisation misses. It takes a solve."""
+        true = self.problem.residuals(self.fit.point.z + step, taped=False)
+        return true - self.residuals - self.curvature.times(step)
+
     def _held(self, step: np.ndarray) -> np.ndarray:
         """The pull of the loose hold on the numbers, which the true posterior has not."""
         count = self.problem.count
