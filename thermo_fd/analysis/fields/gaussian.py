@@ -12,6 +12,7 @@ from scipy.spatial import distance
 from thermo_fd.analysis.fields.correlations import CORRELATIONS
 from thermo_fd.analysis.fields.products import Product, product_at, product_on_grid
 from thermo_fd.analysis.fields.waves import Waves, WaveSum
+from thermo_fd.model.geometry.lattice import Lattice
 from thermo_fd.model.geometry.mesh import Mesh
 from thermo_fd.model.settings.uq import Distribution
 
@@ -71,6 +72,14 @@ class FieldDraw:
 
     def deviation(self, points: np.ndarray) -> np.ndarray:
         return self.field.spread * self.waves(points)
+
+    def smoothed_for(self, mesh: Mesh) -> FieldDraw:
+        """Without the waves that the mesh's smaller cells cannot hold. At its vertices, those would be mere noise."""
+        if isinstance(mesh, Lattice):
+            spacings = np.array([np.diff(axis).min() for axis in mesh.axes])
+        else:
+            spacings = np.full(mesh.dimension, mesh.diameters.min() / mesh.dimension**0.5)
+        return FieldDraw(self.field, self.waves.without(2 * spacings))
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         return self.field.value(self.deviation(points))

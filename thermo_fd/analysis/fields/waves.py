@@ -7,7 +7,7 @@ the spectrum is a trapezoidal rule with no bias, and the covariance is the state
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, reduce
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from thermo_fd.analysis.fields.correlations import Correlation
 _MARGIN = 8.0
 # The least and the most wave numbers in the even part of an axis, by dimension. The work grows as their power.
 _EVEN_WAVES = {1: (48, 2048), 2: (20, 128), 3: (7, 16)}
+# Coordinates this close, as a share of their size, differ only by rounding.
+_ROUNDING = 1e-15
 _MOST_VALUES_AT_ONCE = 2**21
 
 
@@ -38,12 +40,32 @@ def _in_pieces(rows: np.ndarray, width: int) -> list[np.ndarray]:
     return np.array_split(rows, 1 + len(rows) * width // _MOST_VALUES_AT_ONCE)
 
 
+@lru_cache(maxsize=16)
+def _grid_of(points: bytes, dimension: int) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]] | None:
+    """The axes of a grid that holds the points and few others, and their places on it. Sums over it are far cheaper."""
+    columns, axes, places = np.frombuffer(points).reshape(-1, dimension).T, [], []
+    for column in columns:
+        distinct, place = np.unique(column, return_inverse=True)
+        new = np.diff(distinct, prepend=-np.inf) > _ROUNDING * np.abs(distinct)
+        axes.append(distinct[new])
+        places.append((np.cumsum(new) - 1)[place])
+    return (tuple(axes), tuple(places)) if math.prod(map(len, axes)) <= 8 * columns.shape[1] else None
+
+
 @dataclass(frozen=True, eq=False)
 class WaveSum:
     """`numbers` has the wave numbers along each axis, and `amplitudes` is over their product."""
 
     numbers: list[np.ndarray]
     amplitudes: np.ndarray
+
+    def without(self, shortest: np.ndarray) -> "WaveSum":
+        """Without the waves that are shorter than this along each axis."""
+        pairs = zip(self.numbers, shortest, strict=True)
+        kept = [np.exp(-((numbers * length / (2 * np.pi)) ** 4)) for numbers, length in pairs]
+        some = [own > 1e-3 for own in kept]
+        amplitudes = self.amplitudes * reduce(np.multiply.outer, kept)
+        return WaveSum([own[used] for own, used in zip(self.numbers, some, strict=True)], amplitudes[np.ix_(*some)])
 
     def _on_grid(self, axes: Sequence[np.ndarray]) -> np.ndarray:
         found = self.amplitudes
@@ -59,9 +81,8 @@ class WaveSum:
         return found.real
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        axes, places = zip(*(np.unique(axis, return_inverse=True) for axis in points.T), strict=True)
-        if math.prod(map(len, axes)) <= 8 * len(points):
-            return self._on_grid(axes)[places]
+        if grid := _grid_of(points.astype(float, copy=False).tobytes(), points.shape[1]):
+            return self._on_grid(grid[0])[grid[1]]
         return np.concatenate([self._scattered(piece) for piece in _in_pieces(points, self.amplitudes[0].size)])
 
 
