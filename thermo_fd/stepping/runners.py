@@ -26,7 +26,9 @@ class Runners:
     def __init__(self, settings: Settings, discretisation: Discretisation) -> None:
         self._forced = bool(settings.solver.compile)
         self._compiles = settings.solver.compile is not False
-        self._is_repeated = settings.estimate.posterior  # thousands of solves repay any compiling
+        self._is_repeated = (
+            settings.estimate.posterior or settings.solver.repeated
+        )  # thousands of solves repay any compiling
         self._is_large = len(discretisation.space.whole.points) >= _LARGE_MESH
         self._runners: dict[tuple[Program, bool], Runner] = {}
         self.bindings: dict[Runner, tuple[object, int]] = {}

@@ -10,9 +10,12 @@ from thermo_fd.model.settings.uq import PlanSettings, UqSettings
 
 @dataclass(frozen=True)
 class SolverSettings:
+    """`repeated` is no key. An analysis sets it if it will solve the case very many times."""
+
     petsc: Mapping[str, str | float | bool]
     memory_mib: float | None
     compile: bool | None
+    repeated: bool = False
 
 
 @dataclass(frozen=True)
