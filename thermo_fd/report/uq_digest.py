@@ -25,8 +25,9 @@ def _budget(result: Record, labels: Labels) -> Items:
     mean, count = rounded(found[name]["mean"], _numerical_error(result, name)), result["samples"]["count"]
     std, unit = rough(found[name]["std"]), labels.unit(name)
     yield f"From {count} samples, {labels.name(name)} has mean {mean}{unit} and standard deviation {std}{unit}."
+    called = {"surrogate": "sampling"} if "sampling" in result else {}
     if budget:
-        errors = _errors(budget[name])
+        errors = {called.get(part, part): size for part, size in _errors(budget[name]).items()}
         listed = ", ".join(f"{_IN_A_SENTENCE.get(part, part)} {error_part(size)}" for part, size in errors.items())
         yield f"Beside that spread, its errors are: {listed}."
         rows = [
@@ -84,20 +85,40 @@ def _statistics(result: Record, labels: Labels, names: list[str], title: str, br
     return Table(title, ("output", "mean", "std", "5%", "50%", "95%", "validation error"), rows, brief=brief)
 
 
+def _sampled_statistics(result: Record, labels: Labels, names: list[str], title: str, brief: bool) -> Table:
+    rows = []
+    for name in names:
+        s = result["statistics"][name]
+        quantiles = map(with_error, s["quantiles"].values(), s["quantile_errors"].values())
+        rows.append((labels(name), *(with_error(s[key], s[f"{key}_error"]) for key in ("mean", "std")), *quantiles))
+    return Table(title, ("output", "mean", "std", "5%", "50%", "95%"), rows, brief=brief)
+
+
+def _method(result: Record, labels: Labels) -> Items:
+    if sampling := result.summary.get("sampling"):
+        levels = sampling["levels"]
+        how = f" on {len(levels)} levels, with {levels[-1]['samples']} solves of the case itself" * (len(levels) > 1)
+        yield f"It was sampled{how}, as {sampling['why']}. Each ± is a standard error."
+        yield Table("Levels", ("cells", "steps", "samples"), [tuple(level.values()) for level in levels], brief=False)
+    else:
+        rows = [(labels.name(name), *s["surrogate"].values()) for name, s in result["statistics"].items()]
+        yield Table("Surrogates", ("output", "method", "order", "terms"), rows, brief=False)
+
+
 def uq_digest(result: Record, labels: Labels) -> Items:
     found, names = result["statistics"], result["quantity_names"]
+    table = _sampled_statistics if "sampling" in result else _statistics
     yield from _budget(result, labels)
+    yield from _method(result, labels)
     if "sobol_note" in result.summary:
         yield result["sobol_note"]
-    yield _statistics(result, labels, names, "Statistics", brief=True)
+    yield table(result, labels, names, "Statistics", brief=True)
     yield from _exceedances(result, labels)
     if "sobol_note" not in result.summary:
         rows = [(labels.name(n), *map(rough, s["sobol_total"].values())) for n, s in found.items()]
         yield Table("Total Sobol indices", ("output", *map(labels.name, result["inputs"])), rows, brief=False)
     if of_the_bound := [name for name in found if name not in names]:
         yield _bound(result, labels)
-        yield _statistics(result, labels, of_the_bound, "Bound statistics", brief=False)
+        yield table(result, labels, of_the_bound, "Bound statistics", brief=False)
     if "plan" in result.summary:
         yield result["plan"]["advice"]
-    rows = [(labels.name(name), *s["surrogate"].values()) for name, s in found.items()]
-    yield Table("Surrogates", ("output", "method", "order", "terms"), rows, brief=False)

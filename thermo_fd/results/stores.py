@@ -16,7 +16,8 @@ import numpy as np
 
 from thermo_fd import files
 from thermo_fd.analysis.run import History
-from thermo_fd.analysis.uncertainty.sampling import Bound, Sample, Task
+from thermo_fd.analysis.sampling.batches import Batch, kept_counts
+from thermo_fd.analysis.uncertainty.sampling import Bound, Sample, Task, band_times
 from thermo_fd.doubts import Kind
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.health import Gauge, Peaks
@@ -29,6 +30,8 @@ from thermo_fd.workbench import TALLIES, Comm, Stretch, Workbench
 FORMAT = 1
 # Format 1 had no memories, and kept what the steps had stored in place of the total medium_change.
 _CHECKPOINT_FORMAT = 2
+# It also stands for the way that a seed becomes a field.
+_BATCH_FORMAT = 1
 _PROBLEM = ("parameters", "time", "model", "mollifier", "aggregation", "initial", "source", "boundary")
 _LATER_TABLES = ("definitions", "medium", "sites", "solutes", "flow", "wells", "sizes")
 _MOST_TIME_ON_CHECKPOINTS = 0.05
@@ -114,6 +117,32 @@ class SampleStore:
     def save(self, task: Task, sample: Sample) -> None:
         inputs = {"input_names": list(task.values), "inputs": list(task.values.values())}
         files.write_arrays(self._path(task), {"format": FORMAT, **inputs, **sample})
+
+
+class BatchStore:
+    """The draws of a sampled sweep. They share no folder with the samples of polynomials, whose fields are modes."""
+
+    def __init__(self, folder: Path, case: Case) -> None:
+        uq = case.settings.uq
+        fields = [repr((name, given)) for name, given in uq.uncertain.items() if given.covariance]
+        drawn = [list(uq.uncertain), fields, uq.seed, uq.joint and uq.joint.fingerprint]
+        kept = [len(band_times(case)), kept_counts(case)]
+        self._folder = folder / "samples" / fingerprint(case, _BATCH_FORMAT, case.settings.solver.petsc, drawn, kept)
+
+    def _path(self, task: Batch) -> Path:
+        about = [task.level.space, task.level.time, task.first, len(task.numbers), int(task.bound), task.orders]
+        return self._folder / f"{_digest(about, task.numbers.ravel())}.npz"
+
+    def load(self, task: Batch) -> Sample | None:
+        """A damaged batch counts as missing, and is computed again."""
+        with contextlib.suppress(*files.DAMAGE):
+            batch = files.read_arrays(self._path(task))
+            if batch.pop("format") == _BATCH_FORMAT:
+                return batch
+        return None
+
+    def save(self, task: Batch, sample: Sample) -> None:
+        files.write_arrays(self._path(task), {"format": _BATCH_FORMAT, **sample})
 
 
 def _migrate_medium_change(case: Case, rows: np.ndarray) -> None:

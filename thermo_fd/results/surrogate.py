@@ -71,6 +71,11 @@ class Surrogate:
     """
 
     def __init__(self, result: Record, name: str) -> None:
+        if "sampling" in result.summary:
+            raise InputError(
+                f"surrogate: this result has none, as it was sampled: {result['sampling']['why']}. Its array `draws` "
+                'has values of each output. For a polynomial, set uq.method = "sparse".'
+            )
         if "surrogates" not in result.summary:
             raise InputError("surrogate: this result has none. Run uq, with this release, to get one.")
         if not isinstance(name, str) or name not in result["statistics"]:

@@ -19,6 +19,12 @@ _NEAR_DRAWS = 64
 _SHIFTS, _SHIFT_WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
 
 
+def moved_by(margins: np.ndarray, size: float) -> float:
+    """The RMS change of the share of `margins` that are positive, if all are off by one normal error of this size."""
+    moved = np.array([np.mean(margins > size * shift) for shift in _SHIFTS]) - np.mean(margins > 0)
+    return math.sqrt(np.average(moved**2, weights=_SHIFT_WEIGHTS))
+
+
 @dataclass(frozen=True, eq=False)
 class Exceedance:
     """`effective_draws` is how many independent ones the draws are worth, if they come from a fit."""
@@ -54,14 +60,9 @@ class Exceedance:
             variance = float(np.var((self._margins > 0).reshape(_BATCHES, -1).mean(axis=1), ddof=1)) / _BATCHES
         return math.sqrt(variance + self.one_draw**2)
 
-    def _moved_by(self, size: float) -> float:
-        """The RMS change of the probability if all the values are off by one normal error of this scaled size."""
-        moved = np.array([np.mean(self._margins > size * shift) for shift in _SHIFTS]) - self.probability
-        return math.sqrt(np.average(moved**2, weights=_SHIFT_WEIGHTS))
-
     def from_error(self, value: float, error: float) -> float:
         """The effect of an `error` that was found where the output has this `value`."""
-        return self._moved_by(float(self._scaled(abs(value) + error) - self._scaled(abs(value))))
+        return moved_by(self._margins, float(self._scaled(abs(value) + error) - self._scaled(abs(value))))
 
     @property
     def from_surrogate(self) -> float:
@@ -74,7 +75,7 @@ class Exceedance:
         outermost = np.argsort(margins if self.probability > 0.5 else -margins)[:_OUTERMOST]
         if min(np.sum(margins > 0), np.sum(margins <= 0)) < _OUTERMOST:  # they weigh little, but alone tell of the tail
             miss = max(miss, float(misses[outermost].mean()))
-        return self._moved_by(math.sqrt(math.pi / 2) * miss)
+        return moved_by(self._margins, math.sqrt(math.pi / 2) * miss)
 
     @property
     def likeliest_point(self) -> np.ndarray:

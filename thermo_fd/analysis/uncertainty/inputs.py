@@ -1,7 +1,8 @@
 """All the uncertain inputs together: their joint distribution, and the points at which to sample it."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import chaospy
 import numpy as np
@@ -125,6 +126,11 @@ class Inputs:
         mixed = self.mixing @ point
         return {name: float(m.value(germ)) for name, m, germ in zip(self.columns, self.marginals, mixed, strict=True)}
 
+    def columns_at(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """The same for many points, one per row."""
+        columns = zip(self.columns, self.marginals, self.mixing @ points.T, strict=True)
+        return {name: marginal.value(germs) for name, marginal, germs in columns}
+
     def jacobian(self, point: np.ndarray) -> np.ndarray:
         """∂ column / ∂ germ."""
         slopes = [
@@ -147,9 +153,12 @@ class Inputs:
         medians = self.medians()
         return [{**medians, name: self._quantile(name, level)} for name in self.names for level in (share, 1 - share)]
 
-    def doubts(self, case: Case) -> Iterator[Doubt]:
-        """Refuses a distribution with 1% beyond what is physical, and warns of a thinner tail."""
-        medians, said = {**case.parameters, **self.medians()}, set()
+    def doubts(self, case: Case, others: Mapping[str, Any] | None = None) -> Iterator[Doubt]:
+        """Refuses a distribution with 1% beyond what is physical, and warns of a thinner tail.
+
+        `others` has values of the inputs that are not among these.
+        """
+        medians, said = {**case.parameters, **(others or {}), **self.medians()}, set()
         try:
             check_values(case, medians, self.names)
         except InputError as error:
@@ -178,11 +187,13 @@ class Inputs:
                     )
                 said.add(name)
         for name, field in self.fields.by_name.items():
-            if field.kept < _LEAST_VARIANCE_KEPT:
+            if field.is_rough and case.settings.uq.may_sample:  # it is drawn whole
+                continue
+            if field.is_rough or field.kept < _LEAST_VARIANCE_KEPT:
                 yield Doubt(
                     Kind.INPUTS,
                     f"uncertain.{name}",
-                    f"uncertain.{name}: its {field.terms} modes keep only {field.kept:.0%} of its variance, "
-                    "so the spread of "
-                    f"a quantity that depends on its fine detail is too small. Raise uncertain.{name}.terms.",
+                    f"uncertain.{name}: its {field.terms} modes keep only {min(field.kept, 0.99):.0%} of its variance, "
+                    "so a quantity that depends on its fine detail is biased, and spreads too little. Raise "
+                    f"uncertain.{name}.terms. Or leave out that, uq.order and uq.method, to sample the whole field.",
                 )

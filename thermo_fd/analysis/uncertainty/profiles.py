@@ -15,6 +15,7 @@ from thermo_fd.analysis.uncertainty.inputs import Inputs
 from thermo_fd.analysis.uncertainty.statistics import Spread
 
 _DRAWS = 2**12
+_DRAWS_OF_A_FIELD = 2**10
 _MOST_VALUES_AT_ONCE = 2_000_000
 # A band's lower edge is judged by its relative error if the upper one rises this many times as high.
 _WIDE_BAND = 30
@@ -148,6 +149,11 @@ class Profiles:
         profile = partial(_profile, fitter=fitter, germs=germs[:_DRAWS], cubature=cache(partial(_cubature, inputs)))
         over_time = [profile(*own, band=True) for own in zip(curves, wide, signed, strict=True)]
         return cls(over_time, [profile(field, any(wide), signed=False, band=False) for field in fields], defined)
+
+    def field_bands(self) -> np.ndarray:
+        """Over (quantile, field, vertex). Each is drawn on a copy, so that the draws of many fields are not kept."""
+        copies = (replace(field, germs=field.germs[:_DRAWS_OF_A_FIELD]) for field in self.fields)
+        return np.stack([field.quantiles for field in copies], axis=1)
 
     @property
     def worst_error(self) -> float:

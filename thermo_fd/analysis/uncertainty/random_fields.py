@@ -16,6 +16,8 @@ _NODES_PER_AXIS = {1: 400, 2: 32, 3: 10}
 _VARIANCE_KEPT = 0.995
 # Each mode is one more input of the surrogates.
 _MOST_TERMS = 20
+# Modes cannot serve if they leave out more than this share of the variance, or this much of a logarithm's.
+_MOST_LEFT_OUT = 0.01
 
 
 class RandomField:
@@ -40,6 +42,12 @@ class RandomField:
         vectors = vectors[:, : self.terms] * np.sign(vectors[0, : self.terms] + 1e-12)
         self.kept, self._to_modes = float(shares[self.terms - 1]), vectors / np.sqrt(variances[: self.terms])
         self._modes: dict[int, np.ndarray] = {}
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether the default modes would bias the answer. A case that states its `terms` means those."""
+        weight = max(1, self._spread**2) if self._logarithmic else 1
+        return self._covariance.terms is None and weight * (1 - self.kept) > _MOST_LEFT_OUT
 
     def _correlation(self, points: np.ndarray) -> np.ndarray:
         lengths = np.broadcast_to(self._covariance.lengths, points.shape[1])

@@ -265,6 +265,10 @@ class Sampler:
         self.reused = 0
 
     @property
+    def twins(self) -> Twins:
+        return self._evaluate.refinements
+
+    @property
     def bench(self) -> Workbench:
         """The case, on the ranks that solve one sample together."""
         return self._evaluate.refinements.base

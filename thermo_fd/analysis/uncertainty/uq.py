@@ -53,6 +53,9 @@ _TOO_MANY_FOR_LUCK = 96
 _BEYOND_DOUBT = 0.1
 _CONFIRMING_ERROR = 1.5
 _CONFIRMING_ORDER = 0.25
+# `auto` turns to sampling if a quantity's error is still hopeless with so many samples.
+_SAMPLES_TO_GIVE_UP = 500
+_HOPELESS_ERROR = 0.1
 # A sketch of the bound takes this share of the samples, within these limits.
 _SKETCHED_SHARE = 1 / 6
 _SKETCHED_SAMPLES = (5, 24)
@@ -73,6 +76,12 @@ class Calibrated(NamedTuple):
         return cls(found, check_hypotheses(case, on_vertices(case, medians), found.order_h, found.order_tau))
 
 
+class Unsuited(NamedTuple):
+    """Polynomials cannot follow the case, for this reason."""
+
+    why: str
+
+
 class Sampled(NamedTuple):
     """All the samples so far, failed ones too, with each one's probability and how far it lies in a tail."""
 
@@ -82,12 +91,16 @@ class Sampled(NamedTuple):
     tails: np.ndarray
     reused: int
 
+    @property
+    def failed(self) -> list[int]:
+        return [k for k, sample in enumerate(self.samples) if "failure" in sample]
+
     def require_enough(self) -> None:
-        failed = np.array(["failure" in sample for sample in self.samples])
-        if (~failed).sum() < max(4, len(failed) / 4):
-            first = int(failed.argmax())
+        failed, count = self.failed, len(self.samples)
+        if count - len(failed) < max(4, count / 4):
+            first = failed[0]
             raise ComputationError(
-                f"{failed.sum()} of {len(failed)} samples failed, too many to go on. summary.json lists them. "
+                f"{len(failed)} of {count} samples failed, too many to go on. summary.json lists them. "
                 f"The first, at {self.inputs[first]}: {self.samples[first]['failure']}"
             )
 
@@ -239,6 +252,11 @@ class _Round:
         spare = self._settings.gradients or len(self._samples) >= 0.9 * _MOST_SAMPLES_FOR_PROFILES
         return spare or self.profiles.worst_error <= ROUGH_PROFILE
 
+    def hopeless(self) -> Iterator[str]:
+        for name in (name for name in self._case.quantities if not self.is_good(name)):
+            if (error := self.spread(name).own_share) > _HOPELESS_ERROR:
+                yield f"polynomials left {name} with a validation error of {error:.2g}"
+
     def statistics(self) -> Statistics:
         names, inputs = self._sweep.names, np.array([list(values.values()) for values in self.values])
         poor = [name for name in names if not self.is_good(name)]
@@ -311,7 +329,14 @@ class Sweep:
             inputs=inputs, samples=samples, shares=design.weights / design.weights.sum(), tails=tails, reused=reused
         )
 
-    def run(self, sampler: Sampler | TwoLevels) -> Iterator[Calibrated | Sampled | Correction | Statistics]:
+    def _may_give_up(self, design: Design) -> bool:
+        """Not where the case asks for what only polynomials have, or fixes the samples."""
+        settings = self._settings
+        stated = any(given.covariance and given.covariance.terms for given in settings.uncertain.values())
+        free = settings.may_sample and not (stated or settings.samples or settings.gradients)
+        return free and len(design) >= _SAMPLES_TO_GIVE_UP
+
+    def run(self, sampler: Sampler | TwoLevels) -> Iterator[Calibrated | Sampled | Correction | Statistics | Unsuited]:
         samples: list[Sample] = []
         calibration, designs = None, self._designs()
         for design in designs:
@@ -325,6 +350,9 @@ class Sweep:
             samples = [*samples, *found]
             yield (sampled := self._sampled(design, samples, sampler.reused))
             latest = self._round(design, sampled, calibration)
+            if self._may_give_up(design) and (why := next(latest.hopeless(), None)):
+                yield Unsuited(why)
+                return
             if design is designs[-1] or latest.is_enough():
                 break
         if isinstance(sampler, TwoLevels):

@@ -6,6 +6,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+SAMPLING_METHODS = ("sampling", "multilevel")
+
 
 @dataclass(frozen=True)
 class Covariance:
@@ -35,6 +37,10 @@ class JointDraws(Protocol):
     @property
     def fingerprint(self) -> str:
         """It changes whenever the draws do, since stored samples are filed by it."""
+
+    @property
+    def effective(self) -> float | None:
+        """How many independent draws they are worth in all, if they come from a stored sample."""
 
     def centre(self) -> dict[str, Any]:
         """Typical values, with every name that a draw has."""
@@ -67,6 +73,11 @@ class UqSettings:
     fit_draws: np.ndarray | None = field(default=None, compare=False, repr=False)
     thresholds: Mapping[str, float] | None = None
     joint: JointDraws | None = field(default=None, compare=False, repr=False)
+
+    @property
+    def may_sample(self) -> bool:
+        """An order, or the name of a polynomial method, asks for polynomials whatever the inputs are."""
+        return self.method in ("auto", *SAMPLING_METHODS) and self.order is None
 
 
 @dataclass(frozen=True)

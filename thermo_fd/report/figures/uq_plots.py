@@ -17,11 +17,24 @@ from thermo_fd.report.figures.drawing import (
     fields_shown,
     label,
     panels,
+    x_scale,
 )
 from thermo_fd.report.labels import Labels
 from thermo_fd.results.record import Record
 
+# An output gets a logarithmic axis if its 95% quantile is over this many times its 5% quantile.
+_WIDE = 30
+# So does a profile whose band lies this many times under its peak over a good part of the column.
+_STEEP = 300
+_STEEP_SHARE = 0.25
+# Such an axis goes down no further than this share of the peak, under which is mostly the solver's noise.
+_DEEPEST = 1e-10
 _COLOURS = {"data": GREEN, "mesh": BLUE, "step": ORANGE, "sizes": "#cc79a7", "surrogate": "#555555"}
+
+
+def _has_the_bound(result: Record) -> bool:
+    """One that the case asked for."""
+    return "caveat" in result and "error_bound" in result["statistics"] and "bound_sketch" not in result
 
 
 def _sized_bars(panel: Any, sizes: dict[str, float | None], colours: list[str]) -> None:
@@ -35,12 +48,13 @@ def _sized_bars(panel: Any, sizes: dict[str, float | None], colours: list[str]) 
 
 def budget_plots(result: Record, labels: Labels) -> Plots:
     budget, found = dict(list(result["error_budget"].items())[: MOST_PANELS - 1]), result["statistics"]
-    figure, axes = panels(len(budget) + ("caveat" in result.summary), height=2.4)
+    figure, axes = panels(len(budget) + _has_the_bound(result), height=2.4)
+    called = {"surrogate": "sampling"} if "sampling" in result else {}
     for panel, (name, parts) in zip(axes, budget.items(), strict=False):
-        _sized_bars(panel, parts, [_COLOURS[part] for part in parts])
+        _sized_bars(panel, {called.get(p, p): size for p, size in parts.items()}, [_COLOURS[p] for p in parts])
         panel.set(title=label(f"{labels.name(name)} = {found[name]['mean']:.3g}{labels.unit(name)}"))
         panel.set(xlabel=label("spread or error" + labels.unit(name).replace(" ", ", in ", 1)), ylabel="source")
-    if "caveat" in result.summary:
+    if _has_the_bound(result):
         bound, data = found["error_bound"], found["data_part"]["mean"]
         parts = {
             "initial data": data,
@@ -58,7 +72,9 @@ def budget_plots(result: Record, labels: Labels) -> Plots:
 
 def _least_shown(found: dict[str, Any]) -> float | None:
     """Where a logarithmic axis starts, for a positive output that spans decades."""
-    return found["relative_from"] / 100 if "relative_from" in found and found["mean"] > 0 else None
+    low, high = found["quantiles"]["0.05"], found["quantiles"]["0.95"]
+    least = found.get("relative_from", low if high > _WIDE * low > 0 else None)
+    return least / 100 if least and found["mean"] > 0 else None
 
 
 def _histogram(panel: Any, draws: np.ndarray, least: float | None) -> None:
@@ -73,14 +89,14 @@ def _histogram(panel: Any, draws: np.ndarray, least: float | None) -> None:
 
 def spread_plots(result: Record, labels: Labels) -> Plots:
     found = result["statistics"]
-    names = result["quantity_names"][: MOST_PANELS - 1] + ["error_bound"] * ("caveat" in result.summary)
+    names = result["quantity_names"][: MOST_PANELS - 1] + ["error_bound"] * _has_the_bound(result)
     figure, axes = panels(len(names))
     for panel, name in zip(axes, names, strict=True):
         draws = result.arrays["draws"][:, list(found).index(name)]
         _histogram(panel, draws, _least_shown(found[name]))
         for level in ("0.05", "0.95"):
             panel.axvline(found[name]["quantiles"][level], color=ORANGE, linestyle="--")
-        panel.set(xlabel=label(labels(name)), ylabel="draws of the surrogate")
+        panel.set(xlabel=label(labels(name)), ylabel="draws" if "sampling" in result else "draws of the surrogate")
     yield "distributions", "Distributions, with their 5% and 95% quantiles", figure
 
     if names := [name for name in names if any(found[name].get("sobol_total", {}).values()) and result["inputs"][1:]]:
@@ -101,13 +117,42 @@ def spread_plots(result: Record, labels: Labels) -> Plots:
         yield "sobol", "Which input is to blame", figure
 
 
+def _band(panel: Any, along: np.ndarray, quantiles: np.ndarray) -> None:
+    low, middle, high = quantiles
+    panel.fill_between(along, low, high, alpha=0.3, linewidth=0, label="5% to 95%")
+    panel.plot(along, middle, linewidth=1, label="median")
+
+
+def _least_of_a_profile(quantiles: np.ndarray) -> float | None:
+    """Where a logarithmic axis starts, for a profile that spans decades. A front with nothing ahead of it does not."""
+    middle, peak = quantiles[1], quantiles[2].max()
+    shown = middle > _DEEPEST * peak
+    if peak <= 0 or middle.min() < -_DEEPEST * peak or np.mean(shown & (middle < peak / _STEEP)) < _STEEP_SHARE:
+        return None
+    return max(quantiles[0][shown].min(), middle[shown].min() / 100, _DEEPEST * peak) / 2
+
+
+def _profile_bands(result: Record, labels: Labels, names: list[str]) -> Plots:
+    points, bands = result.arrays["points"], result.arrays["field_bands"]
+    order, (figure, axes) = np.argsort(points[:, 0]), panels(len(names))
+    for panel, name in zip(axes, names, strict=True):
+        quantiles = bands[:, result.families.fields.index(name), order]
+        _band(panel, points[order, 0], quantiles)
+        panel.set(xlabel=label(labels("x")), ylabel=label(labels(name)))
+        if x_scale(points, labels) == "log":
+            panel.set_xscale("log")
+        if least := _least_of_a_profile(quantiles):
+            panel.set(yscale="log", ylim=(least, 2 * quantiles.max()))
+    axes[0].legend()
+    yield "profiles", "Profiles at the end time, with their bands", figure
+
+
 def band_plots(result: Record, labels: Labels) -> Plots:
     arrays, names = result.arrays, result["quantity_names"][:MOST_PANELS]
     figure, axes = panels(len(names))
     for k, (panel, name) in enumerate(zip(axes, names, strict=True)):
-        low, middle, high = arrays["bands"][..., k]
-        panel.fill_between(arrays["times"], low, high, alpha=0.3, label="5% to 95%")
-        panel.plot(arrays["times"], middle, linewidth=1, label="median")
+        _band(panel, arrays["times"], arrays["bands"][..., k])
+        high = arrays["bands"][2, :, k]
         panel.set(xlabel=label(labels("time")), ylabel=label(labels(name)))
         if (least := _least_shown(result["statistics"][name])) and np.nanmax(high) > least:
             panel.set(yscale="log", ylim=(least, 3 * np.nanmax(high)))
@@ -117,6 +162,8 @@ def band_plots(result: Record, labels: Labels) -> Plots:
     families = result.families
     moments = {kind: dict(zip(families.fields, arrays[f"field_{kind}"], strict=True)) for kind in ("mean", "std")}
     shown = [name for name in fields_shown(families, moments["mean"]) if families.owners[name][1] == 0][:6]
+    if shown and "field_bands" in arrays:
+        yield from _profile_bands(result, labels, shown)
     noise = {name: 1e-9 * np.abs(moments["mean"][name]).max() for name in shown}
     if drawn := [(k, n) for k, n in itertools.product(moments, shown) if np.abs(moments[k][n]).max() > noise[n]]:
         figure, axes = panels(len(drawn), columns=max(2, min(3, len(shown))), height=3.0)

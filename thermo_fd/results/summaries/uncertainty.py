@@ -1,7 +1,7 @@
 """The result of `uq`."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from thermo_fd.analysis.uncertainty.profiles import Profiles
 from thermo_fd.analysis.uncertainty.sampling import Bound, band_times, doubts_of
 from thermo_fd.analysis.uncertainty.statistics import LEVELS, Spread, WideSpread
 from thermo_fd.analysis.uncertainty.two_level import Correction
-from thermo_fd.analysis.uncertainty.uq import ROUGH_PROFILE, Calibrated, Sampled, Statistics
+from thermo_fd.analysis.uncertainty.uq import ROUGH_PROFILE, Calibrated, Sampled, Statistics, Unsuited
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.model.case import Case
 from thermo_fd.model.settings.uq import PlanSettings
@@ -24,14 +24,16 @@ from thermo_fd.results.surrogate import record_surrogates
 
 # A doubt about samples that stand for less probability than this cannot move a 5% or 95% quantile much.
 _WORTH_A_WARNING = 0.02
-_STORED_DRAWS = 4096
-_ASSUMES_THE_MODEL = (
+STORED_DRAWS = 4096
+ASSUMES_THE_MODEL = (
     "These spreads and errors assume that the model is right. They hold nothing for a process that it lacks."
 )
 
 
 def _shown(inputs: dict[str, float]) -> str:
-    return ", ".join(f"{name} = {value:.4g}" for name, value in list(inputs.items())[:8]) + ", ..." * (len(inputs) > 8)
+    return ", ".join(
+        f"{name} = {value:{'d' if isinstance(value, int) else '.4g'}}" for name, value in list(inputs.items())[:8]
+    ) + ", ..." * (len(inputs) > 8)
 
 
 def _percent(share: float) -> str:
@@ -43,17 +45,20 @@ def _typical(sampled: Sampled, which: Sequence[int]) -> int:
     return min(which, key=lambda k: sampled.tails[k] if sampled.tails[k] > 0.005 else 1 - sampled.tails[k])
 
 
-def _sample_warnings(sampled: Sampled, said: Sequence[Doubt]) -> Iterator[Doubt]:
-    if failed := [k for k, sample in enumerate(sampled.samples) if "failure" in sample]:
+def failure_warnings(sampled: Sampled, share: float, consequence: str) -> Iterator[Doubt]:
+    """`share` is the probability of the samples that failed."""
+    if failed := sampled.failed:
         k = _typical(sampled, failed)
         yield Doubt(
             Kind.SAMPLES,
             "uncertain",
-            f"{len(failed)} of {len(sampled.samples)} samples failed, "
-            f"with {_percent(sampled.shares[failed].sum())} of the "
-            "probability. The statistics extrapolate over their inputs, and may be biased. summary.json lists them. "
+            f"{len(failed)} of {len(sampled.samples)} samples failed, with {_percent(share)} of the probability. "
+            f"The statistics {consequence}, and may be biased. summary.json lists them. "
             f"At {_shown(sampled.inputs[k])}: {sampled.samples[k]['failure']}",
         )
+
+
+def sample_warnings(sampled: Sampled, said: Sequence[Doubt]) -> Iterator[Doubt]:
     texts: dict[tuple[Kind, str], dict[int, list[str]]] = defaultdict(lambda: defaultdict(list))
     for k, sample in enumerate(sampled.samples):
         for doubt in doubts_of(sample):
@@ -98,7 +103,7 @@ class Recorder:
         self._result, self._case, self._settings = result, case, case.settings.uq
         self._sampled: Sampled | None = None
 
-    def __call__(self, finding: Calibrated | Sampled | Correction | Statistics) -> None:
+    def __call__(self, finding: Calibrated | Sampled | Correction | Statistics | Unsuited) -> None:
         match finding:
             case Calibrated():
                 self._hypotheses(finding)
@@ -143,16 +148,18 @@ class Recorder:
             result.summary["bound_samples"] = found.bound_samples
         record_surrogates(result, inputs, found.spreads)
         result.summary["statistics"] = {name: _described(spread, inputs) for name, spread in found.spreads.items()}
-        result.summary["error_budget_note"] = _ASSUMES_THE_MODEL
+        result.summary["error_budget_note"] = ASSUMES_THE_MODEL
         if inputs.correlated:
             result.summary["sobol_note"] = "The inputs are correlated, so Sobol indices are not defined."
         result.arrays |= {
             "sample_inputs": found.inputs,
             "sample_outputs": found.outputs,
             "sample_weights": found.weights / found.weights.sum(),
-            "draws": np.column_stack([spread.draws[:_STORED_DRAWS] for spread in found.spreads.values()]),
+            "draws": np.column_stack([spread.draws[:STORED_DRAWS] for spread in found.spreads.values()]),
         }
-        result.doubt(list(_sample_warnings(self._sampled, result.doubts)))
+        failed_share = self._sampled.shares[self._sampled.failed].sum()
+        result.doubt(failure_warnings(self._sampled, failed_share, "extrapolate over their inputs"))
+        result.doubt(sample_warnings(self._sampled, result.doubts))
         for name, error in result.summary.get("two_level", {}).get("errors", {}).items():
             if error > settings.tolerance * (spread := found.spreads[name]).std * 1.1 + 1e-9 * abs(spread.mean):
                 result.warn(
@@ -183,6 +190,8 @@ class Recorder:
             "field_mean": np.array([field.mean for field in found.fields]),
             "field_std": np.array([field.std for field in found.fields]),
         }
+        if case.mesh.dimension == 1:
+            self._result.arrays["field_bands"] = found.field_bands()
         groups = {"bands": (case.quantities, found.curves), "fields": (case.families.fields, found.fields)}
         errors = self._result.summary["validation_errors"] = {
             kind: {name: spread.validation_error for name, spread in zip(*group, strict=True)}
@@ -197,19 +206,19 @@ class Recorder:
                 )
 
 
-def record_budget(result: Record, found: Statistics) -> None:
-    """Each quantity's uncertainties side by side, in its own units."""
-    corrections = result.summary.get("two_level", {}).get("errors", {})
-    result.summary["error_budget"] = {
-        name: {
-            "data": found.spreads[name].std,
+def record_budget(result: Record, own_errors: Mapping[str, float]) -> None:
+    """Each quantity's uncertainties side by side, in its own units. `own_errors` are the surrogate's or the draws'."""
+    corrections, checked = result.summary.get("two_level", {}).get("errors", {}), result.summary.get("quantity_errors")
+    budget = result.summary["error_budget"] = {}
+    for name in result["quantity_names"]:
+        error = checked[name] if checked else {"space": None, "time": None}
+        budget[name] = {
+            "data": result["statistics"][name]["std"],
             "mesh": error["space"],
             "step": error["time"],
             **({"sizes": error["sizes"]} if "sizes" in error else {}),
-            "surrogate": found.spreads[name].own_share * found.spreads[name].std + corrections.get(name, 0),
+            "surrogate": own_errors[name] + corrections.get(name, 0),
         }
-        for name, error in result["quantity_errors"].items()
-    }
 
 
 def _advice(case: Case, asked: PlanSettings, plan: Plan, keys: dict[str, Any]) -> str:

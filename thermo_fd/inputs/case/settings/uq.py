@@ -4,7 +4,7 @@ from thermo_fd.errors import nearest
 from thermo_fd.inputs.case.schema import Table
 from thermo_fd.inputs.case.settings.distributions import read_uncertain
 from thermo_fd.model import limits
-from thermo_fd.model.settings.uq import Distribution, UqSettings
+from thermo_fd.model.settings.uq import SAMPLING_METHODS, Distribution, UqSettings
 
 
 def _correlations(table: Table, uncertain: dict[str, Distribution]) -> tuple[tuple[str, str, float], ...]:
@@ -30,16 +30,17 @@ def _correlations(table: Table, uncertain: dict[str, Distribution]) -> tuple[tup
 def read_uq(root: Table, dimension: int | None) -> UqSettings:
     inputs = root.table("uncertain", None)
     uncertain = {name: read_uncertain(inputs, name, dimension) for name in inputs}
-    table = root.table(
-        "uq", [name for name in UqSettings.__dataclass_fields__ if name not in ("uncertain", "fit_draws", "joint")]
-    )
+    keys = [name for name in UqSettings.__dataclass_fields__ if name not in ("uncertain", "fit_draws", "joint")]
+    table = root.table("uq", [*keys, "experiment"])
+    if table.raw("experiment", None) is not None and "fit" not in table:
+        table.fail("experiment", "it picks an experiment of uq.fit, so give that too.")
     thresholds = table.table("thresholds", None)
-    return UqSettings(
+    settings = UqSettings(
         uncertain=uncertain,
         correlations=_correlations(table, uncertain),
         fit=table.text("fit", None),
         order=table.integer("order", None, 1, 20),
-        method=table.text("method", "auto", ("auto", "regression", "sparse", "quadrature")),
+        method=table.text("method", "auto", ("auto", "regression", "sparse", "quadrature", *SAMPLING_METHODS)),
         gradients=table.flag("gradients", False),
         samples=table.integer("samples", None, 4, limits.SAMPLES),
         max_samples=table.integer("max_samples", 500, 4, limits.SAMPLES),
@@ -50,3 +51,7 @@ def read_uq(root: Table, dimension: int | None) -> UqSettings:
         two_level=table.flag("two_level", False),
         thresholds={name: thresholds.number(name) for name in thresholds},
     )
+    if settings.method in SAMPLING_METHODS:
+        for key in (key for key in ("order", "gradients", "two_level") if getattr(settings, key)):
+            table.fail(key, f'it is for polynomials, and uq.method is "{settings.method}". Leave out one of them.')
+    return settings
