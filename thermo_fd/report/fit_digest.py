@@ -54,7 +54,7 @@ def _numbers(title: str, kind: str, entries: Entries, labels: Labels) -> Table:
         "experiment": [entry.get("experiment") or _EMPTY for entry in found.values()],
         "value ± std": [with_error(entry["value"], entry["std"]) for entry in found.values()],
         "95% interval": list(map(_interval, found.values())),
-        "shift at h/2, τ/2": [
+        "shift on refining": [
             rough(e["refinement_shift"], 2) if "refinement_shift" in e else _EMPTY for e in found.values()
         ],
     }

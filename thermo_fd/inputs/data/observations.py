@@ -28,7 +28,7 @@ def _points(case: Case, sheet: Sheet, key: str, end: str) -> np.ndarray:
 
 def _place_of_flux(case: Case, flux: ObservedFlux, key: str) -> np.ndarray:
     """The centre of the well, or that of the boundary's bounding box."""
-    read_flux(Table({"flux": flux.of}, key, None, Scope()), case.families)
+    read_flux(Table({"flux": flux.of}, key, None, Scope(case.parameters, case.vocabulary)), case.families)
     wells = {well.name: well.at for well in case.wells}
     if flux.through in wells:
         return np.array(wells[flux.through])

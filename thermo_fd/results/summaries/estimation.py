@@ -364,8 +364,8 @@ def _shifts(result: Record, shifts: Shifts) -> None:
         result.warn(
             Kind.ACCURACY,
             "estimate.refine",
-            f"Halving h and τ moves {', '.join(moved)}, which is over half a standard error. "
-            "Refine the mesh and time.step.",
+            f"Halving h and τ moves {', '.join(moved)}, which is over half a standard error. Refine the mesh and "
+            f"time.step{', or raise sizes.per_doubling, which was doubled too' * ('sizes' in result['case'])}.",
         )
 
 

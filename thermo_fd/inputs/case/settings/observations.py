@@ -91,7 +91,9 @@ def _observations(
     if "by" in table and "experiment" in table:
         table.fail("experiment", "`by` names the experiments, so leave this out. Each takes its [experiments.NAME].")
     conditions = table.table("set", None)
-    if flux := _observed_flux(table):
+    if (flux := _observed_flux(table)) and "(" in flux.of:
+        value = formula(flux.of, table.key("flux"), names)
+    elif flux:
         value = Expression(HEAD if flux.of == "water" else flux.of, key=table.key("flux"))
     else:
         value = formula(table.raw("value"), table.key("value"), names)
