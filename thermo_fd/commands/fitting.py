@@ -43,7 +43,12 @@ def estimate(
     memory = FitMemory(job.folder, case, experiments, job.comm) if job.folder else None
     try:
         with Team(jobs) as team:
-            _fit(job, case, misfit_of(case, experiments, job.comm, memory, team), jobs)
+            if case.settings.estimate.has_gaussian_field:
+                from thermo_fd.commands import inverting  # it loads chaospy, which a plain fit need not wait for
+
+                inverting.fit(job, case, inverting.problem_of(case, experiments, job.comm, memory, team), jobs)
+            else:
+                _fit(job, case, misfit_of(case, experiments, job.comm, memory, team), jobs)
     finally:
         if memory:
             memory.flush()

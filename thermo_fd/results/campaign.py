@@ -101,8 +101,6 @@ def _drawn_names(case: Case, estimates: Mapping[str, Any], experiment: str | Non
                 f"uq.fit: each experiment has its own {parameter}. Set uq.experiment to one that has a value for it. "
                 f"Or, for a new experiment, give its distribution in [uncertain.{parameter}]."
             )
-    if not kept:
-        raise InputError("uq.fit: [uncertain] gives all that it has. Leave one of them out.")
     return kept
 
 
@@ -122,6 +120,8 @@ def for_prediction(case: Case, fit: Record) -> Record:
     if experiment is None and not any("parameter" in entry for entry in fit["estimates"].values()):
         return fit
     kept = _drawn_names(case, fit["estimates"], experiment)
+    if not kept and "gaussian_fields" not in fit:
+        raise InputError("uq.fit: [uncertain] gives all that it has. Leave one of them out.")
     columns = [k for k, name in enumerate(fit["estimates"]) if name in kept]
     arrays = {name: array for name, array in fit.arrays.items() if name != "derived_draws"}
     arrays["covariance"] = arrays["covariance"][columns][:, columns]

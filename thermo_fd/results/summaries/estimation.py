@@ -24,6 +24,7 @@ from thermo_fd.analysis.estimation.estimate import (
     Shifts,
 )
 from thermo_fd.analysis.estimation.intervals import Interval
+from thermo_fd.analysis.estimation.misfit import Misfit
 from thermo_fd.analysis.estimation.variables import Variable
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.model.case import Case
@@ -90,6 +91,26 @@ def _search_warnings(case: Case, minimum: Minimum) -> Iterator[Doubt]:
         )
 
 
+def shared_level_warnings(case: Case, misfit: Misfit, residual: np.ndarray) -> Iterator[Doubt]:
+    """For files that have one unknown noise level between them."""
+    if any(source.std for source in case.settings.observations):
+        yield Doubt(
+            Kind.MISFIT,
+            "estimate.noise_levels",
+            "Only some observations have a std. The others count as having a std of one, "
+            f"times a common factor. {_EACH}",
+        )
+    parts = zip(misfit.data, misfit.by_file(residual), strict=True)
+    sizes = sorted((np.sqrt(np.mean(part**2)), rows.title) for rows, part in parts if len(part) >= 8)
+    if sizes and sizes[-1][0] > _UNEQUAL_NOISE * sizes[0][0] > 0:
+        yield Doubt(
+            Kind.MISFIT,
+            "estimate.noise_levels",
+            f"The residuals of one file ({sizes[-1][1]}) are {sizes[-1][0] / sizes[0][0]:.2g} times those of "
+            f"another ({sizes[0][1]}), so it rules the fit. {_EACH}",
+        )
+
+
 def _noise_warnings(case: Case, minimum: Minimum) -> Iterator[Doubt]:
     uncertainty = minimum.uncertainty
     if uncertainty.freedom <= 0 and not uncertainty.known_noise:
@@ -106,22 +127,7 @@ def _noise_warnings(case: Case, minimum: Minimum) -> Iterator[Doubt]:
             "model or the std is wrong, and the intervals are too narrow.",
         )
     elif not (uncertainty.known_noise or case.settings.estimate.level_for_each_file):
-        if any(source.std for source in case.settings.observations):
-            yield Doubt(
-                Kind.MISFIT,
-                "estimate.noise_levels",
-                "Only some observations have a std. The others count as having a std of one, "
-                f"times a common factor. {_EACH}",
-            )
-        parts = zip(minimum.misfit.data, minimum.misfit.by_file(uncertainty.residual), strict=True)
-        sizes = sorted((np.sqrt(np.mean(part**2)), rows.title) for rows, part in parts if len(part) >= 8)
-        if sizes and sizes[-1][0] > _UNEQUAL_NOISE * sizes[0][0] > 0:
-            yield Doubt(
-                Kind.MISFIT,
-                "estimate.noise_levels",
-                f"The residuals of one file ({sizes[-1][1]}) are {sizes[-1][0] / sizes[0][0]:.2g} times those of "
-                f"another ({sizes[0][1]}), so it rules the fit. {_EACH}",
-            )
+        yield from shared_level_warnings(case, minimum.misfit, uncertainty.residual)
     for rows in (minimum.misfit.data[k] for k in uncertainty.borrowing):
         text = "it has too few rows to show its own noise, so it has the median level of the others. Give it a std."
         yield Doubt(Kind.UNDETERMINED, rows.label, f"{rows.title}: {text}")
