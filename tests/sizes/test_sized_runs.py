@@ -87,6 +87,15 @@ def test_a_tolerance_finds_growing_steps_in_si_units():
     assert not result.warnings
 
 
+def test_a_result_has_the_classes_that_a_tolerance_chose(tmp_path):
+    result = thermo_fd.run(
+        vessel(sizes={"largest": 200, "per_doubling": 1}, time={"end": 10}, accuracy={"tolerance": 0.02}), tmp_path
+    )
+    assert result["case"]["sizes"]["per_doubling"] > 1
+    assert result.families["u"].sizes.tolist() == result.arrays["class_sizes"].tolist()
+    assert (tmp_path / "sizes.png").exists()
+
+
 def test_the_step_that_an_unstable_run_advises_is_stable():
     keys = {"time__end": 100, "time__step": 1.0, "aggregation__rate": 3}
     try:

@@ -29,7 +29,7 @@ def resolved(job: Job, case: Case, points: Sequence[Values] = ({},)) -> Case:
     choice = choose_resolution(case, job.comm, points)
     record_choice(job.result, choice)
     case = with_resolution(case, choice.keys)
-    job.result.summary["case"] = case.resolved
+    job.result.summary |= {"case": case.resolved, "families": case.families.for_summary()}
     job.result.doubt(resolution_warnings(case, *job.inspected))
     return case
 
