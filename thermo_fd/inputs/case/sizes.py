@@ -34,7 +34,9 @@ def read_classes(root: Table, model: Table) -> Classes:
 
 def _transport(tables: Mapping[str, Any]) -> list[str]:
     keys = [
-        f"{table}.{key}" for table, key in _OF_TRANSPORT if isinstance(own := tables.get(table), Mapping) and key in own
+        f"{table}.{key}"
+        for table, key in _OF_TRANSPORT
+        if isinstance(own := tables.get(table), Mapping) and own.get(key, 0) != 0
     ]
     return [*(table for table in _OF_PLACES if table in tables), *keys]
 
