@@ -132,9 +132,7 @@ def for_prediction(case: Case, fit: Record) -> Record:
     found = Record(
         {**fit.summary, "estimates": estimates, "correlation": correlation, "warnings": [], "doubts": []}, arrays
     )
-    for doubt in fit.doubts:
-        name = doubt.key.removeprefix("estimate.parameters.")
-        if name in kept or name not in fit["estimates"]:
-            found.doubt([doubt._replace(key=f"estimate.parameters.{kept[name]}") if name in kept else doubt])
+    dropped = {entry.get("parameter") for entry in fit["estimates"].values()} - set(kept.values())
+    found.doubt(doubt for doubt in fit.doubts if doubt.key.removeprefix("estimate.parameters.") not in dropped)
     found.doubt(() if experiment is None else _conditions_not_taken(case, fit, experiment))
     return found

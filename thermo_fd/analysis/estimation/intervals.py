@@ -84,13 +84,16 @@ class End(NamedTuple):
 
 
 class Interval(NamedTuple):
+    """It is `skewed` if an end is far from the quadratic one. A ridge that bends is far from normal too."""
+
     lower: End
     upper: End
     far_from_normal: bool
+    skewed: bool = False
 
     def with_points(self, change: Callable[[np.ndarray], np.ndarray]) -> Interval:
         lower, upper = (end._replace(point=change(end.point)) for end in (self.lower, self.upper))
-        return Interval(lower, upper, self.far_from_normal)
+        return self._replace(lower=lower, upper=upper)
 
 
 class Profiles:
@@ -222,4 +225,6 @@ class Profiles:
             abs(abs(end.z - self._z[entry]) - room) > _FAR_FROM_NORMAL * reach
             for end, room in zip(ends, rooms, strict=True)
         )
-        return Interval(ends[0], ends[1], bool(far or bent or reach > 3))
+        return Interval(
+            lower=ends[0], upper=ends[1], far_from_normal=bool(far or bent or reach > 3), skewed=bool(far or reach > 3)
+        )

@@ -4,8 +4,8 @@ import json
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -23,7 +23,6 @@ from thermo_fd.analysis.estimation.estimate import (
     Resolved,
     Shifts,
 )
-from thermo_fd.analysis.estimation.intervals import Interval
 from thermo_fd.analysis.estimation.misfit import Misfit
 from thermo_fd.analysis.estimation.variables import Variable
 from thermo_fd.doubts import Doubt, Kind
@@ -45,15 +44,31 @@ _SIGNIFICANT = 2.8
 _MOST_SPELLED_OUT = 3
 
 
-def _estimate_warnings(estimate: Estimate) -> Iterator[Doubt]:
-    variable, name = estimate.variable, estimate.variable.name
+class _Remark(NamedTuple):
+    """`text` has {} for the `name` of a number. That is a value of the `parameter`, or of that definition."""
+
+    parameter: str
+    name: str
+    text: str
+
+
+def _said_once(remarks: Iterable[_Remark], key: str = "") -> Iterator[Doubt]:
+    """What holds for a parameter in many experiments is one warning."""
+    names = defaultdict(list)
+    for remark in remarks:
+        names[remark.parameter, remark.text].append(remark.name)
+    for (parameter, text), (first, *others) in names.items():
+        more = f" That also holds for {', '.join(others)}." * bool(others)
+        yield Doubt(Kind.UNDETERMINED, key or f"estimate.parameters.{parameter}", text.format(first) + more)
+
+
+def _estimate_remarks(estimate: Estimate) -> Iterator[str]:
+    variable = estimate.variable
     if estimate.side.any():
         key = "max" if estimate.side.max() > 0 else "min"
-        yield Doubt(
-            Kind.UNDETERMINED,
-            f"estimate.parameters.{name}",
-            f"{name} sits on its bound ({key}){' in places' if variable.axes else ''}, so its standard error "
-            "does not hold. Widen the bound, or fix the parameter.",
+        yield (
+            f"{{}} sits on its bound ({key}){' in places' if variable.axes else ''}, so its standard error "
+            "does not hold. Widen the bound, or fix the parameter."
         )
     # A value near zero is well determined if its error is small beside the range that was allowed.
     allowed = variable.unknown.upper - variable.unknown.lower
@@ -62,11 +77,7 @@ def _estimate_warnings(estimate: Estimate) -> Iterator[Doubt]:
         cause = "its error is as large as its value"
         if not np.isfinite(estimate.std).all():
             cause = "they do not depend on it, or only together with other parameters"
-        yield Doubt(
-            Kind.UNDETERMINED,
-            f"estimate.parameters.{name}",
-            f"The data cannot determine {name}: {cause}. Fix it, or add data that depend on it.",
-        )
+        yield f"The data cannot determine {{}}: {cause}. Fix it, or add data that depend on it."
 
 
 def _search_warnings(case: Case, minimum: Minimum) -> Iterator[Doubt]:
@@ -161,7 +172,8 @@ def _estimates(result: Record, estimates: Sequence[Estimate]) -> None:
                     else {}
                 ),
             }
-        result.doubt(_estimate_warnings(estimate))
+    remarks = (_Remark(e.variable.parameter, e.variable.name, text) for e in estimates for text in _estimate_remarks(e))
+    result.doubt(_said_once(remarks))
 
 
 def _correlation_warnings(variables: Sequence[Variable], matrix: np.ndarray) -> Iterator[Doubt]:
@@ -175,7 +187,7 @@ def _correlation_warnings(variables: Sequence[Variable], matrix: np.ndarray) -> 
         others = [name for name in names if name not in (a.experiment, b.experiment)]
         yield Doubt(
             Kind.UNDETERMINED,
-            f"estimate.parameters.{a.name}",
+            f"estimate.parameters.{first}",
             f"{a.name} and {b.name} are strongly correlated ({coefficient:.2f}): the data fix a combination of them "
             "much better than either one."
             + f" That also holds for {' and '.join(dict.fromkeys([first, second]))} in {', '.join(others)}."
@@ -219,6 +231,7 @@ def _minimum(result: Record, case: Case, minimum: Minimum) -> None:
 
 
 def _intervals(result: Record, found: Intervals) -> None:
+    remarks = []
     for variable, interval in ((v, interval) for v, interval in found.by_variable if interval):
         ends, name = {"lower": interval.lower, "upper": interval.upper}, variable.name
         entry = result["estimates"][name]
@@ -230,12 +243,10 @@ def _intervals(result: Record, found: Intervals) -> None:
         entry["no_limit"] = [side for side, end in ends.items() if not end.limited]
         if entry["no_limit"] and np.isfinite(entry["std"]):  # with no standard error, that has been said
             sides = " and ".join(f"no {side} limit" for side in entry["no_limit"])
-            result.warn(
-                Kind.UNDETERMINED,
-                f"estimate.parameters.{name}",
-                f"The data give {sides} for {name}: its interval stops only at the bound, if there is one.",
-            )
-    curved = [v.name for v, i in found.by_variable if i and v not in found.apart and _is_far_from_linear(i)]
+            text = f"The data give {sides} for {{}}: its interval stops only at the bound, if there is one."
+            remarks.append(_Remark(variable.parameter, name, text))
+    result.doubt(_said_once(remarks))
+    curved = [v.name for v, i in found.by_variable if i and i.skewed and v not in found.apart]
     if curved and found.apart:
         result.warn(
             Kind.UNDETERMINED,
@@ -245,28 +256,23 @@ def _intervals(result: Record, found: Intervals) -> None:
         )
 
 
-def _is_far_from_linear(interval: Interval) -> bool:
-    return interval.far_from_normal and (interval.lower.profiled or interval.upper.profiled)
-
-
-def _derived_warnings(name: str, entry: dict[str, Any], found: DerivedEstimate) -> Iterator[str]:
+def _derived_remarks(entry: dict[str, Any], found: DerivedEstimate) -> Iterator[str]:
     if not math.isfinite(found.value):
-        yield f"{name} is undefined or infinite at the fitted values."
+        yield "{} is undefined or infinite at the fitted values."
     elif entry["no_limit"]:
         sides = " and ".join(f"no {side} limit" for side in entry["no_limit"])
-        yield f"The data give {sides} for {name}: its interval stops only at the bounds of its parameters, if any."
+        yield f"The data give {sides} for {{}}: its interval stops only at the bounds of its parameters, if any."
     elif found.interval and not math.isfinite(found.std):
-        yield f"{name} has no standard error, as the data cannot separate its parameters. Use its interval."
+        yield "{} has no standard error, as the data cannot separate its parameters. Use its interval."
     if found.interval and not all(end.settled for end in found.interval):
-        yield f"The search for the interval of {name} did not settle, so it may be too narrow. Use estimate.posterior."
+        yield "The search for the interval of {} did not settle, so it may be too narrow. Use estimate.posterior."
 
 
 def record_derived(result: Record, estimates: Sequence[DerivedEstimate]) -> None:
+    remarks = []
     for found in estimates:
-        derived, entry = (
-            found.derived,
-            {"value": found.value, "std": found.std, "interval": [None, None], "no_limit": []},
-        )
+        derived = found.derived
+        entry: dict[str, Any] = {"value": found.value, "std": found.std, "interval": [None, None], "no_limit": []}
         if ends := found.interval:
             entry["interval"] = [end.value for end in ends]
             entry["interval_method"] = "profile" if any(end.profiled for end in ends) else "linearised"
@@ -274,9 +280,8 @@ def record_derived(result: Record, estimates: Sequence[DerivedEstimate]) -> None
         if derived.number is not None:
             entry |= {"parameter": derived.definition, "experiment": derived.experiment}
         result.summary.setdefault("derived", {})[derived.name] = entry
-        result.doubt(
-            Doubt(Kind.UNDETERMINED, "estimate.derived", text) for text in _derived_warnings(derived.name, entry, found)
-        )
+        remarks += [_Remark(derived.definition, derived.name, text) for text in _derived_remarks(entry, found)]
+    result.doubt(_said_once(remarks, "estimate.derived"))
 
 
 def _correlation_warning(found: FittedFile) -> Iterator[Doubt]:
