@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from thermo_fd.analysis.estimation.campaign.blocks import triangular
 from thermo_fd.analysis.estimation.misfit import Misfit
 from thermo_fd.analysis.estimation.noise import too_short
 from thermo_fd.analysis.estimation.optimise import Fit
@@ -34,7 +35,7 @@ class Uncertainty:
         matrix = np.vstack([self.jacobian, penalty])
         sizes = np.linalg.norm(matrix, axis=0)
         sizes = np.where(sizes > 1e-9 * sizes.max(), sizes, np.inf)
-        _, singular, directions = np.linalg.svd(np.linalg.qr(matrix / sizes, mode="r"))
+        _, singular, directions = np.linalg.svd(triangular(matrix / sizes))
         singular = np.pad(singular, (0, len(sizes) - len(singular)))
         seen = singular > 1e-7 * singular[0]
         self.unseen = (directions[~seen] ** 2).sum(axis=0) > 1e-6
@@ -85,7 +86,7 @@ class Uncertainty:
         if self._own_freedoms is None:
             return np.full(gradients.shape[1], self.coverage_factor)
         moves, pairs = self.inverse @ np.nan_to_num(gradients), zip(self.blocks.parts, self.blocks.columns, strict=True)
-        shares = np.array([np.sum((np.linalg.qr(part, mode="r") @ moves[own]) ** 2, axis=0) for part, own in pairs])
+        shares = np.array([np.sum((triangular(part) @ moves[own]) ** 2, axis=0) for part, own in pairs])
         shares /= np.maximum(shares.sum(axis=0), 1e-300)
         freedoms = 1 / np.maximum(np.sum(shares**2 / self._own_freedoms[:, None], axis=0), 1e-9)
         return special.stdtrit(np.minimum(freedoms, self._freedom), 0.975)

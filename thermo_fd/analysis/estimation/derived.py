@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
+from thermo_fd.analysis.estimation.campaign.blocks import triangular
 from thermo_fd.analysis.estimation.experiment import Experiment
 from thermo_fd.analysis.estimation.intervals import (
     FARTHEST,
@@ -119,7 +120,7 @@ def _along_one(derived: Derived, z: np.ndarray, interval: Interval) -> Range:
     """A function of one variable takes its interval from that variable's."""
     (variable,), ends = derived.variables, (interval.lower, interval.upper)
     middle = z[variable.entries.start]
-    nodes = np.linspace(*np.clip([end.z for end in ends], middle - FARTHEST, middle + FARTHEST), _POINTS_ALONG)
+    nodes = np.linspace(max(ends[0].z, middle - FARTHEST), min(ends[1].z, middle + FARTHEST), _POINTS_ALONG)
     values = derived(np.broadcast_to(nodes[:, None], (len(nodes), variable.entries.stop)))
     limits = []
     for sign in (-1, 1):
@@ -156,7 +157,7 @@ class Ranges:
 
     def _linear_model(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         residual, blocks = self._problem.residuals(point), self._problem.blocks(point)
-        factor = np.linalg.qr(np.column_stack([blocks.condensed(residual), blocks.short(residual)]), mode="r")
+        factor = triangular(np.column_stack([blocks.condensed(residual), blocks.short(residual)]))
         return factor[:, :-1], factor[:, -1]
 
     def _furthest(

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from thermo_fd.analysis.estimation.campaign.blocks import Blocks
+from thermo_fd.analysis.estimation.campaign.blocks import Blocks, triangular
 from thermo_fd.model.settings.observations import Observations
 
 HIGHEST_CORRELATION = 0.995
-# For the deviance's derivative by a file's correlation.
+# For the deviance's derivative by a file's noise.
 _NUDGE = 1e-5
 
 
@@ -99,6 +99,31 @@ def _usual_levels(groups: Sequence[Sequence[int]], residuals: Sequence[np.ndarra
     return usual if blind.all() else np.where(blind, np.median(usual[~blind]), usual)
 
 
+class _Deviance:
+    """Minus twice the restricted log likelihood of the linearised model, which allows for what the fit has absorbed."""
+
+    def __init__(self, series: Sequence[Series], residuals: Sequence[np.ndarray], jacobian: Blocks) -> None:
+        self._series, self._jacobian = series, jacobian
+        self._both = list(map(np.column_stack, zip(jacobian.parts, residuals, strict=True)))
+
+    def __call__(self, noise: Sequence[Noise]) -> tuple[float, list[np.ndarray]]:
+        """Also gives rows for each file. To first order, its noise changes the deviance as it does their `share`."""
+        white = list(map(Series.whitened, self._series, self._both, noise))
+        target = np.concatenate([part[:, -1] for part in white])
+        blocks = self._jacobian.with_parts([part[:, :-1] for part in white])
+        left, singular, right = np.linalg.svd(blocks.condensed(target), full_matrices=False)
+        seen = singular > 1e-9 * singular[0]
+        root, explained = right[seen].T / singular[seen], blocks.short(target) @ left[:, seen]
+        spread = np.block([[root, -(root @ explained)[:, None]], [np.zeros(len(explained)), 1]])
+        pairs = zip(self._both, blocks.columns, strict=True)
+        rows = [part @ triangular(spread[np.append(columns, -1)].T).T for part, columns in pairs]
+        value = sum(map(Series.log_determinant, self._series, noise)) + 2 * np.log(singular[seen]).sum()
+        return float(value + target @ target - explained @ explained), rows
+
+    def share(self, file: int, rows: np.ndarray, noise: Noise) -> float:
+        return self._series[file].log_determinant(noise) + float(np.sum(self._series[file].whitened(rows, noise) ** 2))
+
+
 def likeliest_noise(
     data: Sequence[Observations],
     series: Sequence[Series],
@@ -106,55 +131,36 @@ def likeliest_noise(
     residuals: Sequence[np.ndarray],
     jacobians: Blocks | Sequence[np.ndarray],
 ) -> list[Noise]:
-    """By restricted maximum likelihood for the linearised model, which allows for what the fit has absorbed."""
+    """By restricted maximum likelihood. Its gradient costs one pass over the rows, however many files there are."""
     jacobian = jacobians if isinstance(jacobians, Blocks) else Blocks.of_dense(jacobians)
     groups, correlated = level_groups(data, each), [k for k, rows in enumerate(data) if rows.source.ar1]
-    short = too_short(data, series, jacobian)
-    usual, both = (
-        _usual_levels(groups, residuals, short),
-        list(map(np.column_stack, zip(jacobian.parts, residuals, strict=True))),
-    )
+    short, deviance = too_short(data, series, jacobian), _Deviance(series, residuals, jacobian)
+    usual = _usual_levels(groups, residuals, short)
 
     def noises(x: np.ndarray) -> list[Noise]:
         levels = {k: size * np.exp(own) for group, size, own in zip(groups, usual, x, strict=False) for k in group}
         correlations = dict(zip(correlated, np.tanh(x[len(groups) :]), strict=True))
         return [Noise(float(levels.get(k, 1)), float(correlations.get(k, 0))) for k in range(len(data))]
 
-    def deviance(x: np.ndarray) -> tuple[float, np.ndarray]:
-        """With its gradient. To first order, a file's noise acts only through its own rows times `spread`."""
-        noise = noises(x)
-        white = list(map(Series.whitened, series, both, noise))
-        target, blocks = (
-            np.concatenate([part[:, -1] for part in white]),
-            jacobian.with_parts([part[:, :-1] for part in white]),
+    def with_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, rows = deviance(noise := noises(x))
+        low, high = np.maximum(x - _NUDGE, np.transpose(bounds)[0]), x + _NUDGE
+
+        def slope(files: Sequence[int], field: str, entry: int, below: list[Noise], above: list[Noise]) -> float:
+            moved = ([noise[k]._replace(**{field: getattr(end[k], field)}) for end in (below, above)] for k in files)
+            shares = [[deviance.share(k, rows[k], end) for end in ends] for k, ends in zip(files, moved, strict=True)]
+            return float(np.diff(shares).sum() / (high - low)[entry])
+
+        ends, entries = (
+            (noises(low), noises(high)),
+            [(g, "level") for g in groups] + [([k], "correlation") for k in correlated],
         )
-        left, singular, right = np.linalg.svd(blocks.condensed(target), full_matrices=False)
-        seen, target = singular > 1e-9 * singular[0], blocks.short(target)
-        root, explained = right[seen].T / singular[seen], target @ left[:, seen]
-        spread = np.block([[root, -(root @ explained)[:, None]], [np.zeros(len(explained)), 1]])
-        moved = [
-            part @ np.linalg.qr(spread[np.append(own, -1)].T, mode="r").T
-            for part, own in zip(both, jacobian.columns, strict=True)
-        ]
-
-        def share(k: int, correlation: float) -> float:
-            own = noise[k]._replace(correlation=correlation)
-            return series[k].log_determinant(own) + np.sum(series[k].whitened(moved[k], own) ** 2)
-
-        by_level = [
-            2 * s.usable.sum() - 2 * np.sum(s.whitened(m, n) ** 2) for s, m, n in zip(series, moved, noise, strict=True)
-        ]
-        slopes = [sum(by_level[k] for k in group) for group in groups]
-        for k, own in zip(correlated, x[len(groups) :], strict=True):
-            low, high = max(0, own - _NUDGE), own + _NUDGE
-            slopes.append((share(k, np.tanh(high)) - share(k, np.tanh(low))) / (high - low))
-        value = sum(map(Series.log_determinant, series, noise)) + 2 * np.log(singular[seen]).sum()
-        return float(value + target @ target - explained @ explained), np.array(slopes)
+        return value, np.array([slope(*pair, entry, *ends) for entry, pair in enumerate(entries)])
 
     bounds = [(0, 0) if set(group).issubset(short) else (-3, 4) for group in groups]
     bounds += [(0, np.arctanh(HIGHEST_CORRELATION))] * len(correlated)
     start = np.array([0.0] * len(groups) + [0.5] * len(correlated))
-    free = any(low < high for low, high in bounds)
-    found = noises(optimize.minimize(deviance, start, jac=True, method="L-BFGS-B", bounds=bounds).x if free else start)
+    if any(low < high for low, high in bounds):
+        start = optimize.minimize(with_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds).x
     # A level that all files share changes no estimate, and is left to the variance of the residuals.
-    return found if each else [noise._replace(level=1.0) for noise in found]
+    return [noise if each else noise._replace(level=1.0) for noise in noises(start)]

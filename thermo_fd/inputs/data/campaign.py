@@ -114,9 +114,9 @@ def _parts(case: Case, notes: list[str]) -> dict[str | None, list[Part]]:
             found[name := name if counts[name] == 1 else group].append(Part(source, group))
             known[name] = None
         in_files.update(every)
-    for name, (first, *_) in found.items():
-        if name is not None and name not in known:
-            raise InputError(f"{first.source.data.key}.experiment: '{name}' is unknown. {nearest(name, known)}")
+    for source in case.settings.observations:
+        if (asked := source.experiment) is not None and asked not in known:
+            raise InputError(f"{source.data.key}.experiment: '{asked}' is unknown. {nearest(asked, known)}")
     if in_files:
         idle = [name for name in known if name not in found and same_name(name, in_files) is None]
         notes += [f"experiments.{name} is ignored, as no row has that name. {nearest(name, in_files)}" for name in idle]

@@ -138,7 +138,7 @@ class _File:
             limits = self.measured[self.measured > 0].min() / 2, 2 * ends[1]
             panel.set(xscale="log", yscale="log", xlim=limits, ylim=limits)
 
-    def draw_residuals(self, panel: Any, rows: np.ndarray | slice, colour: str) -> None:
+    def draw_residuals(self, panel: Any, rows: np.ndarray, colour: str) -> None:
         x, y = self.along[rows], self._data["residuals"][rows]
         few = {"marker": "o", "linestyle": "", "color": colour, "markersize": 3}
         panel.plot(x, y, **(_dots(colour, len(x)) if len(x) > _MOST_WITH_BARS else few))
@@ -197,7 +197,7 @@ def _alone(panel: Any, file: _File, explained: bool) -> None:
 def _one_file(file: _File) -> Any:
     figure, (values, errors) = panels(2, height=3.8)
     _alone(values, file, explained=True)
-    for k, rows in enumerate([slice(None)] if file.scattered else (rows for _, rows in file.groups())):
+    for k, rows in enumerate([np.arange(len(file.along))] if file.scattered else [rows for _, rows in file.groups()]):
         file.draw_residuals(errors, rows, f"C{k % 8}")
     errors.axhline(0, color="black", linewidth=0.6)
     errors.set(ylabel=f"weighted {file.about['residual']} residual, fit − data")

@@ -9,6 +9,11 @@ from functools import cached_property
 import numpy as np
 
 
+def triangular(matrix: np.ndarray) -> np.ndarray:
+    """R of its QR factors, so |R x| = |matrix x| in no more rows than columns."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 @dataclass(frozen=True, eq=False)
 class Blocks:
     """`parts[k]` has the entries of the k-th file in its `columns[k]`, which rise. All others are zero."""
@@ -65,5 +70,5 @@ class Blocks:
         if self.is_full:
             return self.dense()
         pairs = zip(self.by_file(residual), self.parts, strict=True)
-        factors = [np.linalg.qr(np.column_stack(pair), mode="r") for pair in pairs]
+        factors = [triangular(np.column_stack(pair)) for pair in pairs]
         return self.with_parts([np.copysign(1, factor[0, 0]) * factor[:, 1:] for factor in factors]).dense()

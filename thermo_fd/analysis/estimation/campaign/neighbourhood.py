@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thermo_fd.analysis.estimation.campaign.blocks import Blocks
+from thermo_fd.analysis.estimation.campaign.blocks import Blocks, triangular
 from thermo_fd.analysis.estimation.covariance import Uncertainty
 from thermo_fd.analysis.estimation.experiment import Experiment
 from thermo_fd.analysis.estimation.intervals import Curvature
@@ -95,7 +95,7 @@ class Linearised:
         slopes = np.zeros((len(block), len(self.shared)))
         slopes[:, self.shared.searchsorted(columns[shared])] = block[:, shared]
         self._response[columns[free]] = response = -np.linalg.lstsq(block[:, free], slopes, rcond=1e-9)[0]
-        return np.linalg.qr(np.column_stack([residual, slopes + block[:, free] @ response]), mode="r")
+        return triangular(np.column_stack([residual, slopes + block[:, free] @ response]))
 
     def surroundings(self, curvature: Curvature, offsets: list[np.ndarray]) -> Iterator[Surroundings]:
         misfit, stacked = self._misfit, np.vstack(self._factors)
@@ -103,7 +103,7 @@ class Linearised:
         for k, (experiment, noise) in enumerate(
             zip(misfit.experiments, misfit.by_experiment(misfit.noise), strict=True)
         ):
-            columns, factor = np.union1d(experiment.columns, self.shared), np.linalg.qr(stacked[owners != k], mode="r")
+            columns, factor = np.union1d(experiment.columns, self.shared), triangular(stacked[owners != k])
             others = np.zeros((len(factor), 1 + len(columns)))
             others[:, np.append(0, 1 + columns.searchsorted(self.shared))] = factor
             yield Surroundings(

@@ -93,7 +93,7 @@ class Team:
             self.dismiss()
             warn([f"{error} This process goes on alone."])
             return self.map(function, tasks, label)
-        for error in (answer for answer in answers if isinstance(answer, Exception)):
-            raise error
+        for failure in (answer for answer in answers if isinstance(answer, Exception)):
+            raise failure
         found = dict(zip(itertools.chain(shares[0], *asked.values()), itertools.chain(*answers), strict=True))
         return {number: found[number] for number in tasks}
