@@ -39,7 +39,7 @@ def test_an_axis_is_logarithmic_where_the_data_span_decades(times, measured, sca
 
 def test_the_fit_lies_over_a_loggers_readings_and_scattered_rows_are_one_cloud():
     times, rng = np.linspace(0, 8, 600), np.random.default_rng(0)
-    readings, fit = panel_of(times, np.sin(times) + rng.normal(0, 0.1, 600), "R * sin(t)").lines
+    readings, _, fit = panel_of(times, np.sin(times) + rng.normal(0, 0.1, 600), "R * sin(t)").lines
     assert fit.get_zorder() > readings.get_zorder() and readings.get_alpha() < 1
     places = rng.uniform(0, 10, 600)
     cloud, _ = panel_of(times, 2 * times * places, "R * t * x", places).lines

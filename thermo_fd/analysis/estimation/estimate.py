@@ -140,6 +140,7 @@ class FittedExperiments(NamedTuple):
     """They come together, so that what holds for many is said once."""
 
     each: list[FittedExperiment]
+    files: list[list[FittedFile]]
 
 
 class Shifts(NamedTuple):
@@ -153,7 +154,7 @@ class Shifts(NamedTuple):
     failure: str | None = None
 
 
-Finding = Resolved | BestSoFar | Minimum | Intervals | FittedFile | FittedExperiments | Shifts
+Finding = Resolved | BestSoFar | Minimum | Intervals | FittedExperiments | Shifts
 _Curves = tuple[np.ndarray | None, np.ndarray | None]
 
 
@@ -259,7 +260,7 @@ def _curves(experiment: Experiment, rows: Observations, z: np.ndarray) -> _Curve
         return None, None
     times, late = np.linspace(0, rows.until.max(), _CURVE_SAMPLES), rows.until[rows.until > 0]
     if len(late) and np.median(late) < _CROWDED_EARLY * late.max():
-        times = np.union1d(times, np.geomspace(late.min(), late.max(), _CURVE_SAMPLES)[:-1])
+        times = np.union1d(times, np.geomspace(late.min() / 2, late.max(), _CURVE_SAMPLES)[:-1])
     request = observable_of(rows.source, points), times
     return times, experiment.solved_by.observe(experiment.values(z), [request]).arrays[0][:, 0]
 
@@ -287,19 +288,16 @@ def _fitted_experiment(experiment: Experiment, z: np.ndarray) -> tuple[FittedExp
     return found, [_curves(experiment, rows, z) for rows in experiment.data]
 
 
-def fitted(
-    misfit: Misfit, z: np.ndarray, variances: np.ndarray, level: float = 1.0
-) -> Iterator[FittedExperiments | FittedFile]:
+def fitted(misfit: Misfit, z: np.ndarray, variances: np.ndarray, level: float = 1.0) -> Iterator[FittedExperiments]:
     """`variances` are those of the model's value at each row, as the residuals are taken. `level` scales the noise."""
     models, white, own = map(misfit.by_file, (misfit.predictions(z), misfit.residuals(z), np.maximum(variances, 0)))
     asked = dict.fromkeys(range(len(misfit.experiments)), z)
-    weighted, k, solved = misfit.weighted(z), 0, misfit.each(_fitted_experiment, asked, "Checks of each experiment")
-    yield FittedExperiments([found for found, _ in solved.values()])
+    weighted, solved = misfit.weighted(z), misfit.each(_fitted_experiment, asked, "Checks of each experiment")
+    files: list[FittedFile] = []
     for experiment, (found, all_curves) in zip(misfit.experiments, solved.values(), strict=True):
-        for rows, (times, curves) in zip(experiment.data, all_curves, strict=True):
+        for k, (rows, (times, curves)) in enumerate(zip(experiment.data, all_curves, strict=True), len(files)):
             model, noise = models[k], misfit.noise[k]._replace(level=misfit.noise[k].level * level)
-            recovered = found.recovery and goodness.measured_recovery(experiment.case, rows, model, found.recovery)
-            yield FittedFile(
+            file = FittedFile(
                 number=k,
                 rows=rows,
                 model=model,
@@ -310,9 +308,10 @@ def fitted(
                 spreads=np.array([noise.level / np.where(rows.weights > 0, rows.weights, np.nan), np.sqrt(own[k])]),
                 lag_one=misfit.series[k].lag_one(white[k]),
                 agreement=goodness.agreement(rows, model),
-                recovery=recovered,
+                recovery=found.recovery and goodness.measured_recovery(experiment.case, rows, model, found.recovery),
             )
-            k += 1
+            files.append(file)
+    yield FittedExperiments([found for found, _ in solved.values()], misfit.by_experiment(files))
 
 
 def _variances(minimum: Minimum) -> np.ndarray:

@@ -47,22 +47,24 @@ def _points(panel: Any, x: np.ndarray, entries: list[dict[str, Any]]) -> np.ndar
     if loose.any():
         panel.plot(x[loose], values[loose], "o", color=BLUE, mfc="white", markersize=4, label="not limited by the data")
         panel.legend()
-    panel.set_yscale(_scale(values))
+    panel.set_yscale(_scale(values[~loose]) if values.min() > 0 and not loose.all() else "linear")
     return values
 
 
 def _name_points(panel: Any, names: list[str], x: np.ndarray, y: np.ndarray) -> None:
     panel.margins(x=0.12)
     for name, place in zip(names, zip(x, y, strict=True), strict=True):
-        panel.annotate(label(name, 14, 1), place, (4, 2), textcoords="offset points", fontsize=6.5, color="#555555")
+        panel.annotate(label(name, 18, 2), place, (4, 2), textcoords="offset points", fontsize=6.5, color="#555555")
 
 
 def _name_ticks(panel: Any, names: list[str]) -> None:
     stride = -(-len(names) // _MOST_NAMED_TICKS)
-    ticks = [label(name, 12, 1) for name in names[::stride]]
+    ticks = [label(name, 18, 2) for name in names[::stride]]
     slanted = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if sum(map(len, ticks)) > 40 else {}
     panel.set_xticks(range(0, len(names), stride), ticks, fontsize=7, **slanted)
     panel.set_xlabel("" if slanted else "experiment")
+    if slanted:
+        panel.figure.subplots_adjust(bottom=0.95 / panel.figure.get_figheight())
 
 
 def condition_plots(result: Record, labels: Labels) -> Plots:

@@ -44,6 +44,10 @@ def _spans_decades(values: np.ndarray, share: float, under: float) -> bool:
     return bool(np.quantile(positive, share) < under * positive.max())
 
 
+def _is_wide(measured: np.ndarray) -> bool:
+    return _spans_decades(measured, 0.2, 0.03)
+
+
 class _File:
     """A file's rows as curves over time, or else as profiles along the axis on which they spread most.
 
@@ -106,8 +110,10 @@ class _File:
 
     def _readings(self, panel: Any, rows: np.ndarray, colour: str, name: str) -> None:
         x, y = self.along[rows], self._data["measured"][rows]
+        name = " " * name.startswith("_") + name  # or the legend would leave it out
         if len(rows) > _MOST_WITH_BARS:
-            panel.plot(x, y, label=name, **_dots(colour, len(rows)))
+            panel.plot(x, y, **_dots(colour, len(rows)))
+            panel.plot([], [], ".", color=colour, label=name)  # one such dot would not show in the legend
             return
         style = {"color": colour, "mfc": "white", "markersize": 4, "elinewidth": 0.7, "label": name}
         panel.errorbar(x, y, self._error_bars(rows), self._reach[rows] if self._reach.any() else None, "o", **style)
@@ -134,7 +140,7 @@ class _File:
         panel.plot(model, self.measured, label="data", **_dots(BLUE, len(model)))
         panel.plot(ends, ends, color="black", linewidth=1, zorder=3, label="a perfect fit")
         panel.set(xlabel=label(f"fitted {self.y_label}"), ylabel=label(self.y_label))
-        if self.log or _spans_decades(self.measured, 0.2, 0.03):
+        if self.log or _is_wide(self.measured):
             limits = self.measured[self.measured > 0].min() / 2, 2 * ends[1]
             panel.set(xscale="log", yscale="log", xlim=limits, ylim=limits)
 
@@ -173,25 +179,25 @@ def _along(panel: Any, files: list[_File]) -> None:
         _logarithmic(panel, "x", along)
 
 
-def _finish(panel: Any, files: list[_File], count: int) -> None:
-    """`count` is that of the legend's entries. With none, there is no legend."""
+def _finish(panel: Any, files: list[_File], count: int, even: bool = False) -> None:
+    """`count` is that of the legend's entries. With `even`, only log residuals make the values' axis logarithmic."""
     _along(panel, files)
     panel.set(ylabel=label(files[0].y_label))
     measured = np.concatenate([file.measured for file in files])
-    if files[0].log or _spans_decades(measured, 0.2, 0.03):
+    if files[0].log or (not even and _is_wide(measured)):
         _logarithmic(panel, "y", measured)
     if 0 < count <= _MOST_IN_LEGEND:
         panel.legend()
 
 
-def _alone(panel: Any, file: _File, explained: bool) -> None:
+def _alone(panel: Any, file: _File, explained: bool, even: bool = False) -> None:
     if file.scattered:
         file.draw_against_model(panel)
         return
     groups, name = list(file.groups()), file.about.get("experiment", "data")
     for k, (where, rows) in enumerate(groups):
         file.draw(panel, k, rows, f"C{k % 8}", f"{name}, {where}", explained=explained and not k)
-    _finish(panel, [file], len(groups) if explained or len(groups) > 1 else 0)
+    _finish(panel, [file], len(groups) if explained or len(groups) > 1 else 0, even)
 
 
 def _one_file(file: _File) -> Any:
@@ -229,12 +235,16 @@ def _overlaid(files: list[_File]) -> Any:
 
 
 def _small_multiples(files: list[_File]) -> Plots:
-    ordered = [file for members in _alike(files) for file in members]
+    """Among its like, a file whose noise happens to stay above zero does not get a logarithmic axis."""
+    ordered, even = list[_File](), dict[_File, bool]()
+    for members in _alike(files):
+        ordered += members
+        even |= dict.fromkeys(members, 2 * sum(file.measured.min() < 0 for file in members) > len(members))
     for page, first in zip(range(1, _MOST_PAGES + 1), range(0, len(ordered), _MULTIPLES), strict=False):
         shown = ordered[first : first + _MULTIPLES]
         figure, axes = panels(len(shown), columns=3, height=2.3)
         for panel, file in zip(axes, shown, strict=True):
-            _alone(panel, file, explained=False)
+            _alone(panel, file, explained=False, even=even[file])
             panel.set_title(label(file.name, 34, 2))
         caption = "Each experiment, with its fit and 95% bands"
         caption += f": {first + 1} to {first + len(shown)} of {len(ordered)}" * (len(ordered) > _MULTIPLES)
@@ -260,7 +270,12 @@ def _field(name: str, found: dict[str, Any], labels: Labels) -> Any:
 def fit_plots(result: Record, labels: Labels) -> Plots:
     files = [_File(result, k, labels) for k in range(len(result["observations"])) if f"data{k}_model" in result.arrays]
     experiments = {file.about.get("experiment") for file in files}
-    if len(experiments) > _MOST_OVERLAID or len(files) > MOST_PANELS:
+    curves = (sum(len(list(file.groups())) for file in members if not file.scattered) for members in _alike(files))
+    if (
+        len(experiments) > _MOST_OVERLAID
+        or len(files) > MOST_PANELS
+        or (len(experiments) > 1 and max(curves) > _MOST_IN_LEGEND)
+    ):
         yield from _small_multiples(files)
     elif len(files) > 1:
         yield "fits", "All the data, with the fit. Error bars are one standard deviation", _overlaid(files)

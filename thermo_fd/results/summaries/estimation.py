@@ -291,7 +291,7 @@ def _correlation_warning(found: FittedFile) -> Iterator[Doubt]:
         yield Doubt(
             Kind.MISFIT,
             rows.label,
-            f"{rows.title}: neighbouring residuals are correlated ({correlation:.2f}), "
+            f"{rows.label}: neighbouring residuals are correlated ({correlation:.2f}), "
             "so the intervals are too narrow. "
             "Either the model misses something, or the instrument drifts. For drift, "
             'set noise = "ar1" in its [[observations]].',
@@ -310,11 +310,12 @@ def _file(result: Record, found: FittedFile) -> None:
     entry |= {**found.agreement._asdict(), "noise_level": found.noise.level, "lag_one_correlation": found.lag_one[0]}
     entry |= {"noise_correlation": found.noise.correlation} if rows.source.ar1 else {}
     entry |= {} if found.recovery is None else {"mass_recovery": found.recovery}
-    result.doubt(_correlation_warning(found))
 
 
-def _experiment_doubts(found: FittedExperiment) -> Iterator[Doubt]:
+def _experiment_doubts(found: FittedExperiment, files: Sequence[FittedFile]) -> Iterator[Doubt]:
     yield from found.doubts
+    for file in files:
+        yield from _correlation_warning(file)
     if found.instability:
         yield Doubt(
             Kind.HEALTH,
@@ -324,9 +325,12 @@ def _experiment_doubts(found: FittedExperiment) -> Iterator[Doubt]:
         )
 
 
-def _experiments(result: Record, each: Sequence[FittedExperiment]) -> None:
-    record_doubts(result, [(found.name, _experiment_doubts(found)) for found in each])
-    for found in each:
+def _experiments(result: Record, each: Sequence[FittedExperiment], files: Sequence[Sequence[FittedFile]]) -> None:
+    pairs = list(zip(each, files, strict=True))
+    record_doubts(result, [(found.name, _experiment_doubts(found, own)) for found, own in pairs])
+    for found, own in pairs:
+        for file in own:
+            _file(result, file)
         if recovery := found.recovery:
             entry = {"experiment": found.name, "supplied": recovery.supplied}
             result.summary.setdefault("mass_recovery", []).append(
@@ -387,10 +391,8 @@ def record(result: Record, case: Case, finding: Finding) -> None:
             result.summary |= {"estimates": estimates, "ssr": cost, "converged": False}
         case Minimum():
             _minimum(result, case, finding)
-        case FittedFile():
-            _file(result, finding)
         case FittedExperiments():
-            _experiments(result, finding.each)
+            _experiments(result, *finding)
         case Intervals():
             _intervals(result, finding)
             record_derived(result, finding.derived)
