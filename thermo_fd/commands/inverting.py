@@ -32,9 +32,11 @@ def check_prediction(result: Record, bench: Workbench, fit: Record | None, media
 
     Any further uncertain inputs stay at their `medians`. A fit whose weights are of no use has warned already.
     """
-    if fit is None or "gaussian_check" not in fit or fit["stored_draws"]["kind"] != "normal":
+    if fit is None or "stored_draws" not in fit:
         return
-    if fit["gaussian_check"]["effective_share"] < LEAST_SHARE or not bench.case.quantities:
+    result.summary["fit_draws"] = fit["stored_draws"]["kind"]
+    share = fit.summary.get("gaussian_check", {}).get("effective_share", 0)
+    if result["fit_draws"] != "normal" or share < LEAST_SHARE or not bench.case.quantities:
         return
     log_weights = fit.arrays["check_log_weights"]
     values = predictions_at(bench, medians, fit["stored_draws"]["seed"], fit.arrays["check_mends"])

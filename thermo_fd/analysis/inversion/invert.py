@@ -1,7 +1,7 @@
 """Fields with a Gaussian prior, and any numbers beside them, from measurements."""
 
 import contextlib
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -27,6 +27,7 @@ from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model.case import Case
 from thermo_fd.model.settings.estimate import EstimateSettings
 from thermo_fd.model.settings.observations import Observations
+from thermo_fd.model.settings.uq import Distribution
 from thermo_fd.progress import counting
 from thermo_fd.workbench import Comm, Workbench
 
@@ -73,6 +74,16 @@ class Refined(NamedTuple):
 Finding = estimate.Finding | Interrupted | MostProbable | Check | Refined | chains.Chains
 
 
+class _UnderPriors(NamedTuple):
+    """What an entry of the search's vector stands for depends on its prior, so solves are filed under that too."""
+
+    memory: Memory
+    priors: list[Distribution | None]
+
+    def recall(self, what: object, point: np.ndarray, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        return self.memory.recall((what, self.priors), point, compute)
+
+
 def problem_of(
     case: Case,
     experiments: Sequence[tuple[Case, Sequence[Observations]]],
@@ -81,6 +92,7 @@ def problem_of(
     team: Team,
 ) -> Problem:
     unknowns = Unknowns(case, variables_of(case, experiments))
+    memory = memory and _UnderPriors(memory, [variable.unknown.prior for variable in unknowns.variables])
     return Problem(estimate.misfit_of(case, experiments, comm, memory, team, unknowns.variables), unknowns)
 
 
@@ -104,9 +116,10 @@ def _other_start(first: Fit, seed: Sequence[int]) -> Point:
 
 def _rough_fits(settings: EstimateSettings, search: Search, problem: Problem) -> list[Fit]:
     """Further starts take the first one's noise, so that their costs compare."""
-    fits = [search.run(problem, problem.start(), ROUGH)]
+    point, guide = search.approach(problem, problem.start())
+    fits = [search.run(problem, point, ROUGH, guide)]
     for k in range(1, settings.starts):
-        try:
+        try:  # with no approach, which would lead every start the same way
             fits.append(search.run(problem, _other_start(fits[0], [settings.seed, 3, k]), ROUGH, fixed_noise=True))
         except (ComputationError, InputError) as error:
             search.failures.append(str(error))
@@ -114,13 +127,15 @@ def _rough_fits(settings: EstimateSettings, search: Search, problem: Problem) ->
 
 
 def _drafted(settings: EstimateSettings, search: Search, problem: Problem) -> list[Fit]:
-    """On a coarser twin, if there is one, and if the model can be solved on it."""
-    noise = problem.misfit.noise
+    """On a coarser twin, if there is one and if it leads somewhere better. Its error at the start is taken off."""
+    noise, start = problem.misfit.noise, problem.start()
     with contextlib.suppress(ComputationError, InputError):
         if (draft := problem.misfit.on(_coarsest)).resolution != problem.misfit.resolution:
+            draft.offset = problem.misfit.predictions(start.z) - draft.predictions(start.z)
             fits = _rough_fits(settings, search, problem.on(draft))
-            problem.residuals(min(fits, key=lambda fit: fit.cost).point.z)
-            return fits
+            problem.misfit.noise = draft.noise
+            if problem.cost(start) >= problem.cost(min(fits, key=lambda fit: fit.cost).point):
+                return fits
     problem.misfit.noise = noise
     return _rough_fits(settings, search, problem)
 

@@ -28,6 +28,8 @@ _LEAST_GAIN = 1e-4
 _CLOSE_ENOUGH = 0.1
 # Each round measures the curvature or changes the noise, so they are limited even if they take no step.
 _MOST_ROUNDS = 40
+# On the way to precise data, their noise falls by this factor at a time.
+_COOLING = 4.0
 
 
 class Aim(NamedTuple):
@@ -43,6 +45,7 @@ class Aim(NamedTuple):
     steps: int
 
 
+_APPROACH = Aim(remaining=1.5, negligible=1.0, stale=0.2, steps=10)
 ROUGH = Aim(remaining=0.3, negligible=1.0, stale=0.2, steps=10)
 FINAL = Aim(remaining=0.01, negligible=0.02, stale=0.02, steps=30)
 
@@ -141,6 +144,18 @@ class Search:
         survey = Survey(problem, point.z, aim.negligible, self._settings.max_rank, seed)
         is_current = earlier is not None and earlier.rank > 0 and survey.change_since(earlier) < aim.stale
         return survey.measured(earlier, is_current)
+
+    def approach(self, problem: Problem, point: Point) -> tuple[Point, Curvature | None]:
+        """Precise data make a narrow, curved valley. So the search takes them as noisier at first, and then less so."""
+        noise, curvature = problem.misfit.noise, None
+        excess = float(np.sqrt(np.mean(problem.residuals(point.z) ** 2)))
+        while (excess := excess / _COOLING) > 1:
+            self._trials_left = self._settings.max_evaluations
+            problem.misfit.noise = [own._replace(level=own.level * excess) for own in noise]
+            curvature = self._surveyed(problem, point, curvature and curvature.under(problem.misfit.noise), _APPROACH)
+            point = self._descend(problem, point, curvature, _APPROACH)[0]
+        problem.misfit.noise = noise
+        return point, curvature and curvature.under(noise)
 
     def run(
         self, problem: Problem, point: Point, aim: Aim, guide: Curvature | None = None, fixed_noise: bool = False

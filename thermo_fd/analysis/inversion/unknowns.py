@@ -50,9 +50,10 @@ class NumberWithPrior(Variable):
         vars(self).update(vars(plain))
         assert self.unknown.prior is not None
         key = f"estimate.parameters.{self.name}.prior"
-        self._marginal = own = Marginal.of(key, self.unknown.prior)
-        if self.unknown.prior.kind == "beta":
-            self._marginal = Marginal(chaospy.Normal(0, 1), given=own.centre + own.spread * own.germ)
+        self._marginal = Marginal.of(key, prior := self.unknown.prior)
+        if prior.kind == "beta":
+            shape = (prior.arguments[name] for name in ("alpha", "beta", "min", "max"))
+            self._marginal = Marginal(chaospy.Normal(0, 1), given=chaospy.Beta(*shape))
         germ = self._marginal.germ
         self.is_flat, self._ends = isinstance(germ, chaospy.Uniform), (germ.lower.item(), germ.upper.item())
         if isinstance(germ, chaospy.Normal):

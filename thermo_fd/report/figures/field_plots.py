@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.colors import LogNorm
+from matplotlib.ticker import LogLocator
 
 from thermo_fd.report.figures.drawing import BLUE, ORANGE, Plots, field, label, near_the_middle_plane, panels, x_scale
 from thermo_fd.report.labels import Labels
@@ -43,6 +44,8 @@ def _profile(panel: Any, result: Record, name: str, spread: np.ndarray, labels: 
     panel.plot(x, best, color=BLUE, label="most probable")
     panel.set(xlabel=label(labels("x")), ylabel=label(labels(name)))
     panel.set(xscale=x_scale(points, labels), yscale="log" if is_log else "linear")
+    if is_log and np.max([before[1, 0], *after[1]]) < 100 * np.min([before[0, 0], *after[0]]):
+        panel.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter="")
     panel.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderaxespad=0, columnspacing=0.8)
 
 

@@ -137,6 +137,8 @@ def _search_doubts(case: Case, found: MostProbable) -> Iterator[Doubt]:
 
 
 def _data_doubts(case: Case, found: MostProbable) -> Iterator[Doubt]:
+    if not found.laplace.fit.converged:  # the data cannot be judged short of the minimum
+        return
     problem, each = found.laplace.problem, case.settings.estimate.level_for_each_file
     squares, data = found.laplace.residuals @ found.laplace.residuals, problem.misfit.data
     for name in (name for name, chance in found.chances.items() if chance < _UNLIKELY):
@@ -157,6 +159,8 @@ def _data_doubts(case: Case, found: MostProbable) -> Iterator[Doubt]:
     elif found.freedom < _LEAST_FREEDOM:
         text = "The field can fit nearly every row, so the data say little about their own noise. Give them a std."
         yield Doubt(Kind.UNDETERMINED, "observations", text)
+    elif not each:
+        yield from estimation.shared_level_warnings(case, problem.misfit, found.laplace.residuals)
 
 
 def _most_probable(result: Record, case: Case, found: MostProbable) -> None:
@@ -194,7 +198,7 @@ def _check_doubts(found: Check) -> Iterator[Doubt]:
         _CHECK,
         f"The Gaussian approximation may mislead: by true solves, {cause}. "
         + f"{failed} of the draws could not be solved. " * bool(failed)
-        + f"The most probable values hold, but their deviations and any prediction may be off. {_SAMPLE}",
+        + f"So the deviations and any prediction may be off. {_SAMPLE}",
     )
 
 

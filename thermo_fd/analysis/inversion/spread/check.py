@@ -30,8 +30,8 @@ _MOST_DRAWS = 1024
 _WANTED_ERROR = 0.02
 # Or until they are worth under this share of their number, which more of them would not change.
 _HOPELESS_SHARE = 0.1
-# In vertices × fields × steps, for all the draws. It is about a minute.
-_MOST_WORK = 2e8
+# In vertices × fields × steps, for all the draws. It is about half a minute.
+_MOST_WORK = 1e8
 # Enough vertices to stand for the whole of a field.
 _WATCHED = 256
 # A direction mends a draw if its eigenvalue is over this.
@@ -133,7 +133,7 @@ def check(case: Case, laplace: Laplace, crew: Crew) -> Check:
             show(len(found))
             (log_weights,), mends, plain, mended = np.split(found.T, np.cumsum([1, rank, len(which)]))
             share = effective_size(log_weights) / len(found)
-            # The greatest share of a deviation that a mend moves any output by, in the mean square.
+            # In each direction, the mean square of the mends in its deviations. It adds to the error of a shift.
             moved = (laplace.curvature.spectrum.eigenvalues / laplace.curvature.spectrum.left * mends.T**2).mean(axis=0)
             if share < _HOPELESS_SHARE or (1 / share - 1 + moved.max(initial=0)) / len(found) < _WANTED_ERROR**2:
                 break
