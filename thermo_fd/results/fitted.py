@@ -1,5 +1,6 @@
 """An estimate's result as the uncertain inputs of a sweep."""
 
+import importlib
 import math
 import os
 from collections.abc import Collection, Iterator
@@ -8,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy  # it loads its parts at their first use, so a typo in uq.fit does not wait for them
 
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.errors import InputError
@@ -48,11 +48,12 @@ def _require_standard_errors(fit: Record) -> None:
 
 def _normal_draws(fit: Record, bounds: np.ndarray, logarithmic: np.ndarray) -> np.ndarray:
     """Normal in the variables that were searched, and within the bounds."""
+    special, stats = map(importlib.import_module, ("scipy.special", "scipy.stats"))  # a typo must not wait for them
     names = list(fit["estimates"])
     _require_standard_errors(fit)
     values, stds = (np.array([fit["estimates"][name][key] for name in names]) for key in ("value", "std"))
     variances, axes = np.linalg.eigh([[fit["correlation"][a][b] for b in names] for a in names])
-    germs = scipy.special.ndtri(np.clip(scipy.stats.qmc.Sobol(len(names), rng=0).random(16 * _DRAWS), 1e-9, 1 - 1e-9))
+    germs = special.ndtri(np.clip(stats.qmc.Sobol(len(names), rng=0).random(16 * _DRAWS), 1e-9, 1 - 1e-9))
     moves = (germs * np.sqrt(np.maximum(variances, 1e-14))) @ axes.T * stds
     with np.errstate(all="ignore"):
         draws = np.where(logarithmic, values * np.exp(moves / values), values + moves)
