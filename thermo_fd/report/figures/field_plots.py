@@ -59,7 +59,7 @@ def _maps(result: Record, name: str, labels: Labels) -> Any:
         "share of the variance\nthat the data remove": 1 - (spread / prior.get("sigma", prior.get("std"))) ** 2,
     }
     width, height = np.ptp(points, axis=0)[:2] if points.shape[1] > 1 else (1, 1)
-    figure, axes = panels(3, columns=1 if 1.8 < width / height < 4 else 3, height=3.2)
+    figure, axes = panels(3, columns=1 if 1.3 < width / height < 4 else 3, height=3.2)
     for k, (panel, (title, values)) in enumerate(zip(axes, maps.items(), strict=True)):
         if points.shape[1] == 1 and not k:
             _profile(panel, result, name, spread, labels)
