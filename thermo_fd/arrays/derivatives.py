@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import ufl
 from ufl.algorithms import expand_derivatives
 
-from thermo_fd.arrays.graph import ZERO, Expr, Symbol, ancestors, expand, is_zero, shape_of, sum_to, symbols_in
+from thermo_fd.arrays.graph import ZERO, Expr, Steady, Symbol, ancestors, expand, is_zero, shape_of, sum_to, symbols_in
 
 
 def directional(expression: Expr, directions: Mapping[Symbol, Expr]) -> Expr:
@@ -47,10 +47,11 @@ def adjoints(
             active.add(symbol)
     cotangents: dict[Symbol, Expr] = defaultdict(lambda: ZERO)
 
-    def pull_back(expression: Expr, seed: Expr) -> None:
+    def pull_back(expression: Expr, seed: Expr, is_steady: bool = False) -> None:
         # Entry by entry the Jacobian is diagonal, so it is its own transpose.
+        factor, direction = (seed, ufl.as_ufl(1.0)) if is_steady else (1, seed)
         for symbol in symbols_in(expression):
-            if symbol in active and not is_zero(part := directional(expression, {symbol: seed})):
+            if symbol in active and not is_zero(part := factor * directional(expression, {symbol: direction})):
                 cotangents[symbol] += sum_to(expand(part, shape_of(expression)), symbol.layout)
 
     for output, seed in zip(outputs, seeds, strict=True):
@@ -59,5 +60,9 @@ def adjoints(
         if symbol.operation is not None and not is_zero(cotangents[symbol]):
             for index, operand in enumerate(symbol.inputs):
                 if is_active(operand):
-                    pull_back(operand, symbol.operation.adjoint(symbol, cotangents[symbol], index))
+                    pull_back(
+                        operand,
+                        symbol.operation.adjoint(symbol, cotangents[symbol], index),
+                        isinstance(symbol.operation, Steady),
+                    )
     return [cotangents[symbol] for symbol in inputs]

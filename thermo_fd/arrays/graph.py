@@ -186,6 +186,24 @@ def expand(expression: Expr, shape: Shape) -> Expr:
     return Symbol(shape, _broadcasting(own, shape), [expression])
 
 
+@dataclass(frozen=True, eq=False)
+class Steady:
+    """A copy of an array that is the same in every step. An adjoint works out its slopes once, and only scales them."""
+
+    function: Broadcast
+    costly = False
+
+    def tangent(self, result: Symbol, directions: Sequence[Expr]) -> Expr:
+        return steady(directions[0], result.layout)
+
+    def adjoint(self, result: Symbol, seed: Expr, index: int) -> Expr:
+        return seed
+
+
+def steady(expression: Expr, shape: Shape) -> Symbol:
+    return Symbol(shape, Steady(Broadcast(shape.extent)), [expand(expression, shape)])
+
+
 def sum_to(expression: Expr, shape: Shape) -> Expr:
     """Sum over the rows or columns that the shape lacks: the transpose of `expand`."""
     own = shape_of(expression)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from thermo_fd.arrays.graph import Expr, IndexSet, Shape, constant
+from thermo_fd.arrays.graph import Expr, IndexSet, Shape, constant, steady
 from thermo_fd.arrays.operations import mix_rows
 from thermo_fd.model.kernels import Aggregation
 from thermo_fd.physics.sizes.formulas import Translation
@@ -18,9 +18,8 @@ class Collisions:
         if aggregation.formula is not None:
             sizes = self._classes.sizes
             meanings = {**parameters, "i": constant(sizes[:, None]), "j": constant(sizes, self._square.columns)}
-            self._kernel = self._matrix(aggregation.allowed) * Translation(meanings.__getitem__, {}).one(
-                aggregation.formula
-            )
+            uncut = Translation(meanings.__getitem__, {}).one(aggregation.formula)
+            self._kernel = steady(self._matrix(aggregation.allowed) * uncut, self._square)
         self._merging = pair_sums(*self._classes.mergers, shape=shape, square=self._square)
 
     def _matrix(self, values: np.ndarray) -> Expr:
