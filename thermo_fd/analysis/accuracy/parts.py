@@ -24,6 +24,8 @@ _LEAST_TO_HALVE = 4
 _CHEAP = 2e7
 _ORDER_IN_SPACE = 2
 _ORDER_IN_SIZE = 2
+# Half as many classes as this still grow as the true clusters do, to a few per cent.
+_MANY_PER_DOUBLING = 8
 
 
 class Level(NamedTuple):
@@ -123,11 +125,11 @@ class _Comparison:
             return self._by_way_of(Level(-2, 0), Level(-1, 0), Level(-1, -1), Level(-2, -1))
         return self.solve(Level(space=level))
 
-    def _in_time(self, meshes: dict[int, Outputs], level: int) -> Outputs | None:
-        """The error of the steps hardly depends on the mesh, so it is found on the coarser ones."""
+    def _in_time(self, meshes: dict[int, Outputs], sizes: int, level: int) -> Outputs | None:
+        """The error of the steps hardly depends on the mesh or on the classes, so it is found on the coarser ones."""
         if level == -2 and -2 in meshes:
             return self._by_way_of(Level(-1, -2), Level(-1, -1), Level(-2, -1), Level(-2, -2))
-        return self.solve(Level(-1 if -1 in meshes else 0, level))
+        return self.solve(Level(-1 if -1 in meshes else 0, level, sizes))
 
     def _with_misplacement(self, errors: Outputs, base: Outputs) -> Outputs | None:
         """Nested meshes may all take a jump to the same face, and so agree. Moving it shows what is at stake."""
@@ -157,8 +159,12 @@ class _Comparison:
         mesh = -1 if -1 in meshes else 0
         longer = [-1, -2] if self._counts.min() >= _LEAST_TO_HALVE else []
         shorter = [1, 2] if self._is_cheap(mesh, 2) else [1]
-        wanted = [np.where(np.isnan(own), np.nan, other) for own, other in zip(base, meshes[mesh], strict=True)]
-        steps = _ladder(partial(self._in_time, meshes), wanted, longer, shorter)
+        has_many = not mesh and (self._case.classes.per_doubling or 0) >= _MANY_PER_DOUBLING
+        fewer = self.solve(Level(sizes=-1)) if has_many else None
+        wanted = [
+            np.where(np.isnan(own), np.nan, other) for own, other in zip(base, fewer or meshes[mesh], strict=True)
+        ]
+        steps = _ladder(partial(self._in_time, meshes, -1 if fewer else 0), wanted, longer, shorter)
         space = self._estimates(meshes, self._mesh_ratio, ROUGH_ORDER if rough else _ORDER_IN_SPACE)
         time = self._estimates(steps, self._step_ratio, self._case.time.order)
         space = self._with_misplacement(space, base) if rough and space else space
