@@ -151,6 +151,9 @@ class Source:
             self.index_sets.append(columns)
         return f"n[{self.index_sets.index(columns)}]"
 
+    def _extent(self, shape: Shape) -> tuple[str, str]:
+        return self._size(shape.rows), self._size(shape.columns)
+
     def _owner(self, slot: int) -> int:
         """Rows taken from an array are a view of its memory."""
         call = self._calls.get(slot)
@@ -192,9 +195,7 @@ class Source:
         inputs = "".join(f", const double *restrict a{k}" for k in range(len(leaves)))
         definition = f"({'long rows, ' * many}long n, double *restrict out{inputs}) {{ {code} }}"
         name = self._loops.setdefault(definition, f"loop{len(self._loops)}")
-        arguments = ", ".join(
-            [*(self._size(extent) for extent in shape[0 if many else 1 :]), target, *map(self._pointer, leaves)]
-        )
+        arguments = ", ".join([*self._extent(shape)[0 if many else 1 :], target, *map(self._pointer, leaves)])
         return Statement(f"{name}({arguments});", frozenset(map(self._owner, leaves)), writes)
 
     def _store(self, target: str, slot: int, writes: int | None, sign: str = "=", whole: bool = False) -> Statement:
@@ -242,7 +243,7 @@ class Source:
         if call.function not in self.routines:
             self.routines.append(call.function)
         k, slots = self.routines.index(call.function), (call.target, *call.sources)
-        arrays = ", ".join(f"{{{self._pointer(s)}, {', '.join(map(self._size, self._shapes[s]))}}}" for s in slots)
+        arrays = ", ".join(f"{{{self._pointer(s)}, {', '.join(self._extent(self._shapes[s]))}}}" for s in slots)
         code = f"if (call(f, {k}, (Array[]){{{arrays}, {{0}}}})) return 1;"
         return Statement(code, frozenset(map(self._owner, call.sources)), call.target)
 
@@ -255,7 +256,7 @@ class Source:
         if isinstance(function, Reduce):
             return [self._reduction(call)]
         if isinstance(function, PutRows):
-            clear = f"memset({self._pointer(target)}, 0, {' * '.join(map(self._size, shape))} * sizeof(double));"
+            clear = f"memset({self._pointer(target)}, 0, {' * '.join(self._extent(shape))} * sizeof(double));"
             return [Statement(clear, frozenset(), target), *self._rows_into(call, function.first)]
         return self._rows_into(call, 0) if function is concatenate else [self._routine(call)]
 

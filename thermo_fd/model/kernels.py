@@ -37,7 +37,7 @@ class Aggregation:
 
     @cached_property
     def allowed(self) -> np.ndarray:
-        return (sum(self.classes.pairs) <= self.classes.largest) | (not self.closed)
+        return (np.add(*self.classes.pairs) <= self.classes.largest) | (not self.closed)
 
     @cached_property
     def kernel(self) -> np.ndarray:

@@ -46,5 +46,5 @@ def weighted(quantity: Quantity, step: Step, family: Family, fluxes: Expr) -> Ex
     """The flux that a quantity names, from a column with that of each of the family's fields."""
     shape = Shape(len(family.fields), UNIFORM)
     fields = {name: partial(rows_of, fluxes, shape, row) for row, name in enumerate(family.fields)}
-    fields[all_rows(family.fields)] = lambda: fluxes
+    fields[all_rows(family.fields)] = partial(rows_of, fluxes, shape, 0, shape.rows)
     return step.formulas(fields, 0.0).one(quantity.expression, step.discretisation.space.vertices)
