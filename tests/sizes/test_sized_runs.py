@@ -36,7 +36,8 @@ def test_closed_forms_are_met_at_second_order_and_within_the_error_bar(kernel, e
         assert error < result["quantity_errors"]["second"]["sizes"] < 2.2 * error
         assert result["quantities"]["number"] == pytest.approx(number, rel=2e-4)
         assert result["quantities"]["mass"] == pytest.approx(1, abs=1e-11)
-        assert not result.warnings
+        assert result.warnings == said(result, "The size classes give most of it")
+        assert bool(result.warnings) == (error > 0.03 * second)
 
 
 def test_a_column_matches_300_whole_sizes_and_keeps_its_mass(tmp_path):
