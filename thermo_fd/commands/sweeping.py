@@ -138,7 +138,10 @@ def uq(job: Job, case: Case, jobs: int, *, fit: Record | None, drawn: Record | N
     joint = case.settings.uq.joint
     effective_draws = joint.effective if joint else effective_draws_of(case, drawn) if drawn else None
     with job.working():
-        if (finer := resolved(job, case, points_to_resolve(sweep.inputs))) is not case:
+        points = points_to_resolve(sweep.inputs)
+        if isinstance(sweep, Sampling) and sweep.inputs.fields:  # their medians are uniform, and need no mesh
+            points.append(sweep.inputs.values(0))
+        if (finer := resolved(job, case, points)) is not case:
             sweep = sweep_of(finer)
         if isinstance(sweep, Sampling):
             check_prediction(job.result, _sample(job, sweep, jobs, effective_draws), fit, sweep.inputs.medians())

@@ -98,7 +98,8 @@ def _method(result: Record, labels: Labels) -> Items:
     if sampling := result.summary.get("sampling"):
         levels = sampling["levels"]
         how = f" on {len(levels)} levels, with {levels[-1]['samples']} solves of the case itself" * (len(levels) > 1)
-        yield f"It was sampled{how}, as {sampling['why']}. Each ± is a standard error."
+        alone = " No coarser twin would have helped." * (result["case"]["uq"]["method"] == "multilevel" and not how)
+        yield f"It was sampled{how}, as {sampling['why']}.{alone} Each ± is a standard error."
         yield Table("Levels", ("cells", "steps", "samples"), [tuple(level.values()) for level in levels], brief=False)
     else:
         rows = [(labels.name(name), *s["surrogate"].values()) for name, s in result["statistics"].items()]

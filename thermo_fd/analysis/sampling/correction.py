@@ -22,7 +22,7 @@ _BENDS_UP_TO = 3.0
 # The prior weights that hold the slope and the bend at zero, in draws. They tell only if the draws are very few.
 _RIDGE = np.diag([0.0, 0.01, 1.0])
 # A column that varies by less than this share of its size has only the solver's noise.
-_CONSTANT = 1e-8
+_CONSTANT = 1e-6
 
 
 class Solved(NamedTuple):

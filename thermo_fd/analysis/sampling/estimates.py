@@ -27,6 +27,8 @@ _WILD_SHAPE = 0.5
 _LEAST_CARRYING_IF_WILD = 100
 # A quantity counts as having both signs if this share of the draws has the rarer one.
 _BOTH_SIGNS = 0.02
+# An output that varies by less than this share of its size is constant.
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -157,7 +159,10 @@ def estimated(levels: Sequence[Solved], thresholds: Sequence[float | None]) -> l
     columns = zip(
         values[numbered].T, _statistics(values, limits).T, _scatter(levels, limits).T, thresholds, strict=True
     )
-    return [
-        Estimate(draws=draws, numbered=numbered, values=own, errors=_errors(draws, scatter), threshold=limit)
-        for draws, own, scatter, limit in columns
-    ]
+    found = []
+    for draws, own, scatter, limit in columns:
+        errors = _errors(draws, scatter)
+        if np.ptp(draws) <= _ROUNDING * np.abs(draws).max():
+            own[1] = errors[:-1] = 0
+        found.append(Estimate(draws=draws, numbered=numbered, values=own, errors=errors, threshold=limit))
+    return found
