@@ -83,7 +83,9 @@ def test_a_random_field_matches_monte_carlo(covariance):
         "covariance": covariance,
     }
     case = column(mesh__cells=[50], time__step=0.1, time__end=3, observations=[], uncertain={"A1": field})
-    result = thermo_fd.uq(changed(case, uq={"error_bound": False, "tolerance": 0.05}))
+    # The exponential field is rough, so it is sampled, and then its tolerance is on the mean.
+    settings = {"tolerance": 0.05} if covariance == "gaussian" else {}
+    result = thermo_fd.uq(changed(case, uq={"error_bound": False, **settings}))
     distance = np.abs(case.mesh.points - case.mesh.points.T) / 3
     variances, axes = np.linalg.eigh(np.exp(-(distance**2 if covariance == "gaussian" else distance)))
     draws = qmc.MultivariateNormalQMC(np.zeros(51), rng=1).random(1024) @ (axes * np.sqrt(np.abs(variances))).T[::-1]

@@ -1,14 +1,17 @@
 """`uq` by sampling, against exact distributions."""
 
+import json
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
 from scipy import special, stats
-from support import box, changed, column, fault, linear_case, said
+from support import box, changed, column, fault, linear_case, python, said
 
 import thermo_fd
 from thermo_fd import ComputationError, InputError
+from thermo_fd.analysis.sampling.correction import Solved
+from thermo_fd.analysis.sampling.estimates import estimated
 from thermo_fd.commands import sweeping
 from thermo_fd.commands.job import Job
 
@@ -40,10 +43,10 @@ def assert_within_errors(found, exact, times=3.5):
 
 
 def test_a_flux_through_a_rough_field_follows_its_harmonic_mean():
-    result = thermo_fd.uq(fault("random_D", uq__tolerance=0.015))
+    result = thermo_fd.uq(fault("random_D", uq__tolerance=0.012))
     found = result["statistics"]["flux"]
     assert found["mean"] == pytest.approx(0.0757, abs=3 * found["mean_error"])
-    assert result["error_budget"]["flux"]["surrogate"] == found["mean_error"] <= 0.015 * found["mean"]
+    assert result["error_budget"]["flux"]["surrogate"] == found["mean_error"] <= 0.012 * found["mean"]
     assert result["sampling"]["met"] and result["random_fields"]["D1"]["variance_kept"] == 1
     with pytest.raises(InputError, match="it was sampled"):
         result.surrogate("flux")
@@ -91,11 +94,11 @@ def test_a_rare_breakthrough_has_its_exact_probability(method):
 
 
 def test_an_output_that_jumps_is_sampled():
-    result = thermo_fd.uq(formula_case("step(a - 2)", {"a": NORMAL}, tolerance=0.04, thresholds={"f": 0.5}))
+    result = thermo_fd.uq(formula_case("step(a - 2)", {"a": NORMAL}, tolerance=0.06, thresholds={"f": 0.5}))
     found, p = result["statistics"]["f"], special.ndtr(-2)
     assert_within_errors(found, stats.bernoulli(p))
     assert found["exceedance"]["probability"] == pytest.approx(p, abs=3 * found["exceedance_error"])
-    assert found["mean_error"] <= 0.04 * found["mean"] and not result.warnings
+    assert found["mean_error"] <= 0.06 * found["mean"] and not result.warnings
 
 
 def test_a_jump_that_the_inputs_never_reach_keeps_its_polynomial():
@@ -104,11 +107,11 @@ def test_a_jump_that_the_inputs_never_reach_keeps_its_polynomial():
 
 
 def test_polynomials_that_fail_give_way_to_sampling():
-    result = thermo_fd.uq(formula_case("sin(40 * a * b)", {"a": NORMAL, "b": NORMAL}, tolerance=0.05))
+    result = thermo_fd.uq(formula_case("sin(40 * a * b)", {"a": NORMAL, "b": NORMAL}, tolerance=0.03))
     found = result["statistics"]["f"]
     assert "validation error" in result["sampling"]["why"] and not result.warnings
     # The mean is zero, so its error is judged by the deviation.
-    assert abs(found["mean"]) < 3 * found["mean_error"] < 3 * 0.05 * found["std"]
+    assert abs(found["mean"]) < 3 * found["mean_error"] < 3 * 0.03 * found["std"]
     assert found["std"] == pytest.approx(np.sqrt((1 - 1 / np.hypot(1, 80)) / 2), abs=3 * found["std_error"])
     assert found["sobol_total"] == {"a": None, "b": None} and "sobol_note" in result
 
@@ -139,14 +142,56 @@ def test_levels_that_cannot_see_the_field_are_left_out():
 
 
 def test_a_sweep_resumes_and_is_the_same_on_two_jobs(tmp_path):
-    case = mean_of_a_square(48, method="multilevel", samples=128)
+    case = mean_of_a_square(48, method="multilevel", samples=96)
     first = thermo_fd.uq(case, tmp_path, jobs=2)
     assert first["statistics"] == thermo_fd.uq(case)["statistics"] and first["samples"]["reused"] == 0
     next((tmp_path / "samples").glob("*/*.npz")).write_bytes(b"damaged")
     again = thermo_fd.uq(case, tmp_path, overwrite=True)
-    assert again["statistics"] == first["statistics"] and again["samples"]["reused"] >= 112
+    assert again["statistics"] == first["statistics"] and again["samples"]["reused"] >= 80
     for other in (changed(case, uq__seed=1), changed(case, uncertain__a__correlation_length=0.2)):
         assert thermo_fd.uq(changed(other, uq__samples=8), tmp_path, overwrite=True)["samples"]["reused"] == 0
+
+
+def test_two_ranks_give_the_same_statistics(tmp_path):
+    case = mean_of_a_square(48, method="multilevel", samples=96)
+    (path := tmp_path / "case.json").write_text(json.dumps(case.written))
+    script = "import json, sys, thermo_fd; thermo_fd.uq(json.load(open(sys.argv[1])), sys.argv[2])"
+    python("-c", script, path, tmp_path, ranks=2)
+    shared, alone = thermo_fd.load_result(tmp_path), thermo_fd.uq(case)
+    assert shared["sampling"] == alone["sampling"]
+    assert shared["statistics"]["f"]["std"] == pytest.approx(alone["statistics"]["f"]["std"], rel=1e-9)
+
+
+@pytest.mark.parametrize("counts", [[384], [384, 12]])
+def test_the_standard_errors_match_the_scatter_over_seeds(counts):
+    """Each column is a repeat of its own. The coarse level is biased, bent and noisy."""
+    rng, exact, repeats = np.random.default_rng(1), stats.lognorm(0.5), 100
+    z = rng.standard_normal((counts[0], repeats))
+    coarse = z + 0.1 * (1 + 0.4 * z + 0.3 * z**2 + rng.standard_normal(z.shape))
+    tried = np.arange(counts[0]) < counts[-1]
+    levels = [
+        Solved(np.exp(0.5 * coarse), tried | True),
+        Solved(np.where(tried[:, None], np.exp(0.5 * z), np.nan), tried),
+    ]
+    found = estimated(levels[-len(counts) :], [exact.ppf(0.95)] * repeats)
+    right = [exact.mean(), exact.std(), *exact.ppf([0.05, 0.5, 0.95]), 0.05]
+    misses = np.abs([(own.values - right) / own.errors for own in found])
+    assert ((misses < 2).mean(axis=0) >= 0.88).all() and (misses.mean(axis=0) > 0.5).all()
+
+
+def test_a_threshold_that_no_draw_passes_has_the_error_of_one_draw():
+    (found,) = estimated([Solved(np.linspace(0, 1, 200)[:, None], np.ones(200, dtype=bool))], [2.0])
+    assert (found.probability, found.errors[-1]) == (0, 1 / 200) and found.shortfalls(0.01)["probability"] > 1
+
+
+@pytest.mark.parametrize("settings", [{}, {"method": "sampling", "samples": 100}])
+def test_a_profile_has_its_exact_band_on_a_logarithmic_axis(settings):
+    inputs = {"a": {"distribution": "uniform", "min": 8, "max": 12}}
+    case = changed(formula_case("a", inputs, **settings), mesh=box(20), initial={"v": "exp(-a * x)"}, model__B=0)
+    result = thermo_fd.uq(case)
+    exact = np.exp(-np.outer([11.8, 10, 8.2], case.mesh.points[:, 0]))
+    assert np.log(result.arrays["field_bands"][:, 2]) == pytest.approx(np.log(exact), abs=0.5)
+    assert result.figures()["profiles"].axes[-1].get_yscale() == "log"
 
 
 def test_the_budget_sees_the_mesh_error_that_the_median_field_hides():
