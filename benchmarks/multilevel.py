@@ -32,14 +32,15 @@ def timed(case: Any, changes: dict[str, Any]) -> tuple[Any, float]:
 
 
 def levels() -> None:
-    """Whole commands, each with its check of the mesh and the step."""
+    """Plain sampling would take minutes. So its time is that of one draw, times the draws that give 1% of the mean."""
     timed(AQUIFER, {"mesh.cells": [16, 16], "uq.samples": 128})  # this compiles
-    seconds = {}
-    for method in ("multilevel", "sampling"):
-        result, seconds[method] = timed(AQUIFER, {"uq.method": method})
-        found, solves = result["statistics"]["discharge"], [own["samples"] for own in result["sampling"]["levels"]]
-        print(f"{method}: {found['mean']:.4f} ± {found['mean_error']:.4f} in {seconds[method]:.1f} s, solves {solves}")
-    print(f"The levels take {seconds['multilevel'] / seconds['sampling']:.2f} of the time of plain sampling")
+    result, seconds = timed(AQUIFER, {"uq.method": "multilevel"})
+    found, solves = result["statistics"]["discharge"], [own["samples"] for own in result["sampling"]["levels"]]
+    print(f"Multilevel: {found['mean']:.4f} ± {found['mean_error']:.4f} in {seconds:.1f} s, from {solves} solves")
+    plain = {"uq.method": "sampling", "accuracy.check": False}
+    few, more = (timed(AQUIFER, plain | {"uq.samples": count})[1] for count in (16, 80))
+    draws, each = (found["std"] / (0.01 * found["mean"])) ** 2, (more - few) / 64
+    print(f"Plain sampling: {draws:.0f} draws of {each:.3f} s. The levels take {seconds / draws / each:.2f} of that")
 
 
 def default_bound() -> None:

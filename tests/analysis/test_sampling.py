@@ -141,6 +141,21 @@ def test_levels_that_cannot_see_the_field_are_left_out():
     assert_within_errors(result["statistics"]["f"], stats.norm(1, 1))
 
 
+def test_a_draw_that_fails_on_a_coarse_level_is_tried_on_the_case_itself():
+    inputs = {"a": {"distribution": "uniform", "min": -0.05, "max": 1}}
+    result = thermo_fd.uq(changed(formula_case("log(a)", inputs, method="multilevel", samples=120), mesh=box(48, 48)))
+    found, levels = result["statistics"]["f"], result["sampling"]["levels"]
+    later = [failure for failure in result["samples"]["failed"] if failure["inputs"]["draw"] >= 12]
+    assert len(levels) == 2 and levels[-1]["samples"] == 12 + len(later) > 12
+    assert found["mean"] == pytest.approx(-1, abs=3 * found["mean_error"])
+
+
+def test_an_output_with_a_floor_takes_no_levels():
+    case = formula_case("max(a, 0)", {"a": NORMAL}, method="multilevel", samples=64)
+    result = thermo_fd.uq(changed(case, mesh=box(48, 48)))
+    assert result["sampling"]["method"] == "sampling" and result["statistics"]["f"]["quantiles"]["0.05"] == 0
+
+
 def test_a_sweep_resumes_and_is_the_same_on_two_jobs(tmp_path):
     case = mean_of_a_square(48, method="multilevel", samples=96)
     first = thermo_fd.uq(case, tmp_path, jobs=2)

@@ -83,30 +83,33 @@ class _Fit:
         return self._knees * np.sinh(np.clip(self._fitted + self._borrowed(), -highest, highest))
 
 
-def _fit(coarse: np.ndarray, fine: np.ndarray) -> tuple[_Fit | None, np.ndarray]:
-    """The fit, if any draw has both values, and the draws that have the coarse one."""
-    usable = ~np.isnan(coarse[:, 0])
-    known = np.flatnonzero(~np.isnan(fine[usable, 0]))
-    return _Fit(coarse[usable], fine[usable][known], known) if len(known) else None, usable
+class Correction:
+    def __init__(self, coarse: np.ndarray, fine: Solved) -> None:
+        self._fine, self._usable = fine, ~np.isnan(coarse[:, 0])
+        known = np.flatnonzero(~np.isnan(fine.values[self._usable, 0]))
+        self._fit = _Fit(coarse[self._usable], fine.values[self._usable][known], known) if len(known) else None
+
+    @property
+    def unexplained(self) -> np.ndarray:
+        return self._fit.unexplained if self._fit else np.ones(self._fine.values.shape[1])
+
+    def values(self) -> np.ndarray:
+        """The fine values of all the draws."""
+        found = np.full(self._fine.values.shape, np.nan)
+        if self._fit:
+            found[self._usable] = self._fit.values()
+        found[self._fine.tried] = self._fine.values[self._fine.tried]
+        return found
 
 
-def unexplained(coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
-    fit = _fit(coarse, fine)[0]
-    return fit.unexplained if fit else np.ones(coarse.shape[1])
-
-
-def corrected(coarse: np.ndarray, fine: Solved) -> np.ndarray:
-    """The fine values of all the draws."""
-    (fit, usable), found = _fit(coarse, fine.values), np.full(coarse.shape, np.nan)
-    if fit:
-        found[usable] = fit.values()
-    found[fine.tried] = fine.values[fine.tried]
-    return found
+def unexplained(coarse: Solved, fine: Solved) -> float:
+    """The most of any column."""
+    return float(Correction(coarse.values, fine).unexplained.max())
 
 
 def completed(levels: Sequence[Solved]) -> np.ndarray:
     """The values on the last level, of all the draws of the first."""
     values = levels[0].values
     for level in levels[1:]:
-        values = corrected(values, level)
+        values = Correction(values, level).values()
     return values

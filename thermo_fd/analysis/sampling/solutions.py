@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thermo_fd.analysis.sampling.batches import Batch, batch_size, kept_counts, unpacked
-from thermo_fd.analysis.sampling.correction import Solved, corrected, unexplained, varies
+from thermo_fd.analysis.sampling.correction import Correction, Solved, varies
 from thermo_fd.analysis.sampling.draws import Draws
 from thermo_fd.analysis.sampling.levels import Level
 from thermo_fd.analysis.uncertainty.sampling import Sample, Sampler
@@ -78,8 +78,9 @@ class Solutions:
             if not (variances := np.nanvar(fine.values, axis=0)).any() and not np.nanvar(coarse, axis=0).any():
                 values = np.where(np.isnan(coarse), np.nan, np.nanmean(fine.values, axis=0))
                 continue
-            share = np.average(unexplained(coarse, fine.values), weights=variances + 1e-300)
-            values, square = corrected(coarse, fine), square + share / fine.tried.sum()
+            correction = Correction(coarse, fine)
+            share = np.average(correction.unexplained, weights=variances + 1e-300)
+            values, square = correction.values(), square + share / fine.tried.sum()
         values = values[~np.isnan(values[:, 0])]
         has_band = key == "series" or self._sampler.case.mesh.dimension == 1
         return Profile(

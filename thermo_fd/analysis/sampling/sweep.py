@@ -122,16 +122,16 @@ class Sampling:
             return ladder[-1:]
         width, pilots = len(self.case.quantities), {}
         for level in ladder[::-1]:
-            pilots[level] = stacked(solutions.first(level, LEAST_DRAWS), LEAST_DRAWS, width, _quantities).values
-        own = pilots[ladder[-1]]
+            pilots[level] = stacked(solutions.first(level, LEAST_DRAWS), LEAST_DRAWS, width, _quantities)
+        own = pilots[ladder[-1]].values
         solved = ~np.isnan(own[:, 0])
         if solved.sum() < LEAST_DRAWS * 2 / 3:
             return ladder[-1:]
-        stable = [level for level in ladder if np.isnan(pilots[level][solved, 0]).sum() <= 1]
+        stable = [level for level in ladder if np.isnan(pilots[level].values[solved, 0]).sum() <= 1]
         mean, std = np.abs(own[solved].mean(axis=0)), own[solved].std(axis=0)
         needed = (np.max(std / np.maximum(np.maximum(mean, std), 1e-300)) / self._settings.tolerance) ** 2
         worth = self._settings.samples or np.clip(needed, self._first_worth(ladder[-1]), _MOST_DRAWS)
-        return levelling.cheapest(stable, lambda a, b: float(unexplained(pilots[a], pilots[b]).max()), worth)
+        return levelling.cheapest(stable, lambda a, b: unexplained(pilots[a], pilots[b]), worth)
 
     def _counts(self, levels: list[Level], shares: list[float], worth: float) -> np.ndarray:
         """For this worth, as far as the limits allow."""
@@ -238,5 +238,4 @@ def _quantities(sample: Sample) -> np.ndarray:
 
 def _shares(solutions: Solutions) -> list[float]:
     """For each level but the first, the greatest share of a quantity's variance that the one before leaves open."""
-    pairs = itertools.pairwise(solutions.quantities())
-    return [float(unexplained(coarse.values, fine.values).max()) for coarse, fine in pairs]
+    return list(itertools.starmap(unexplained, itertools.pairwise(solutions.quantities())))
