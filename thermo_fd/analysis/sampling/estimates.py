@@ -20,6 +20,8 @@ _LOOSER_DEVIATION = 5
 _LOOSER_PROBABILITY = 10
 # A threshold that no draw passes is looked for in so many, which seldom miss a probability of 0.003.
 _DRAWS_TO_RULE_OUT = 1024
+# A tail is heavy if under this share of the draws carry the variance: half as many as for a normal output.
+_HEAVY_SHARE = 1 / 6
 # If fewer draws than this carry the variance, the tail is too heavy for the scatter to show the errors.
 _LEAST_CARRYING = 12
 # A tail whose Pareto shape is over this may hide more than it shows, so it needs this many.
@@ -79,6 +81,7 @@ class Estimate:
         if varies(self.draws):
             found["mean"] = (self.errors[0] / (tolerance * self.size)) ** 2
             found["deviation"] = (self.errors[1] / (_LOOSER_DEVIATION * tolerance * self.std)) ** 2
+        if self.carrying < _HEAVY_SHARE * len(self.draws):
             wild = _tail_shape(self.draws) > _WILD_SHAPE
             found["tail"] = (_LEAST_CARRYING_IF_WILD if wild else _LEAST_CARRYING) / self.carrying
         if self.threshold is not None:
