@@ -258,3 +258,12 @@ def test_a_long_feed_log_has_the_right_derivative_in_little_memory(inflow):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * 800**2 / 4
+
+
+def test_an_observed_flux_may_be_a_sum_over_the_species():
+    def fluxes(of):
+        source = {"value": None, "at": None, "flux": of, "through": "right"}
+        case = campaign(table("ab", rows=4), source, model__species=2, mesh__cells=[20], time__step=0.2)
+        return misfit_for(case).predictions(np.ones(4), taped=False)
+
+    assert fluxes("sum(i * u)") == pytest.approx(fluxes("u1") + 2 * fluxes("u2"))
