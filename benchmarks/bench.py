@@ -9,7 +9,11 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import campaign
+import inversion
+import multilevel
 import sampling_cost
+import size_classes
 from field import flow, million, plume, release
 from processes import HERE, REFERENCE, figures, measure, python
 
@@ -179,9 +183,15 @@ def chaos() -> None:
     )
 
 
+def classes() -> None:
+    for per_doubling in (4, 8, 16):
+        print("{} classes, 100 cells, 500 steps: {:.2f} s".format(*size_classes.seconds(per_doubling)))
+
+
 if __name__ == "__main__":
     solver = (column, forward, release, running, gradient, size, plume, million, species, memory, ranks, flow)
-    sections = {section.__name__: section for section in (*solver, fits, chaos, two_level)}
+    sections = {section.__name__: section for section in (*solver, classes, fits, chaos, two_level)}
+    sections |= {module.__name__: module.main for module in (multilevel, inversion, campaign)}
     for name in sys.argv[1:] or sections:
         print(f"== {name}", flush=True)
         sections[name]()

@@ -240,6 +240,7 @@ def uq(case: CaseSource, out: Folder = None, *, overwrite: bool = False, jobs: i
     Returns:
         A Result with `error_budget` and `statistics[output]`, which has `mean`, `std`, `quantiles`, `sobol_first`,
         `sobol_total`, `validation_error` and, given a threshold, `exceedance`. A quantile's key is text, as "0.05".
+        Under sampling, it also has the standard errors `mean_error`, `std_error` and `quantile_errors`.
         Its arrays have `sample_inputs`, `sample_outputs` and `bands` (5%, 50% and 95%; time; quantity).
 
     Example:

@@ -83,7 +83,7 @@ class Result(Record):
 
         Returns:
             A callable that takes each input by name, as a number or an array.
-            Its `polynomial` and `germ` are chaospy's.
+            Its `polynomial` and `germ` are chaospy's. A sweep by sampling has none, and raises InputError.
 
         Example:
             >>> speed = {"distribution": "uniform", "min": 4.5, "max": 5.5}
