@@ -96,7 +96,7 @@ class Course:
     def quantities(self, case: Case) -> dict[str, float]:
         """Each at its own time. One whose time was not reached is not a number."""
         last = self.times[-1] * (1 + 1e-9)
-        times = [self.times[-1] if quantity.time is None else quantity.time for quantity in case.quantities.values()]
+        times = [quantity.time_within(self.times[-1]) for quantity in case.quantities.values()]
         pairs = zip(case.quantities, times, self.series.T, strict=True)
         return {name: float(np.interp(t, self.times, values)) if t <= last else np.nan for name, t, values in pairs}
 

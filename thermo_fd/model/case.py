@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,8 @@ PerSpecies = tuple[Expression, ...]
 
 ELSEWHERE = "(elsewhere)"
 AXIS = "(the axis)"
+# What a flux passes through if it is read at a point of a column.
+PLANE = "(a plane)"
 
 # The entries of a mass balance: what is there, and then the totals since the start.
 AMOUNTS = {"mobile": "mobile", "deposit": "deposited", "solute": "dissolved", "heat": "stored", "head": "stored"}
@@ -104,17 +106,26 @@ class Well:
 class Quantity:
     """An integral over the domain, a value `at` a point, or the outward flux of a field `through` a boundary or a well.
 
-    The flux of the head is that of the water.
+    The flux of the head is that of the water. One through the PLANE is `at` a point, and is towards greater x.
 
-    It is read at `time`, by default the end. If `cumulative`, it is integrated from 0 to then.
+    It is read at `time`, by default the end. At the time "peak" it is its greatest value so far.
+    If `cumulative`, it is integrated from 0 to then.
     The repr is part of stored fingerprints, so it must not change.
     """
 
     expression: Expression
     at: tuple[float, ...] | None = None
     through: str | None = field(default=None, repr=False)
-    time: float | None = field(default=None, repr=False)
+    time: float | Literal["peak"] | None = field(default=None, repr=False)
     cumulative: bool = field(default=False, repr=False)
+
+    @property
+    def is_peak(self) -> bool:
+        return self.time == "peak"
+
+    def time_within(self, end: float) -> float:
+        """When it is read, in a run that ends then."""
+        return end if self.time is None or self.time == "peak" else self.time
 
 
 class Stored(NamedTuple):
@@ -239,7 +250,7 @@ class Case:
         walls += [Wall(ELSEWHERE, np.flatnonzero((owner < 0) & ~on_axis), default), *named]
         # A flux is summed wall by wall, so a wall is cut where the boundary of a flux ends.
         for name, quantity in self.quantities.items():
-            if quantity.through is not None and not any(well.name == quantity.through for well in self.wells):
+            if quantity.through is not None and quantity.through not in (PLANE, *(well.name for well in self.wells)):
                 facets = self.facets_of(quantity.through, f"quantities.{name}.through")
                 cuts = [(wall, np.isin(wall.facets, facets)) for wall in walls]
                 walls = [replace(wall, facets=wall.facets[side]) for wall, inside in cuts for side in (~inside, inside)]
@@ -253,6 +264,8 @@ class Case:
 
     def openings_of(self, through: str) -> list[int]:
         """Those that a flux is summed over. The walls are cut so that each is wholly on a boundary or off it."""
+        if through == PLANE:
+            return []
         if wells := [number for number, well in enumerate(self.wells, len(self.walls)) if well.name == through]:
             return wells
         facets = self.facets_of(through, "through")
@@ -282,7 +295,9 @@ class Case:
         for family in self.families:
             yield from family.source
         yield from self.wall_data()
-        yield from (quantity.expression for quantity in self.quantities.values() if quantity.cumulative)
+        yield from (
+            quantity.expression for quantity in self.quantities.values() if quantity.cumulative or quantity.is_peak
+        )
 
     @cached_property
     def substances(self) -> list[Substance]:
@@ -318,8 +333,7 @@ class Case:
         return self.coefficients.get(family.coefficients.get("D", ""), (ZERO,) * len(family.fields))
 
     def time_of(self, quantity: str) -> float:
-        own = self.quantities[quantity].time
-        return self.time.end if own is None else own
+        return self.quantities[quantity].time_within(self.time.end)
 
     @property
     def flow(self) -> str:

@@ -52,7 +52,8 @@ def _quantities(scheme: Scheme, names: tuple[str, ...], state: State) -> Expr:
         quantity = scheme.case.quantities[name]
         # A flux is known only at the ends of steps, and the one from before a pulse's edge does not apply after it.
         if quantity.through is not None and not quantity.cumulative:
-            shares[row] = scheme.clock.after_a_jump(scheme.tally(name, scheme.now), shares[row])
+            (latest,) = scheme.quantities([name], scheme.now, scheme.clock.time)
+            shares[row] = scheme.clock.after_a_jump(latest, shares[row])
     return join(shares, [SCALAR] * len(names))
 
 

@@ -13,7 +13,7 @@ from thermo_fd.model.geometry.given import is_on_cells
 from thermo_fd.model.timing.edges import pulse_edges
 from thermo_fd.physics.clock import Clock
 from thermo_fd.physics.discretisation import Discretisation, State, stored_name
-from thermo_fd.physics.readings import quantities
+from thermo_fd.physics.readings import peaks, quantities
 from thermo_fd.physics.readings.gauges import gauges_of
 from thermo_fd.physics.step import Step, heat_is_steady
 
@@ -21,6 +21,8 @@ from thermo_fd.physics.step import Step, heat_is_steady
 PERTURBATION = "the initial state"
 # The part of the state that holds the fluxes and the cumulative quantities, if the case has any.
 TALLIES = "tallies"
+# After a row for each of those, each peak has this many.
+_ROWS_OF_A_PEAK = len(peaks.Peak._fields)
 
 
 class Scheme:
@@ -45,10 +47,17 @@ class Scheme:
         self.shapes, self.new = discretisation.shapes | discretisation.memories, dict(step.new)
         self.now, self.before = dict(step.now), dict(step.before)
         self._tallied = [name for name, quantity in case.quantities.items() if quantities.is_tallied(quantity)]
+        self._peaked = [name for name, quantity in case.quantities.items() if quantity.is_peak]
         if self._tallied:
-            shape = self.shapes[TALLIES] = Shape(len(self._tallied), UNIFORM)
+            shape = self.shapes[TALLIES] = Shape(len(self._tallied) + _ROWS_OF_A_PEAK * len(self._peaked), UNIFORM)
             self.now[TALLIES], self.before[TALLIES] = Symbol(shape), Symbol(shape)
-            self.new[TALLIES] = join([self._new_tally(name) for name in self._tallied], [SCALAR] * shape.rows)
+            new = {name: self._new_tally(name) for name in self._tallied}
+            total = self.space.total
+            later = [
+                peaks.after_a_step(self._peak(name, total(self.now[TALLIES])), total(new[name]), self.clock)
+                for name in self._peaked
+            ]
+            self.new[TALLIES] = self._tallies(list(new.values()), later)
         self.gauges, self.gauge_readings = gauges_of(step, live)
 
     def formulas(self, state: State, time: Expr, pulse_time: Expr | None = None) -> Formulas:
@@ -60,6 +69,15 @@ class Scheme:
 
     def tally(self, name: str, state: State) -> Expr:
         return rows_of(state[TALLIES], self.shapes[TALLIES], self._tallied.index(name))
+
+    def _peak(self, name: str, tallies: Expr) -> peaks.Peak:
+        first = len(self._tallied) + _ROWS_OF_A_PEAK * self._peaked.index(name)
+        return peaks.Peak(*(rows_of(tallies, self.shapes[TALLIES], first + k) for k in range(_ROWS_OF_A_PEAK)))
+
+    def _tallies(self, shares: Sequence[Expr], found: Sequence[peaks.Peak]) -> Expr:
+        """Every rank knows the whole of a peak, and keeps an equal share of it."""
+        rows = [*shares, *(part * (1 / self.space.comm.size) for peak in found for part in peak)]
+        return join(rows, [SCALAR] * len(rows))
 
     def _new_tally(self, name: str) -> Expr:
         quantity, clock = self.case.quantities[name], self.clock
@@ -76,9 +94,19 @@ class Scheme:
     def quantities(self, names: Sequence[str], state: State, time: Expr) -> list[Expr]:
         """This rank's share of each."""
         formulas = self.formulas(state, time)
-        return [
-            self.tally(name, state) if name in self._tallied else self._from_fields(name, formulas) for name in names
-        ]
+
+        def share(name: str) -> Expr:
+            if name in self._peaked:
+                return peaks.reading(self._peak(name, state[TALLIES]).greatest)
+            return self.tally(name, state) if name in self._tallied else self._from_fields(name, formulas)
+
+        return list(map(share, names))
+
+    def _first_peak(self, name: str, state: State) -> peaks.Peak:
+        """A flux is known only once a step is taken."""
+        if (quantity := self.case.quantities[name]).cumulative or quantity.through is not None:
+            return peaks.first(ZERO) if quantity.cumulative else peaks.Peak()
+        return peaks.first(self.space.total(self._from_fields(name, self.formulas(state, 0.0))))
 
     @cached_property
     def initial(self) -> State:
@@ -92,6 +120,11 @@ class Scheme:
         at_start = self.equations.coefficients_at(dict(state), 0.0)
         for family in (family for family in self.case.families if stored_name(family) in self.shapes):
             state[stored_name(family)] = at_start.storage(family).amount
+        if self._peaked:
+            whole = {name: state.get(name, ZERO) for name in self.shapes}
+            state[TALLIES] = self._tallies(
+                [ZERO] * len(self._tallied), [self._first_peak(n, whole) for n in self._peaked]
+            )
         return {name: state.get(name, ZERO) for name in self.shapes}
 
     @cached_property

@@ -60,7 +60,7 @@ def _clear_of_poles(bench: Workbench, values: Values | None, times: np.ndarray) 
     wanted = [
         (name, PointValues(part, np.array([quantity.at])))
         for name, quantity in case.quantities.items()
-        if quantity.at is not None and not quantity.cumulative
+        if quantity.at is not None and quantity.through is None and not quantity.cumulative
         for part in _divisors(quantity.expression, case, whole)
     ]
     found = bench.observe(values, [(what, times) for _, what in wanted]).arrays if wanted else []
@@ -108,7 +108,7 @@ def _past_the_falls(times: np.ndarray, sizes: np.ndarray, jumps: np.ndarray) -> 
 
 def _may_be_silent(case: Case, quantity: Quantity) -> bool:
     """An integral sees the whole of its fields, and nothing passes a closed wall."""
-    if quantity.through is None:
+    if quantity.through is None or quantity.at is not None:
         return quantity.at is not None
     family, row = case.families.moved_by(quantity.expression)
     walls = (case.openings[number] for number in case.openings_of(quantity.through))

@@ -3,17 +3,19 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Literal
 
 from thermo_fd.errors import nearest
 from thermo_fd.inputs.case.schema import Table, formula
-from thermo_fd.model.case import Quantity
+from thermo_fd.inputs.case.settings.observations import read_plane
+from thermo_fd.model.case import PLANE, Quantity
 from thermo_fd.model.fields import CARRIED, FREE_SHARE, Families, Family
 from thermo_fd.model.formulas.expressions import ZERO, Expression, call
 from thermo_fd.model.formulas.parser import Vocabulary, parse
 from thermo_fd.model.settings.observations import ObservationSource
 from thermo_fd.model.sizes.species import own_field
 
-_FORMS = {"integral": {"integral"}, "value": {"value", "at"}, "flux": {"flux", "through"}}
+_FORMS = {"integral": {"integral"}, "value": {"value", "at"}, "flux": {"flux", "through"}, "plane": {"flux", "at"}}
 _TIMING = ("time", "cumulative")
 
 
@@ -45,6 +47,16 @@ def read_flux(table: Table, families: Families) -> Expression:
     return Expression(moving[field], key=table.key("flux"))
 
 
+def _time(table: Table) -> float | Literal["peak"] | None:
+    """A parameter that is called peak keeps its meaning."""
+    if "time" in table and (written := table.raw("time")) not in list(table.scope.values):
+        if written == "peak":
+            return "peak"
+        if str(written).lower() in ("peak", "max", "maximum"):
+            table.fail("time", 'for the greatest value over the run, write "peak".')
+    return table.number("time", None)
+
+
 def _quantity(tables: Table, name: str, dimension: int, scope: Vocabulary, families: Families) -> Quantity:
     table = tables.table(name, ("integral", "value", "at", "flux", "through", *_TIMING))
     kind = next((kind for kind, keys in _FORMS.items() if keys == set(table).difference(_TIMING)), None)
@@ -52,9 +64,13 @@ def _quantity(tables: Table, name: str, dimension: int, scope: Vocabulary, famil
         tables.fail(
             name, 'write { integral = "..." }, { value = "...", at = [...] } or { flux = "u1", through = "..." }.'
         )
-    time, cumulative = table.number("time", None), "cumulative" in table and table.flag("cumulative", False)
+    time, cumulative = _time(table), "cumulative" in table and table.flag("cumulative", False)
     if kind == "flux":
         return Quantity(read_flux(table, families), None, str(table.raw("through")), time, cumulative)
+    if kind == "plane":
+        return Quantity(
+            read_flux(table, families), (read_plane(table, table.scope, dimension),), PLANE, time, cumulative
+        )
     point = table.per_axis("at", dimension) if "at" in table else ()
     at = tuple(table.scope.number(entry, table.key("at")) for entry in point)
     return Quantity(formula(table.raw(kind), table.key(kind), scope), at or None, None, time, cumulative)
@@ -80,10 +96,10 @@ def _defaults(
         quantities[name] = Quantity(
             parse(f"porosity{free}*({monomers})" if in_pores else monomers, names, "quantities")
         )
-    for number, source in enumerate(sources, 1):
+    for number, source in ((number, source) for number, source in enumerate(sources, 1) if not source.flux):
         try:
             at = tuple(float(entry) for entry in source.at)
-        except ValueError:
+        except ValueError:  # it is read from a column
             continue
         if source.experiment is None and not source.to and not source.data.by:
             quantities[f"observed_{number}"] = Quantity(source.value, at)

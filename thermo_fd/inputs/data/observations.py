@@ -27,8 +27,12 @@ def _points(case: Case, sheet: Sheet, key: str, end: str) -> np.ndarray:
 
 
 def _place_of_flux(case: Case, flux: ObservedFlux, key: str) -> np.ndarray:
-    """The centre of the well, or that of the boundary's bounding box."""
+    """The plane's point, the centre of the well, or that of the boundary's bounding box."""
     read_flux(Table({"flux": flux.of}, key, None, Scope(case.parameters, case.vocabulary)), case.families)
+    if flux.at:
+        if case.mesh.locate(np.array([flux.at]))[0][0] < 0:
+            raise InputError(f"{key}.at: the point {list(flux.at)} is outside the mesh.")
+        return np.array(flux.at)
     wells = {well.name: well.at for well in case.wells}
     if flux.through in wells:
         return np.array(wells[flux.through])

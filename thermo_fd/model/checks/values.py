@@ -167,7 +167,7 @@ def check_regions(case: Case) -> None:
 
 def check_quantities(case: Case) -> None:
     for name, quantity in case.quantities.items():
-        key, time = quantity.expression.key.removesuffix(".value"), case.time_of(name)
+        key, time = quantity.expression.key.removesuffix(".value").removesuffix(".flux"), case.time_of(name)
         if quantity.at is not None and case.mesh.locate(np.array([quantity.at]))[0][0] < 0:
             raise InputError(f"{key}.at: the point {list(quantity.at)} is outside the mesh.")
         if not 0 <= time <= case.time.end * (1 + 1e-9):

@@ -1,7 +1,7 @@
 """Tables of data: how a case names them, and the rows that were read."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -43,15 +43,17 @@ class DataFile:
 
 @dataclass(frozen=True)
 class ObservedFlux:
-    """What leaves `through` a boundary or a well. `of` is a field, or "water"."""
+    """What leaves `through` a boundary or a well, or passes a plane `at` a point. `of` is a field, or "water"."""
 
     of: str
     through: str
     cumulative: bool
+    at: tuple[float] | None = field(default=None, repr=False)
 
     @property
     def name(self) -> str:
-        return f"{'total' if self.cumulative else 'flux'} of {self.of} through {self.through}"
+        place = f"at x = {self.at[0]:g}" if self.at else f"through {self.through}"
+        return f"{'total' if self.cumulative else 'flux'} of {self.of} {place}"
 
 
 @dataclass(frozen=True)

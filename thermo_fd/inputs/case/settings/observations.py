@@ -3,9 +3,10 @@
 from collections.abc import Collection
 
 from thermo_fd.errors import InputError
-from thermo_fd.inputs.case.schema import Table, describe, formula
+from thermo_fd.inputs.case.schema import Scope, Table, describe, formula
 from thermo_fd.inputs.data.frames import given_table
 from thermo_fd.model import limits
+from thermo_fd.model.case import PLANE
 from thermo_fd.model.fields import HEAD
 from thermo_fd.model.formulas.expressions import COORDINATES, Expression
 from thermo_fd.model.formulas.parser import Vocabulary
@@ -56,14 +57,23 @@ def read_data_file(table: Table) -> DataFile:
     )
 
 
-def _observed_flux(table: Table) -> ObservedFlux | None:
+def read_plane(table: Table, scope: Scope, dimension: int | None) -> float:
+    """Where a flux is read inside a column."""
+    if dimension not in (1, None):
+        table.fail("at", "a flux at a point needs a 1D column. Name a boundary or a well with `through`.")
+    return scope.number(table.per_axis("at", 1)[0], table.key("at"))
+
+
+def _observed_flux(table: Table, dimension: int | None) -> ObservedFlux | None:
     is_flux = "flux" in table
-    for name in ("value", "at", "to") if is_flux else ("through", "cumulative"):
+    for name in ("value", "to", *["at"] * ("through" in table)) if is_flux else ("through", "cumulative"):
         if name in table:
             table.fail(name, "give either value and at, or flux and through.")
     if not is_flux:
         return None
     cumulative = "cumulative" in table and table.flag("cumulative", False)
+    if "at" in table:
+        return ObservedFlux(table.text("flux"), PLANE, cumulative, (read_plane(table, Scope(), dimension),))
     return ObservedFlux(table.text("flux"), str(table.raw("through")), cumulative)
 
 
@@ -91,7 +101,7 @@ def _observations(
     if "by" in table and "experiment" in table:
         table.fail("experiment", "`by` names the experiments, so leave this out. Each takes its [experiments.NAME].")
     conditions = table.table("set", None)
-    if (flux := _observed_flux(table)) and "(" in flux.of:
+    if (flux := _observed_flux(table, dimension)) and "(" in flux.of:
         value = formula(flux.of, table.key("flux"), names)
     elif flux:
         value = Expression(HEAD if flux.of == "water" else flux.of, key=table.key("flux"))
