@@ -193,6 +193,10 @@ FINDINGS = {
         and t["covered"].sum() >= 0.9 * t["quantities"].sum()
     ),
     "posterior_agreement": lambda t: t["converged"].all() and t["distance"].max() < 0.08,
+    "field_posterior": lambda t: t["off"].max() < 0.15 and not t["warned"].any(),
+    "well_field": lambda t: (
+        t["std"][1] < t["std"][0] and abs(t["mean"][1] - t["true"][1]) < abs(t["mean"][0] - t["true"][0])
+    ),
     "pore_cell": lambda t: np.allclose(t["cell_integral"], t["published"], rtol=0.002),
 }
 
