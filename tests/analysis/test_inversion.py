@@ -413,6 +413,8 @@ def test_the_chains_sample_the_posterior_and_a_prediction_draws_from_them(tmp_pa
     found, heads = predicted(exact.case, tmp_path / "fit", **{"uq.samples": 300}), exact.heads(logarithms)[:, 4]
     assert found["fit_draws"] == "posterior"
     assert found["statistics"]["well"]["std"] == pytest.approx(np.sqrt(np.cov(heads, aweights=weights)), rel=0.2)
+    longer = predicted(exact.case, tmp_path / "fit", **{"uq.samples": 24, "mesh.size": [1.5]})
+    assert said(longer, "reaches beyond") and not said(found, "reaches beyond")
     assert not thermo_fd.estimate(changed(case, **{"estimate.max_draws": 100}))["posterior"]["converged"]
 
 

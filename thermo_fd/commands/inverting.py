@@ -9,7 +9,7 @@ from thermo_fd.commands.job import Job
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model.case import Case
 from thermo_fd.results.record import Record
-from thermo_fd.results.summaries.inversion import Recorder, record_prediction_check
+from thermo_fd.results.summaries.inversion import Recorder, beyond_the_chains, record_prediction_check
 from thermo_fd.workbench import Values, Workbench
 
 __all__ = ["check_prediction", "fit", "problem_of"]
@@ -35,6 +35,8 @@ def check_prediction(result: Record, bench: Workbench, fit: Record | None, media
     if fit is None or "stored_draws" not in fit:
         return
     result.summary["fit_draws"] = fit["stored_draws"]["kind"]
+    if result["fit_draws"] == "posterior":
+        result.doubt(beyond_the_chains(fit, bench.case))
     share = fit.summary.get("gaussian_check", {}).get("effective_share", 0)
     if result["fit_draws"] != "normal" or share < LEAST_SHARE or not bench.case.quantities:
         return

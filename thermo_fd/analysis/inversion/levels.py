@@ -44,7 +44,7 @@ class Levels:
 
         def deviance(x: np.ndarray) -> float:
             noise = self._noise(x)
-            pivots = np.abs(np.linalg.qr(np.vstack([problem.whitening(noise) @ plain, before]), mode="r").diagonal())
+            pivots = np.abs(np.diag(np.linalg.qr(np.vstack([problem.whitening(noise) @ plain, before]), mode="r")))
             own = sum(series.log_determinant(n) for series, n in zip(problem.misfit.series, noise, strict=True))
             # The last term is a flat prior on each level. It keeps one from zero where the field can fit every row.
             return float(own + 2 * np.log(pivots[:-1]).sum() + pivots[-1] ** 2 - 2 * x[: len(self.groups)].sum())

@@ -121,7 +121,7 @@ class Search:
     def _descend(self, problem: Problem, point: Point, curvature: Curvature, aim: Aim) -> tuple[Point, float]:
         """Returns the same point if it takes no step, and the length of the Newton step that is left."""
         history: list[tuple[Point, np.ndarray]] = []
-        gradient, was_free = problem.gradient(point), None
+        gradient, was_free = problem.gradient(point), np.ones(problem.count, dtype=bool)
         for taken in itertools.count():
             root = curvature.root(free := self._free(curvature, point, gradient))
             history = history if np.array_equal(free, was_free) else []

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from scipy import special
+from scipy.spatial import KDTree
 
 from thermo_fd.analysis.estimation.derived import Limit, Range
 from thermo_fd.analysis.estimation.estimate import BestSoFar, DerivedEstimate, Estimate, Shifts
@@ -18,6 +19,7 @@ from thermo_fd.analysis.inversion.spread.laplace import Laplace
 from thermo_fd.analysis.uncertainty.statistics import LEVELS
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.model.case import Case
+from thermo_fd.model.geometry.mesh import Mesh
 from thermo_fd.results import field_draws
 from thermo_fd.results.record import Record
 from thermo_fd.results.summaries import estimation
@@ -307,6 +309,14 @@ class Recorder:
                 _chains(result, case, self.best, finding)
             case _:
                 estimation.record(result, case, finding)
+
+
+def beyond_the_chains(fit: Record, case: Case) -> Iterator[Doubt]:
+    """A chain's draws end with the fit's mesh. A curved wall may bulge a little past that."""
+    own = Mesh(fit.arrays["points"], fit.arrays["cells"])
+    if KDTree(own.points).query(case.mesh.points)[0].max() > own.h:
+        text = "this mesh reaches beyond the fit's, where a draw repeats its nearest value. Fit on a mesh as large."
+        yield Doubt(Kind.INPUTS, "uq.fit", f"uq.fit: {text}")
 
 
 def record_prediction_check(result: Record, names: list[str], spreads: np.ndarray, found: Shift) -> None:
