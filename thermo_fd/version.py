@@ -1,3 +1,3 @@
 """The package version, in a module that the build can read without importing anything."""
 
-VERSION = "0.1.0"
+VERSION = "0.3.0"
