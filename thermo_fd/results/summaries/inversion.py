@@ -326,7 +326,8 @@ def record_prediction_check(result: Record, names: list[str], spreads: np.ndarra
         whole = result["statistics"][name]["std"]
         share = min(1.0, spreads[k] / whole) if whole else 1.0
         mean, mean_error, std, std_error = np.array(found)[:, k] * share ** np.array([1, 1, 2, 2])
-        holds = max(abs(mean) + 2 * mean_error, abs(std) + 2 * std_error) <= MISLEADING
+        allowed = MISLEADING * min(1, 1 + std)  # the posterior's own deviation may be the smaller
+        holds = max(abs(mean) + 2 * mean_error, abs(std) + 2 * std_error) <= allowed
         entry = {"holds": holds, "mean": mean, "mean_error": mean_error, "std": std, "std_error": std_error}
         result["gaussian_check"][name] = entry
         if not holds:
