@@ -15,7 +15,7 @@ from thermo_fd.launcher import world_position
 from thermo_fd.model.checks.scales import dimensionless_numbers
 from thermo_fd.model.timing.timegrid import TimeGrid
 from thermo_fd.results.campaign import record_data
-from thermo_fd.results.fitted import case_to_sample, load_fit, with_fit
+from thermo_fd.results.fitted import case_to_sample, load_fit
 from thermo_fd.results.folder import claim, new_summary
 from thermo_fd.results.ranking import Fit, record_ranking
 from thermo_fd.results.record import Record
@@ -257,7 +257,6 @@ def uq(case: CaseSource, out: Folder = None, *, overwrite: bool = False, jobs: i
     job = Job("uq", case, out, overwrite, comm)
     drawn = fit and _with_posterior(job, fit, case.folder, jobs)
     if drawn:
-        case = with_fit(case, drawn)
         job.result.summary["fit_draws"] = "posterior" if "posterior_draws" in drawn.arrays else "normal"
     from thermo_fd.commands import sweeping
 

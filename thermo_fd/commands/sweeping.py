@@ -25,7 +25,8 @@ from thermo_fd.model.case import Case
 from thermo_fd.model.checks.smoothness import derivative_warnings
 from thermo_fd.model.evaluation import on_vertices
 from thermo_fd.results.field_draws import with_field_draws
-from thermo_fd.results.fitted import doubts_to_carry, effective_draws_of
+from thermo_fd.results.fitted import doubts_to_carry
+from thermo_fd.results.number_draws import effective_draws_of, with_number_draws
 from thermo_fd.results.record import Record
 from thermo_fd.results.stores import BatchStore, SampleStore
 from thermo_fd.results.summaries.accuracy import record_errors, record_recheck
@@ -127,7 +128,9 @@ def _expand(job: Job, sweep: Sweep, jobs: int, effective_draws: float | None) ->
 
 def uq(job: Job, case: Case, jobs: int, *, fit: Record | None, drawn: Record | None) -> None:
     """`drawn` has the draws of the inputs: it is the `fit` itself, or that fit again with a posterior."""
-    why = why_sampled(case := with_field_draws(case, fit))
+    if drawn:
+        case = with_field_draws(case, drawn) if "gaussian_fields" in drawn else with_number_draws(case, drawn)
+    why = why_sampled(case)
 
     def sweep_of(case: Case) -> Sweep | Sampling:
         return Sampling(case, why) if why else Sweep(case)

@@ -86,8 +86,6 @@ def draws_of(fit: Record) -> GaussianDraws | ChainDraws:
     )
 
 
-def with_field_draws(case: Case, fit: Record | None) -> Case:
-    """The case with the fit's joint draws, if that is a fit of fields."""
-    if fit is None or "stored_draws" not in fit:
-        return case
+def with_field_draws(case: Case, fit: Record) -> Case:
+    """The case with the joint draws of a fit of fields."""
     return replace(case, settings=replace(case.settings, uq=replace(case.settings.uq, joint=draws_of(fit))))
