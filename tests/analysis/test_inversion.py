@@ -442,3 +442,19 @@ def test_solves_are_not_reused_under_another_prior(linear, tmp_path, monkeypatch
         patch.setattr("thermo_fd.results.stores.FitMemory.discard", lambda _: None)
         thermo_fd.estimate(with_prior(0.2), tmp_path)
     linear.require(thermo_fd.estimate(with_prior(0.6), tmp_path, overwrite=True), b=(0.6, 0.4))
+
+
+def test_further_starts_and_processes_find_the_same_posterior(linear):
+    linear.require(thermo_fd.estimate(linear.case(estimate__starts=3), jobs=2))
+
+
+def test_a_reading_far_below_its_limit_teaches_nothing(linear, tmp_path):
+    file = write_table(tmp_path / "blank.csv", t=[0.1, 0.2], x=[0.9, 0.95], c=[0, 0])
+    blank = linear.table() | {"file": file, "detection_limit": 100}
+    linear.require(thermo_fd.estimate(linear.case(observations=[linear.table(), blank])))
+
+
+def test_precise_logarithms_are_readings_with_a_relative_noise(tmp_path):
+    exact = Linear(tmp_path, noise=2e-4)
+    result = thermo_fd.estimate(exact.case(observations=[exact.table(std=1e-3, residual="log")]))
+    exact.require(result, noise=np.diag((1e-3 * exact.measured) ** 2))
