@@ -332,6 +332,16 @@ class Case:
         """Zero for a family that has none."""
         return self.coefficients.get(family.coefficients.get("D", ""), (ZERO,) * len(family.fields))
 
+    @property
+    def profiles(self) -> list[str]:
+        """What a sweep maps: each field and, with size classes, the mass of each family that has them."""
+        summed = self.families.of_kind(*COLLOID) if self.classes.per_doubling else []
+        return [*self.families.fields, *(family.name for family in summed)]
+
+    def as_profiles(self, state: np.ndarray) -> np.ndarray:
+        summed, parts = self.profiles[len(state) :], self.families.split(state)
+        return np.vstack([state, *(self.families[name].sizes @ parts[name] for name in summed)])
+
     def time_of(self, quantity: str) -> float:
         return self.quantities[quantity].time_within(self.time.end)
 

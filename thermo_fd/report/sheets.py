@@ -9,6 +9,7 @@ import numpy as np
 
 from thermo_fd.files import Sheet
 from thermo_fd.markup import Shown, Table
+from thermo_fd.model.fields import COLLOID
 from thermo_fd.report.digest import digest
 from thermo_fd.report.labels import Labels
 from thermo_fd.results.record import Record
@@ -120,9 +121,13 @@ def _fields(result: Record) -> Iterator[tuple[str, str, np.ndarray]]:
         for family in result.families:
             yield from ((n, "", a) for n, a in zip(family.fields, np.atleast_2d(arrays[family.name]), strict=True))
     if "bands" in arrays and "field_mean" in arrays:
-        parts = {"mean": arrays["field_mean"], "std": arrays["field_std"]}
-        parts |= dict(zip(_QUANTILES, arrays.get("field_bands", ()), strict=False))
-        yield from ((name, part, values[k]) for k, name in enumerate(names) for part, values in parts.items())
+        summed = [family.name for family in result.families.of_kind(*COLLOID)] * ("mass_mean" in arrays)
+        for of, prefix, own in (("mass", "mass ", summed), ("field", "", names)):
+            parts = {part: arrays.get(f"{of}_{part}", ()) for part in ("mean", "std")}
+            parts |= dict(zip(_QUANTILES, arrays.get(f"{of}_bands", ()), strict=False))
+            yield from (
+                (name, prefix + part, values[k]) for k, name in enumerate(own) for part, values in parts.items()
+            )
     for name in result.summary.get("gaussian_fields", ()):
         yield from ((name, "", arrays[f"field_{name}"]), (name, "std", arrays[f"field_{name}_std"]))
 

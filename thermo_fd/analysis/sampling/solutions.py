@@ -108,7 +108,7 @@ class Solutions:
         def field(row: int) -> Profile:
             return self._profile("state", lambda s: s["state"][row], [level.vertices for level in self.tried], moves)
 
-        return list(map(field, range(len(self._sampler.case.families.fields))))
+        return list(map(field, range(len(self._sampler.case.profiles))))
 
 
 def stacked(samples: dict[int, Sample], count: int, width: int, read: Callable[[Sample], Any]) -> Solved:

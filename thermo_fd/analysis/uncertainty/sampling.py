@@ -204,7 +204,7 @@ class Evaluator:
         (*arrays, numbers), ailments = bench.observe(values, [*wanted.values(), *own_times])
         for ailment in (ailment for ailment in ailments if ailment.unstable):
             raise ComputationError(ailment.message)
-        sample = {key: a[0] if key == "state" else a[..., 0] for key, a in zip(wanted, arrays, strict=True)}
+        sample = {k: case.as_profiles(a[0]) if k == "state" else a[..., 0] for k, a in zip(wanted, arrays, strict=True)}
         sample["quantities"] = numbers.ravel()[picks]
         require_defined(names, sample["quantities"])
         return sample, [ailment.doubt for ailment in ailments]
@@ -230,7 +230,8 @@ class Evaluator:
         return sample | (self._bound(values, sample["state"], bound) if bound else {})
 
     def _bound(self, values: Values, state: np.ndarray, bound: Bound) -> Sample:
-        gaps, growth = Gaps(self.refinements, values, [self._case.time.end], state[None]), self._growth(values, bound)
+        state = state[None, : len(self._case.families.fields)]
+        gaps, growth = Gaps(self.refinements, values, [self._case.time.end], state), self._growth(values, bound)
         found = {"gaps": np.array([gaps.space.sum(), gaps.time.sum()]), "growth": growth.constants[-1]}
         return found | {"growth_converged": np.array(growth.converged)}
 

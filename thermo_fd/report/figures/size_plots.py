@@ -20,12 +20,16 @@ def _name(family: Family, labels: Labels) -> str:
     return {"u": "mobile", "v": "deposited"}.get(family.name) or f"on {labels.name(family.name)}"
 
 
+def mass_label(family: Family, labels: Labels) -> str:
+    return labels(family.name, f"mass in monomers, {_name(family, labels)}")
+
+
 def size_sums(families: Families, arrays: Arrays, labels: Labels) -> dict[str, np.ndarray]:
     """For each family of colloids that is there, its mass and its mean size at each vertex, by their labels."""
     found = {}
     for family in (family for family in families.of_kind(*COLLOID) if arrays[family.name].any()):
         mass, second = (family.sizes**power @ arrays[family.name] for power in (1, 2))
-        found[labels(family.name, f"{_name(family, labels)} monomers")] = mass
+        found[mass_label(family, labels)] = mass
         enough = mass > _VISIBLE * np.abs(mass).max()
         found[f"mean size by mass, {_name(family, labels)}"] = np.where(
             enough, second / np.where(enough, mass, 1), np.nan

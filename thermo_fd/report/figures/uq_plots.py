@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from thermo_fd.markup import ranked
+from thermo_fd.model.fields import COLLOID
 from thermo_fd.report.figures.drawing import (
     BLUE,
     GREEN,
@@ -19,6 +20,7 @@ from thermo_fd.report.figures.drawing import (
     panels,
     x_scale,
 )
+from thermo_fd.report.figures.size_plots import mass_label
 from thermo_fd.report.labels import Labels
 from thermo_fd.results.record import Record
 
@@ -29,6 +31,7 @@ _STEEP = 300
 _STEEP_SHARE = 0.25
 # Such an axis goes down no further than this share of the peak, under which is mostly the solver's noise.
 _DEEPEST = 1e-10
+_MOST_PROFILES = 6
 _COLOURS = {"data": GREEN, "mesh": BLUE, "step": ORANGE, "sizes": "#cc79a7", "surrogate": "#555555"}
 
 
@@ -132,13 +135,29 @@ def _least_of_a_profile(quantiles: np.ndarray) -> float | None:
     return max(quantiles[0][shown].min(), middle[shown].min() / 100, _DEEPEST * peak) / 2
 
 
-def _profile_bands(result: Record, labels: Labels, names: list[str]) -> Plots:
-    points, bands = result.arrays["points"], result.arrays["field_bands"]
-    order, (figure, axes) = np.argsort(points[:, 0]), panels(len(names))
-    for panel, name in zip(axes, names, strict=True):
-        quantiles = bands[:, result.families.fields.index(name), order]
+def _profiles(result: Record, labels: Labels) -> dict[str, dict[str, np.ndarray]]:
+    """The statistics of the fields to draw, by their labels. Size classes are drawn as the mass of their family."""
+    arrays, families = result.arrays, result.families
+
+    def statistics(of: str, row: int) -> dict[str, np.ndarray]:
+        return {k: arrays[f"{of}_{k}"][..., row, :] for k in ("mean", "std", "bands") if f"{of}_{k}" in arrays}
+
+    summed = families.of_kind(*COLLOID) if "mass_mean" in arrays else []
+    found = {mass_label(f, labels): statistics("mass", k) for k, f in enumerate(summed) if arrays["mass_mean"][k].any()}
+    for name in fields_shown(families, dict(zip(families.fields, arrays["field_mean"], strict=True))):
+        family, row = families.owners[name]
+        if row == 0 and family not in summed:
+            found[labels(name)] = statistics("field", families.fields.index(name))
+    return dict(list(found.items())[:_MOST_PROFILES])
+
+
+def _profile_bands(result: Record, labels: Labels, bands: dict[str, np.ndarray]) -> Plots:
+    points = result.arrays["points"]
+    order, (figure, axes) = np.argsort(points[:, 0]), panels(len(bands))
+    for panel, (name, unsorted) in zip(axes, bands.items(), strict=True):
+        quantiles = unsorted[:, order]
         _band(panel, points[order, 0], quantiles)
-        panel.set(xlabel=label(labels("x")), ylabel=label(labels(name)))
+        panel.set(xlabel=label(labels("x")), ylabel=label(name))
         if x_scale(points, labels) == "log":
             panel.set_xscale("log")
         if least := _least_of_a_profile(quantiles):
@@ -159,21 +178,12 @@ def band_plots(result: Record, labels: Labels) -> Plots:
     axes[0].legend()
     yield "bands", "Bands over time", figure
 
-    families = result.families
-    moments = {kind: dict(zip(families.fields, arrays[f"field_{kind}"], strict=True)) for kind in ("mean", "std")}
-    shown = [name for name in fields_shown(families, moments["mean"]) if families.owners[name][1] == 0][:6]
+    shown = _profiles(result, labels)
     if shown and "field_bands" in arrays:
-        yield from _profile_bands(result, labels, shown)
-    noise = {name: 1e-9 * np.abs(moments["mean"][name]).max() for name in shown}
-    if drawn := [(k, n) for k, n in itertools.product(moments, shown) if np.abs(moments[k][n]).max() > noise[n]]:
+        yield from _profile_bands(result, labels, {name: found["bands"] for name, found in shown.items()})
+    pairs = itertools.product(("mean", "std"), shown.items())
+    if drawn := [(k, n, own[k]) for k, (n, own) in pairs if np.abs(own[k]).max() > 1e-9 * np.abs(own["mean"]).max()]:
         figure, axes = panels(len(drawn), columns=max(2, min(3, len(shown))), height=3.0)
-        for panel, (kind, name) in zip(axes, drawn, strict=True):
-            field(
-                panel,
-                arrays["points"],
-                arrays["cells"],
-                moments[kind][name],
-                label(f"{kind} of {labels(name)}"),
-                labels,
-            )
+        for panel, (kind, name, values) in zip(axes, drawn, strict=True):
+            field(panel, arrays["points"], arrays["cells"], values, label(f"{kind} of {name}"), labels)
         yield "fields", "Mean and standard deviation at the end time", figure

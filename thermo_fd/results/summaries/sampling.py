@@ -11,7 +11,7 @@ from thermo_fd.analysis.sampling.batches import CHECKED
 from thermo_fd.analysis.sampling.estimates import Estimate
 from thermo_fd.analysis.sampling.sweep import SampledStatistics
 from thermo_fd.analysis.uncertainty.exceedance import moved_by
-from thermo_fd.analysis.uncertainty.sampling import BOUND_OUTPUTS, band_times
+from thermo_fd.analysis.uncertainty.sampling import BOUND_OUTPUTS
 from thermo_fd.analysis.uncertainty.statistics import LEVELS
 from thermo_fd.analysis.uncertainty.uq import Sampled
 from thermo_fd.doubts import Doubt, Kind
@@ -19,6 +19,7 @@ from thermo_fd.model.case import Case
 from thermo_fd.results.record import Record
 from thermo_fd.results.summaries.bounds import GROWTH_UNCONVERGED
 from thermo_fd.results.summaries.exceedance import record_probability
+from thermo_fd.results.summaries.profiles import record_profiles, rough_profiles
 from thermo_fd.results.summaries.uncertainty import (
     ASSUMES_THE_MODEL,
     STORED_DRAWS,
@@ -100,7 +101,7 @@ class SamplingRecorder(Recorder):
 
     def _arrays(self, found: SampledStatistics) -> None:
         """The samples are the draws that were solved on the case itself. Only the first of them have the bound."""
-        case, blank, spreads = self._case, np.where(found.defined, 0, np.nan), list(found.spreads.values())
+        spreads = list(found.spreads.values())
         own = np.array([draw for draw, sample in found.own.items() if "failure" not in sample], dtype=int)
         outputs = np.full((spreads[0].numbered[-1] + 1, len(spreads)), np.nan)
         for column, spread in zip(outputs.T, spreads, strict=True):
@@ -110,17 +111,8 @@ class SamplingRecorder(Recorder):
             "sample_outputs": outputs[own],
             "sample_weights": np.full(len(own), 1 / len(own)),
             "draws": np.column_stack([np.resize(s.draws, min(STORED_DRAWS, len(spreads[0].draws))) for s in spreads]),
-            "times": band_times(case),
-            "points": case.mesh.points,
-            "cells": case.mesh.cells_anticlockwise,
-            "bands": np.stack([curve.quantiles for curve in found.curves], axis=-1) + blank,
-            "series_mean": np.array([curve.mean for curve in found.curves]).T + blank,
-            "series_std": np.array([curve.std for curve in found.curves]).T + blank,
-            "field_mean": np.array([field.mean for field in found.fields]),
-            "field_std": np.array([field.std for field in found.fields]),
         }
-        if case.mesh.dimension == 1:
-            self._result.arrays["field_bands"] = np.stack([field.quantiles for field in found.fields], axis=1)
+        record_profiles(self._result, self._case, found, lambda: np.stack([f.quantiles for f in found.fields], axis=1))
 
     def _unmet(self, found: SampledStatistics) -> Iterator[Doubt]:
         """A stated number of samples has no tolerance to meet, unless that is stated too."""
@@ -143,17 +135,10 @@ class SamplingRecorder(Recorder):
                 f"deviation may be off by more than their standard errors. Quote the quantiles, or raise {key}.",
             )
 
-    def _rough(self, found: SampledStatistics) -> Iterator[Doubt]:
-        case = self._case
-        groups = {"bands": (case.quantities, found.curves), "fields": (case.families.fields, found.fields)}
-        errors = self._result.summary["validation_errors"] = {
-            kind: {name: profile.validation_error for name, profile in zip(*group, strict=True)}
-            for kind, group in groups.items()
-        }
-        for kind, by_name in errors.items():
-            if rough := [f"{name} ({error:.2g})" for name, error in by_name.items() if error > _ROUGH_PROFILE]:
-                text = f"The {kind} are rough. Their means are off by about these shares of their deviations: "
-                yield Doubt(Kind.SURROGATE, "uq.samples", f"{text}{', '.join(rough[:8])}.")
+    def _rough(self) -> Iterator[Doubt]:
+        for kind, rough in rough_profiles(self._result, self._case, _ROUGH_PROFILE):
+            text = f"The {kind} are rough. Their means are off by about these shares of their deviations: "
+            yield Doubt(Kind.SURROGATE, "uq.samples", f"{text}{', '.join(rough[:8])}.")
 
     def _about_draws(self, found: SampledStatistics) -> Iterator[Doubt]:
         """Coarse levels may solve what the case itself cannot, so the share that fails is also read on that."""

@@ -10,7 +10,7 @@ from thermo_fd.analysis.bounds.hypotheses import DECISIVE
 from thermo_fd.analysis.bounds.planning import Plan
 from thermo_fd.analysis.uncertainty.inputs import Inputs
 from thermo_fd.analysis.uncertainty.profiles import Profiles
-from thermo_fd.analysis.uncertainty.sampling import Bound, band_times, doubts_of
+from thermo_fd.analysis.uncertainty.sampling import Bound, doubts_of
 from thermo_fd.analysis.uncertainty.statistics import LEVELS, Spread, WideSpread
 from thermo_fd.analysis.uncertainty.two_level import Correction
 from thermo_fd.analysis.uncertainty.uq import ROUGH_PROFILE, Calibrated, Sampled, Statistics, Unsuited
@@ -20,6 +20,7 @@ from thermo_fd.model.settings.uq import PlanSettings
 from thermo_fd.results.record import Record
 from thermo_fd.results.summaries.accuracy import as_keys
 from thermo_fd.results.summaries.bounds import GROWTH_UNCONVERGED, POLYGON, record_hypotheses
+from thermo_fd.results.summaries.profiles import record_profiles, rough_profiles
 from thermo_fd.results.surrogate import record_surrogates
 
 # A doubt about samples that stand for less probability than this cannot move a 5% or 95% quantile much.
@@ -179,31 +180,10 @@ class Recorder:
             )
 
     def _profiles(self, found: Profiles) -> None:
-        case, blank = self._case, np.where(found.defined, 0, np.nan)
-        self._result.arrays |= {
-            "times": band_times(case),
-            "points": case.mesh.points,
-            "cells": case.mesh.cells_anticlockwise,
-            "bands": np.stack([curve.quantiles for curve in found.curves], axis=-1) + blank,
-            "series_mean": np.array([curve.mean for curve in found.curves]).T + blank,
-            "series_std": np.array([curve.std for curve in found.curves]).T + blank,
-            "field_mean": np.array([field.mean for field in found.fields]),
-            "field_std": np.array([field.std for field in found.fields]),
-        }
-        if case.mesh.dimension == 1:
-            self._result.arrays["field_bands"] = found.field_bands()
-        groups = {"bands": (case.quantities, found.curves), "fields": (case.families.fields, found.fields)}
-        errors = self._result.summary["validation_errors"] = {
-            kind: {name: spread.validation_error for name, spread in zip(*group, strict=True)}
-            for kind, group in groups.items()
-        }
-        for kind, by_name in errors.items():
-            if rough := [f"{name} ({error:.2g})" for name, error in by_name.items() if error > ROUGH_PROFILE]:
-                self._result.warn(
-                    Kind.SURROGATE,
-                    "uq.samples",
-                    f"The {kind} are rough, with these validation errors: {', '.join(rough[:8])}. Raise uq.samples.",
-                )
+        record_profiles(self._result, self._case, found, found.field_bands)
+        for kind, rough in rough_profiles(self._result, self._case, ROUGH_PROFILE):
+            text = f"The {kind} are rough, with these validation errors: {', '.join(rough[:8])}. Raise uq.samples."
+            self._result.warn(Kind.SURROGATE, "uq.samples", text)
 
 
 def record_budget(result: Record, own_errors: Mapping[str, float]) -> None:
