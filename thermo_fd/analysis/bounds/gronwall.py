@@ -11,6 +11,9 @@ from thermo_fd.model.geometry.mesh import Mesh
 from thermo_fd.model.kernels import Aggregation
 from thermo_fd.workbench import Workbench
 
+# A vessel has no diffusivity, and no drift that this would divide.
+_TINY = 1e-300
+
 
 def beyond_gronwall(case: Case) -> list[str]:
     """What the case has that the argument does not cover."""
@@ -90,7 +93,7 @@ class _Rates:
 
     def __call__(self) -> np.ndarray:
         case, norm = self._case, np.linalg.norm
-        K, D = self._least("K")[:, 0], self._least("D")
+        K, D = self._least("K")[:, 0], np.maximum(self._least("D"), _TINY)
         T, F, A, B = map(self._largest, "TFAB")
         speed = norm(self._largest("velocity"), axis=1)
         u, v = (self._per_step(np.abs(self._fields[name]).max(axis=2)) for name in "uv")

@@ -40,6 +40,8 @@ LEAST_SPECIES_TO_WARN_OF_THE_CUT = 10
 _CLEARLY_CUT = 0.03
 # With this share of Σ i² u in the last doubling of size, the cut starts to move that sum by a per cent.
 _CLEARLY_NEAR_THE_LARGEST = 0.05
+# Under this share of what is elsewhere, what reaches a place may be the noise ahead of a front.
+_ARRIVED = 1e-6
 _GELATION = (
     "This kernel grows faster than the cluster size, so the clusters can gel: in a finite time their mass runs off to "
     "infinite sizes. Past that gelation no sizes.largest is enough, so end the run before it, or add breakup."
@@ -62,6 +64,7 @@ class Gauge(NamedTuple):
     most, least: a coefficient that uses the fields, and minus that. falling: minus the slope of what is stored.
     cut: the share of the colliding mass that would form clusters past the largest size.
     top, moment: Σ i² u over the last doubling of the size classes, and over all of them.
+    Their subject is a place, or empty for the whole domain.
     closed: minus the free share of the pores. surplus: the share of the supplied water that has no way out.
     backflow, pile-up: the water that enters an outflow or leaves a closed wall, over the most anywhere.
     peclet: the cell Péclet number of a solved flow.
@@ -290,15 +293,17 @@ class Health:
                 yield Ailment(text, key=key, kind=Kind.MEANING)
 
     def _near_the_largest(self) -> Iterator[Ailment]:
-        aggregation = self._case.aggregation
-        for key, (top, *_) in self._of("top"):
-            if aggregation and _CLEARLY_NEAR_THE_LARGEST * (whole := self._peak("moment", key)) < top < np.inf:
+        aggregation, key = self._case.aggregation, "sizes.largest"
+        for place, (top, *_) in self._of("top"):
+            whole = max(self._peak("moment", place), _ARRIVED * self._peak("moment", ""))
+            if aggregation and _CLEARLY_NEAR_THE_LARGEST * whole < top < np.inf:
                 text = (
                     f"Mass reaches {key} = {aggregation.classes.largest:,}: the last doubling of size holds "
-                    f"{top / whole:.0%} of Σ i² u, so the cut shapes the answer, and the error bars leave that out. "
-                    f"Raise {key}.{f' {_GELATION}' * aggregation.gels}"
+                    f"{top / whole:.0%} of Σ i² u{place}, so the cut shapes the answer, "
+                    f"and the error bars leave that out. Raise {key}.{f' {_GELATION}' * aggregation.gels}"
                 )
                 yield Ailment(text, key=key, kind=Kind.MEANING)
+                return
 
     def ailments(self) -> list[Ailment]:
         symptoms = [*self._negative(), *self._overfilled()]

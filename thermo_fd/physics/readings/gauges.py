@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import ufl
 
 from thermo_fd.arrays.graph import SCALAR, UNIFORM, Expr, IndexSet, Shape, Symbol, constant, is_zero, sum_to
 from thermo_fd.arrays.operations import join, maximum, mix_rows
-from thermo_fd.model.case import role_of
+from thermo_fd.model.case import Case, role_of
 from thermo_fd.model.checks.health import BLOCKING, LEAST_SPECIES_TO_WARN_OF_THE_CUT, Gauge
 from thermo_fd.model.fields import CARRIED, FREE_SHARE
 from thermo_fd.physics import forms
@@ -14,6 +15,8 @@ from thermo_fd.physics.flow import Flow
 from thermo_fd.physics.step import Step
 
 _Readings = Iterator[tuple[list[Gauge], Expr]]
+# Each costs a pass over the vertices in every step.
+_MOST_PROBES = 6
 
 
 def _extremes(step: Step, watch_swings: bool) -> _Readings:
@@ -68,14 +71,28 @@ def _isotherms(step: Step) -> _Readings:
         yield [Gauge("falling", key)], maximum(-c.outside_retardation(family) - c.storage(family, step.new).slope)
 
 
+def _places_that_are_read(case: Case) -> dict[str, np.ndarray]:
+    """The vertices of the outlets and of the first few probes. Few clusters may get there, but the largest ones."""
+    mesh, points = case.mesh, list(dict.fromkeys(q.at for q in case.quantities.values() if q.at))[:_MOST_PROBES]
+    outlets = (wall for wall in case.walls if wall.conditions["u"][0].kind == "outflow")
+    found = {f" at boundary.{wall.name}": mesh.vertices_of(wall.facets) for wall in outlets}
+    return found | {
+        f" at {list(at)}": mesh.cells_at(mesh.locate(np.array([at]))[0]) for at in points if not case.vessel
+    }
+
+
 def _near_the_largest(step: Step, live: frozenset[str]) -> _Readings:
     """Σ i² u, which is what light scattering sees and what feels the cut first: in the last doubling, and in all."""
     classes = step.case.classes
     if classes.per_doubling and "rate" in live:
         moments = ufl.max_value(step.new["u"], 0) * constant(classes.sizes[:, None] ** 2)
+        space = step.discretisation.space
         for kind, counted in (("top", classes.sizes > classes.largest / 2), ("moment", classes.sizes > 0)):
             total = step.coefficients.sum_over_species(constant(counted[:, None]) * moments)
-            yield [Gauge(kind, "sizes.largest")], maximum(total)
+            yield [Gauge(kind, "")], maximum(total)
+            for place, vertices in _places_that_are_read(step.case).items():
+                there = constant(np.isin(space.numbers, vertices), space.vertices.columns)
+                yield [Gauge(kind, place)], maximum(total * there)
 
 
 def _cut_collisions(step: Step, live: frozenset[str]) -> _Readings:
