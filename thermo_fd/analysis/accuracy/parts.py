@@ -13,8 +13,8 @@ from thermo_fd.analysis.accuracy.richardson import ROUGH_ORDER, estimate
 from thermo_fd.analysis.accuracy.twins import Measure, Outputs, Twins
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.model.checks.resolution import jumps_inside_cells
-from thermo_fd.model.checks.sizes import jumps_between_classes
-from thermo_fd.model.evaluation import stays_uniform
+from thermo_fd.model.checks.sizes import jumps_between_classes, order_of_gathering
+from thermo_fd.model.evaluation import on_vertices, stays_uniform
 from thermo_fd.workbench import Values
 
 _RUNS_FOR_AN_ORDER = 3
@@ -131,9 +131,9 @@ class _Comparison:
             return self._by_way_of(Level(-1, -2), Level(-1, -1), Level(-2, -1), Level(-2, -2))
         return self.solve(Level(-1 if -1 in meshes else 0, level, sizes))
 
-    def _with_misplacement(self, errors: Outputs, base: Outputs) -> Outputs | None:
-        """Nested meshes may all take a jump to the same face, and so agree. Moving it shows what is at stake."""
-        moved = _Comparison(self._twins.moved, self._measure, self._values, self._assumed).solve(Level())
+    def _with_misplacement(self, errors: Outputs, base: Outputs, twins: Twins) -> Outputs | None:
+        """Nested grids may misplace a jump alike, or so that other errors cancel. Moving it shows what is at stake."""
+        moved = _Comparison(twins, self._measure, self._values, self._assumed).solve(Level())
         return moved and [np.maximum(e, np.abs(own - other)) for e, own, other in zip(errors, base, moved, strict=True)]
 
     def _in_sizes(self, base: Outputs) -> Outputs | None:
@@ -146,8 +146,11 @@ class _Comparison:
         # Coarser grids that are not nested in this one err in ways of their own, so then a finer one is run too.
         nested = coarser if classes.per_doubling % 4 == 0 else coarser[:1]
         ladder = _ladder(lambda level: self.solve(Level(sizes=level)), base, nested, (1, 2))
-        order = ROUGH_ORDER if jumps_between_classes(self._case) else _ORDER_IN_SIZE
-        return self._estimates(ladder, lambda level: count(level + 1) / count(level), order)
+        values, rough = on_vertices(self._case, self._values or {}), jumps_between_classes(self._case)
+        order = order_of_gathering(self._case, values, list(map(count, sorted(ladder)[-2:])))
+        order = float(np.clip(order, ROUGH_ORDER, ROUGH_ORDER if rough else _ORDER_IN_SIZE))
+        errors = self._estimates(ladder, lambda level: count(level + 1) / count(level), order)
+        return self._with_misplacement(errors, base, self._twins.moved_in_size) if rough and errors else errors
 
     def parts(self, base: Outputs) -> Parts:
         rough = jumps_inside_cells(self._case, self._case.mesh)
@@ -167,7 +170,7 @@ class _Comparison:
         steps = _ladder(partial(self._in_time, meshes, -1 if fewer else 0), wanted, longer, shorter)
         space = self._estimates(meshes, self._mesh_ratio, ROUGH_ORDER if rough else _ORDER_IN_SPACE)
         time = self._estimates(steps, self._step_ratio, self._case.time.order)
-        space = self._with_misplacement(space, base) if rough and space else space
+        space = self._with_misplacement(space, base, self._twins.moved) if rough and space else space
         return Parts(_no_error(base) if uniform else space, time, self._in_sizes(base))
 
 

@@ -123,11 +123,12 @@ def _findings(twins: Twins, values: Values, extras: Extras) -> Iterator[_Finding
     soon, errors = _just_after_a_jump(case, values, curves.times), curves.errors(base, scales, parts)
     unchecked = "has a part of its error that could not be checked" if errors.unchecked else None
     for k, (name, error) in enumerate(errors.by_name.items()):
+        stirs = "is zero at all times, but not in the runs that it is compared with"
         yield _Finding(
             name=f"quantities.{name}",
             greatest=error.greatest,
             errors=_largest_errors(parts, k, soon, _weights(case, name, error, curves.times, base[k])),
-            blind=error.blind or unchecked,
+            blind=error.blind or (stirs if error.worst.total and not error.greatest else unchecked),
         )
     for k, name in enumerate(extras, count):
         greatest = np.abs(np.nan_to_num(outputs[k], posinf=0, neginf=0)).max()

@@ -118,3 +118,8 @@ class Twins:
     def moved(self) -> Twins:
         """The twins of the case with each jump that lies inside cells moved by one."""
         return Twins(Workbench(with_jumps_moved(self.base.case), self.base.comm))
+
+    @cached_property
+    def moved_in_size(self) -> Twins:
+        """The same for the jumps between size classes."""
+        return Twins(Workbench(with_classes(self.base.case, self.per_doubling(0), jumps_moved=True), self.base.comm))

@@ -18,7 +18,7 @@ from thermo_fd.inputs.case.physics import ModelReader, read_mollifier
 from thermo_fd.inputs.case.quantities import read_quantities
 from thermo_fd.inputs.case.schema import REQUIRED, Scope, Table, describe, require_name
 from thermo_fd.inputs.case.settings.general import SETTINGS_TABLES, read_settings
-from thermo_fd.inputs.case.sizes import VESSEL, is_vessel, says_vessel, with_vessels, without_places
+from thermo_fd.inputs.case.sizes import JUMPS_MOVED, VESSEL, is_vessel, says_vessel, with_vessels, without_places
 from thermo_fd.inputs.text import read_text
 from thermo_fd.model import limits
 from thermo_fd.model.case import Case, Time
@@ -104,9 +104,9 @@ def with_resolution(case: Case, keys: Mapping[str, Any]) -> Case:
     return replace(load_case(case, keys), settings=case.settings)
 
 
-def with_classes(case: Case, per_doubling: int) -> Case:
+def with_classes(case: Case, per_doubling: int, jumps_moved: bool = False) -> Case:
     """With other size classes, and all else as it is, even where that is no longer as it was written."""
-    other = load_case(case, {"sizes.per_doubling": per_doubling})
+    other = load_case(case, {"sizes.per_doubling": per_doubling} | ({JUMPS_MOVED: True} if jumps_moved else {}))
     sized = ("species", "families", "coefficients", "aggregation", "boundaries", "wells", "vocabulary", "written")
     return replace(
         case,
@@ -259,7 +259,7 @@ def case_of(tables: dict[str, Any], folder: Path) -> Case:
     root = Table(
         with_fields_as_definitions(with_vessels(tables)),
         "",
-        (*_TABLES, *{OWN_EXPERIMENT} & tables.keys()),
+        (*_TABLES, *{OWN_EXPERIMENT, JUMPS_MOVED} & tables.keys()),
         scope,
     )
     if root.raw("format", _FORMAT) != _FORMAT:

@@ -9,6 +9,8 @@ from thermo_fd.model import limits
 from thermo_fd.model.sizes.classes import Classes
 
 VESSEL = "vessel"
+# A key that no user writes. It marks the twin that shows what the place of a jump in size is worth.
+JUMPS_MOVED = "(jumps moved)"
 # The vessel is held as one cell of unit length, and is read at its middle.
 MIDDLE = [0.5]
 # It has two coarser twins, and an error of a few per cent at most. A tolerance starts from it.
@@ -27,6 +29,7 @@ def read_classes(root: Table, model: Table) -> Classes:
     classes = Classes(
         table.integer("largest", REQUIRED, 1, limits.CLUSTER_SIZE),
         table.integer("per_doubling", _USUAL_PER_DOUBLING, 1, limits.SPECIES),
+        JUMPS_MOVED in root,
     )
     limits.require_at_most(len(classes), limits.SPECIES, "sizes.per_doubling", "classes")
     return classes
@@ -82,6 +85,10 @@ def with_vessels(tables: Mapping[str, Any]) -> dict[str, Any]:
 
     found = {**tables, "mesh": {"shape": VESSEL}} if vessel else dict(tables)
     if isinstance(quantities := tables.get("quantities"), Mapping):
+        for name in (
+            name for name, entry in quantities.items() if vessel and isinstance(entry, Mapping) and "flux" in entry
+        ):
+            raise InputError(f"quantities.{name}.flux: a vessel is closed and well mixed, so nothing passes.")
         found["quantities"] = {name: placed(entry) for name, entry in quantities.items()}
     if isinstance(observations := tables.get("observations"), list):
         found["observations"] = list(map(placed, observations))

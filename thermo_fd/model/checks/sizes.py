@@ -1,6 +1,6 @@
 """Whether the size classes hold all of a case's data, and can follow its formulas."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -14,7 +14,8 @@ from thermo_fd.model.sizes.rules import Rule, rule_for
 
 # A smaller share of the mass or of the number is less than the error of the classes themselves.
 _MOST_MISSED = 1e-3
-_MOST_CUT_OFF = 0.01
+# Of the mass and of Σ i² u, which light scattering sees. A tolerance that is smaller takes their place.
+_MOST_CUT_OFF = {"mass": 0.01, "Σ i² u": 0.05}
 # Data are looked at up to this many times the largest size.
 _BEYOND = 1000
 _SAMPLED_POINTS = 5
@@ -70,6 +71,20 @@ def jumps_between_classes(case: Case) -> bool:
     return any(edges.any() for _, tree in case.sizing.at_classes for edges in _passed_in_wide_gaps(case, tree))
 
 
+def order_of_gathering(case: Case, values: Values, counts: Sequence[int]) -> float:
+    """How fast the data's error falls over these rising numbers of classes to a doubling.
+
+    It is 2 for a broad distribution. One that is narrower than a class may gain as little as the first order.
+    """
+    orders = [np.inf]
+    for formula, rule in case.sizing.rules.items():
+        amounts = np.abs(np.nan_to_num(_by_size(case, formula, rule, values), posinf=0, neginf=0)).sum(axis=1)
+        spreads = np.array([amounts @ Classes(case.classes.largest, count).spread_of(rule.sizes) for count in counts])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            orders += list(-np.diff(np.log(spreads)) / np.diff(np.log(counts)))
+    return float(np.nanmin(orders))
+
+
 def misread_formulas(case: Case, values: Values) -> Iterator[Doubt]:
     for (key, formula), is_amount in case.sizing.at_classes.items():
         if case.sizing.depends_on_widths(formula, is_amount):
@@ -94,8 +109,12 @@ def cut_data(case: Case, values: Values) -> Iterator[Doubt]:
                 yield Doubt(Kind.MEANING, key, f"{key}: {text}. For monomers alone, multiply it by step(1.5 - i).")
             continue
         rule = rule_for(formula, Classes(min(_BEYOND * largest, 2**52), 1), _numbers(values), also_at=largest)
-        mass = rule.sizes * np.abs(np.nan_to_num(_by_size(case, formula, rule, values), posinf=0, neginf=0)).sum(axis=1)
-        if (cut := mass[rule.sizes > largest].sum()) > _MOST_CUT_OFF * mass.sum():
-            text = f"{cut / mass.sum():.0%} of its mass or more is in sizes above sizes.largest = {largest:,}"
-            remedy = "Raise sizes.largest, or end the formula with a factor step(... - i)"
-            yield Doubt(Kind.MEANING, key, f"{key}: {text}, and is left out. {remedy}.")
+        number = np.abs(np.nan_to_num(_by_size(case, formula, rule, values), posinf=0, neginf=0)).sum(axis=1)
+        for power, (what, most) in enumerate(_MOST_CUT_OFF.items(), 1):
+            moment, most = rule.sizes**power * number, min(most, case.settings.accuracy.tolerance or 1)
+            if (cut := moment[rule.sizes > largest].sum()) > most * moment.sum():
+                percent = float(f"{100 * cut / moment.sum():.2g}")
+                text = f"{percent:g}% of its {what} or more is in sizes above sizes.largest = {largest:,}"
+                remedy = "Raise sizes.largest, or end the formula with a factor step(... - i)"
+                yield Doubt(Kind.MEANING, key, f"{key}: {text}, and is left out. {remedy}.")
+                break

@@ -1,6 +1,6 @@
 """The cluster sizes that a case follows, and the fixed pivot that shares any other size between two of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -21,10 +21,14 @@ class Mergers(NamedTuple):
 
 @dataclass(frozen=True)
 class Classes:
-    """With no `per_doubling`, they are all the whole sizes, as in the paper."""
+    """With no `per_doubling`, they are all the whole sizes, as in the paper.
+
+    With `jumps_moved`, a formula's jump that lies among the sizes between two classes is read one class early.
+    """
 
     largest: int
     per_doubling: int | None = None
+    jumps_moved: bool = field(default=False, repr=False)
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -63,6 +67,14 @@ class Classes:
         """The row at or under each size, and the share that goes to the next row, which keeps number and mass."""
         rows = self.sizes.searchsorted(sizes, side="right") - 1
         return rows, (sizes - self.sizes[rows]) / self._gaps[rows]
+
+    def spread_of(self, sizes: np.ndarray) -> np.ndarray:
+        """The variance that sharing gives a cluster of each size, over the square of that size."""
+        rows, upper = self.pivots(sizes)
+        return upper * (1 - upper) * (self._gaps[rows] / sizes) ** 2
+
+    def size_for_jumps(self, row: int) -> float:
+        return float(self.sizes[row] + self._gaps[row] * (self.jumps_moved and self._gaps[row] > 1))
 
     @cached_property
     def staying(self) -> np.ndarray:

@@ -93,6 +93,8 @@ class Species:
 
     def advice(self, name: str) -> str | None:
         """For an unknown name that size classes explain."""
+        if name in ("i", *self.usable):
+            return "It belongs to one size. For a total over the sizes, write it inside sum(...), as in sum(i * u)."
         if not (self.classes.per_doubling and (parts := re.fullmatch(r"(.*?)([1-9][0-9]{0,15})", name))):
             return None
         stem, size = parts[1], int(parts[2])
@@ -111,6 +113,8 @@ class Species:
         size = float(self.classes.sizes[row])
         own = {**self._own, **{name: name for name in self.usable}}
         fields = {name: Expression(f"{family}{size:.0f}") for name, family in own.items()}
+        if (later := self.classes.size_for_jumps(row)) != size:
+            tree = tree.rewritten(lambda node: node.substitute("i", Expression(later)) if node.jumps else None)
         return tree.substitute_all({"i": Expression(size), **fields})
 
     def note(self, tree: Expression, is_amount: bool = False) -> None:

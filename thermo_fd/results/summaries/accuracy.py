@@ -77,10 +77,14 @@ def _unknown_errors(errors: Mapping[str, QuantityError]) -> Iterator[Doubt]:
 
 
 def record_errors(result: Record, case: Case, found: QuantityErrors) -> None:
+    def total(size: Size) -> float | None:
+        """With a part unchecked, the others are a fair guess only if they show some error. None is for the classes."""
+        return None if "sizes" in found.unchecked or (found.unchecked and not size.total) else size.total
+
     result.summary["quantity_errors"] = {
         name: {
-            "value": e.own.total,
-            "largest": e.worst.total,
+            "value": total(e.own),
+            "largest": total(e.worst),
             **{part: getattr(e.own, part) for part in resolutions(case)},
             "worst_time": e.when,
             "greatest": e.greatest,
