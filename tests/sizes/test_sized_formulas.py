@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from sized import MONOMERS, sized_column, vessel
-from support import column, said
+from support import box, column, said
 
 import thermo_fd
 from thermo_fd.model.evaluation import evaluate_at
@@ -118,7 +118,10 @@ def test_a_users_own_names_win():
         ({"initial__u": "1 / sum(u)"}, "initial.u: .* 'u' is not known here"),
         ({"initial__u": "x"}, "'x' is not known here"),
         ({"initial__u": "log(5 - i)"}, "initial.u: the expression is undefined"),
-        ({"quantities__q": {"flux": "sum(u^2)", "through": "left"}}, "must be proportional to u"),
+        (
+            {"mesh": box(4), "model__D": 1, "quantities": {"q": {"flux": "sum(u^2)", "through": "left"}}},
+            "must be proportional to u",
+        ),
         ({"mesh": {"shape": "vessel", "cells": [4]}}, "mesh.cells: a vessel is well mixed"),
         ({"model__velocity": 1}, "mesh: it is required"),
     ],

@@ -93,7 +93,7 @@ class Species:
 
     def advice(self, name: str) -> str | None:
         """For an unknown name that size classes explain."""
-        if name in ("i", *self.usable):
+        if name in ("i", *self.usable) and len(self.classes) > 1:
             return "It belongs to one size. For a total over the sizes, write it inside sum(...), as in sum(i * u)."
         if not (self.classes.per_doubling and (parts := re.fullmatch(r"(.*?)([1-9][0-9]{0,15})", name))):
             return None
