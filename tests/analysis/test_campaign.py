@@ -267,3 +267,23 @@ def test_an_observed_flux_may_be_a_sum_over_the_species():
         return misfit_for(case).predictions(np.ones(4), taped=False)
 
     assert fluxes("sum(i * u)") == pytest.approx(fluxes("u1") + 2 * fluxes("u2"))
+
+
+def test_an_interval_is_not_cut_short_by_a_rate_that_sits_on_its_bound():
+    """No colloid detaches, so the first guess along the profile of A sends B into another valley."""
+    rows = {"file": "columns.csv", "by": "run", "time": "t", "measured": "c", "value": "u1", "at": [10]}
+    rows["where"] = " or ".join(f'run == "c{k}"' for k in range(5))
+    unknowns = {"R": {"min": 1, "max": 5}, "dispersivity": {"min": 0.01, "max": 5}}
+    unknowns |= {"A1": {"min": 1e-3, "max": 10, "each": True}, "B1": {"min": 1e-4, "max": 10, "each": True}}
+    fixed = {"accuracy": {}, "mesh__cells": [100], "time": {"end": 10, "step": 0.025, "scheme": "bdf2"}}
+    keys = {"parameters": {"R": 1.2}, "model__B": 0.01, "experiments": {}, "observations": [rows]}
+    result = thermo_fd.estimate(fault("batch", **fixed, **keys, estimate={"parameters": unknowns, "refine": False}))
+    assert result["estimates"]["A1[c0]"]["interval"][1] == pytest.approx(0.055, abs=1e-3)  # by the closed form
+
+
+def test_a_derived_number_with_a_pole_in_its_interval_has_no_limit():
+    plain = thermo_fd.estimate(changed(thermo_fd.example("column"), estimate__refine=False))["estimates"]["A1"]
+    definitions = {"steep": f"1 / (A1 - {plain['value'] + plain['std']})", "mild": "1 / A1"}
+    case = changed(thermo_fd.example("column"), definitions=definitions, estimate__derived=list(definitions))
+    found = thermo_fd.estimate(changed(case, estimate__refine=False))["derived"]
+    assert (found["steep"]["no_limit"], found["mild"]["no_limit"]) == (["lower", "upper"], [])

@@ -17,8 +17,9 @@ _MOST_CORRELATED = 30
 
 def _interval(found: dict[str, Any]) -> str:
     ends = dict(zip(("lower", "upper"), found.get("interval", (None, None)), strict=True))
-    known = [end for end in ends.values() if end not in (None, found["value"]) and found["value"] is not None]
-    place, loose = min((abs(end - found["value"]) / 2 for end in known), default=0), found.get("no_limit", ())
+    loose, value = found.get("no_limit", ()), found["value"]
+    known = [end for side, end in ends.items() if side not in loose and end not in (None, value) and value is not None]
+    place = min((abs(end - value) / 2 for end in known), default=0)
     texts = [
         f"no {side} limit" if side in loose else rounded(end, min(place, abs(end or 0))) for side, end in ends.items()
     ]

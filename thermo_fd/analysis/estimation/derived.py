@@ -121,10 +121,17 @@ def _along_one(derived: Derived, z: np.ndarray, interval: Interval) -> Range:
     (variable,), ends = derived.variables, (interval.lower, interval.upper)
     middle = z[variable.entries.start]
     nodes = np.linspace(max(ends[0].z, middle - FARTHEST), min(ends[1].z, middle + FARTHEST), _POINTS_ALONG)
-    values = derived(np.broadcast_to(nodes[:, None], (len(nodes), variable.entries.stop)))
-    limits = []
+
+    def at(nodes: np.ndarray) -> np.ndarray:
+        return derived(np.broadcast_to(nodes[:, None], (len(nodes), variable.entries.stop)))
+
+    values, limits = at(nodes), []
     for sign in (-1, 1):
-        extreme = sign * np.max(np.where(np.isnan(values), -np.inf, sign * values))
+        top = int(np.argmax(np.where(np.isnan(values), -np.inf, sign * values)))
+        extreme, closer = values[top], at(np.linspace(*nodes.take([top - 1, top + 1], mode="clip"), _POINTS_ALONG**2))
+        if (sign * (closer - extreme) > np.nanmax(values) - np.nanmin(values)).any():  # it has a pole there
+            limits.append(Limit(sign * math.inf, False, True))
+            continue
         open_ends = [
             end for end, value in zip(ends, values[[0, -1]], strict=True) if value == extreme and not end.limited
         ]

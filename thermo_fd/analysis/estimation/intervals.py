@@ -23,6 +23,9 @@ _FAR_FROM_NORMAL = 0.5
 # The same if, at an end, the rise is this much more than it is once the other variables are fitted again.
 _BENT = 0.1
 _MOST_PROFILE_POINTS = 16
+# Two points of a profile whose distances are within this ratio should not differ by so much in their rise.
+_CLOSED = 0.9
+_CLIFF = 0.7
 # Along a profile, in the scaled variables. A longer one may leave what can be solved.
 LONGEST_FIRST_STEP = 1.5
 # How far to look where there is no bound, in the scaled variables.
@@ -134,9 +137,11 @@ class Profiles:
             return np.insert(free, entry, value)
 
         starts = [np.clip(guess, *bounds)[others] for guess in guesses]
-        start = next((s for s in starts if np.isfinite(self._residuals(whole(s), bool(others.any()))).all()), None)
-        if start is None or not others.any():
-            return self._rise(self._residuals(whole(starts[0]), False)), whole(starts[0])
+        # A guess that leans on an idle variable may lie in another valley, so the search starts from the lowest.
+        rises = [self._rise(self._residuals(whole(start), False)) for start in starts[: 1 + others.any()]]
+        start = starts[int(np.argmin(rises))]
+        if not (math.isfinite(min(rises)) and others.any()):
+            return min(rises), whole(start)
 
         def jacobian(free: np.ndarray) -> np.ndarray:
             point = whole(free)
@@ -175,7 +180,7 @@ class Profiles:
         """Steps outwards until the rise passes one, and then closes in."""
         origin, bound = self._z[entry], self._misfit.bounds[sign > 0][entry]
         room, distance = min(abs(bound - origin), FARTHEST), min(reach, LONGEST_FIRST_STEP)
-        inside, outside, point = (0.0, 0.0), None, self._z
+        inside, outside, point, retried = (0.0, 0.0), None, self._z, False
         for _ in range(_MOST_PROFILE_POINTS):
             distance = min(distance, room)
             heading = (point - self._z) / inside[0] if inside[0] else move
@@ -191,10 +196,13 @@ class Profiles:
                 outside = distance, min(rise, 1e3)
             if outside is None:
                 distance *= float(np.clip(1.05 / max(rise, 1e-9), 1.1, 3))
+            elif not retried and inside[0] > _CLOSED * outside[0] and outside[1] - inside[1] > _CLIFF:
+                distance, outside, retried = outside[0], None, True  # that refit may have ended in another valley
             else:
                 share = np.clip((1 - inside[1]) / (outside[1] - inside[1]), 0.15, 0.95)
                 distance = inside[0] + (outside[0] - inside[0]) * float(share)
-        return End(z=origin + sign * distance if outside else bound, limited=bool(outside), profiled=True, point=point)
+        end = origin + sign * outside[0] if outside else bound  # out of tries, it errs on the wide side
+        return End(z=end, limited=bool(outside), profiled=True, point=point)
 
     def interval(self, entry: int, check: bool = True) -> Interval | None:
         """None if the noise is not known. Without `check`, the misfit is taken to be quadratic."""

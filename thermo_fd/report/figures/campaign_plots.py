@@ -39,13 +39,16 @@ def _scale(values: np.ndarray) -> str:
 
 
 def _points(panel: Any, x: np.ndarray, entries: list[dict[str, Any]]) -> np.ndarray:
-    """An interval with no limit would flatten all the others, so it gets a hollow mark and no bar."""
+    """A side with no limit would flatten all the other bars, so it gets none, and the mark is hollow."""
     values = np.array([entry["value"] for entry in entries])
     ends = np.array([entry.get("interval", [None, None]) for entry in entries], dtype=float).T
-    loose = np.array([bool(entry.get("no_limit")) for entry in entries]) | np.isnan(ends).any(axis=0)
-    panel.errorbar(x[~loose], values[~loose], np.abs(ends - values)[:, ~loose], fmt="o", color=BLUE, markersize=4)
+    sides = np.isnan(ends) | [[side in entry.get("no_limit", ()) for entry in entries] for side in ("lower", "upper")]
+    panel.errorbar(x, values, np.where(sides, 0, np.abs(ends - values)), fmt="o", color=BLUE, markersize=4)
+    loose = sides.any(axis=0)
     if loose.any():
-        panel.plot(x[loose], values[loose], "o", color=BLUE, mfc="white", markersize=4, label="not limited by the data")
+        panel.plot(
+            x[loose], values[loose], "o", color=BLUE, mfc="white", markersize=4, zorder=3, label="no limit where no bar"
+        )
         panel.legend()
     panel.set_yscale(_scale(values[~loose]) if values.min() > 0 and not loose.all() else "linear")
     return values
