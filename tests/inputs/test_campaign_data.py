@@ -196,3 +196,24 @@ def test_a_file_is_split_once_for_all_its_tables_and_afresh_for_the_next_command
     assert speeds(case) == {"A": 3}
     csv("run,flow,t,c|A,4,1,0")
     assert speeds(case) == {"A": 4}
+
+
+def names_in(file, **keys):
+    source = {"file": file, "by": "run", "time": "t", "measured": "c", "value": "u1", "at": [10]} | keys
+    return list(read(thermo_fd.load_case(thermo_fd.example("column"), {"observations": [source]})))
+
+
+def test_a_hash_names_a_run_among_words_and_is_a_comment_among_numbers(csv):
+    assert names_in(csv("run,t,c|blank,1,0.1|#1,1,0.2|#2,1,0.3|#blank,2,0.4")) == ["blank", "#1", "#2"]
+    assert names_in(csv("run,t,c|1,1,0.1|#2,1,0.2|3,1,0.3")) == ["1", "3"]
+
+
+def test_a_filter_tells_apart_the_runs_that_by_does(csv):
+    file = csv("run,t,c|Ab,1,0.1|AB,1,0.2|c,1,0.3")
+    assert names_in(file, where='run != "AB"') == ["Ab", "c"]
+    assert names_in(file, where='run != "C"') == ["Ab", "AB"]
+
+
+def test_two_runs_do_not_merge_into_one_joined_name(csv):
+    with pytest.raises(InputError, match="line 3.*both give the name 'fine sand 1'"):
+        names_in(csv("sand,run,t,c|fine sand,1,1,0.1|fine,sand 1,1,0.2"), by=["sand", "run"])

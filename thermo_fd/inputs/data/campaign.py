@@ -157,8 +157,9 @@ def _conditions(case: Case, parts: Sequence[Part], stated: Mapping[str, Any]) ->
                 earlier, other = found.setdefault(name, (value, key))
                 if not math.isclose(value, earlier, rel_tol=SAME_VALUE):
                     raise InputError(f"{key}: it is {value:.12g}, but {other} gives {earlier:.12g}. Keep one of them.")
+    kept = " among those that `where` keeps" * any(source.data.where for source, _ in parts)
     for name in (name for name in asked if name not in found):
-        raise InputError(f"{asked[name]}: no row has a value for it. Fill it in on one row at least.")
+        raise InputError(f"{asked[name]}: no row has a value for it{kept}. Fill it in on one row at least.")
     return {name: found[name][0] for name in asked}
 
 

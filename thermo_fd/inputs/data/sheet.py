@@ -123,8 +123,13 @@ class Layout:
 
     def _grouped(self) -> dict[str, list[Row]]:
         groups, positions = defaultdict(list), [self._found.names.index(name) for name in self._data.by]
+        spelled_as: dict[str, list[str]] = {}
         for row in self._found.rows:
-            groups[_name_in([row[1][k] for k in positions])].append(row)
+            groups[name := _name_in(cells := [row[1][k] for k in positions])].append(row)
+            if name and len(cells) > 1 and spelled_as.setdefault(name, parts := list(map(as_written, cells))) != parts:
+                raise InputError(
+                    f"{self.where}, line {row[0]}: {parts} and {spelled_as[name]} both give the name '{name}'."
+                )
         return dict(groups)
 
     @property
@@ -135,7 +140,7 @@ class Layout:
     def _words_in(self, name: str) -> dict[str, str]:
         position = self._found.names.index(name)
         cells = (as_written(cells[position]) for _, cells in self._found.rows)
-        return once((self._found, name), lambda: {cell.casefold(): cell for cell in cells})
+        return once((self._found, name), lambda: {cell: cell.casefold() for cell in cells})
 
     def _decimal_of(self, rows: Iterable[Row]) -> str:
         numeric = [k for k, name in enumerate(self._found.names) if name not in self._data.by]
@@ -294,9 +299,12 @@ class Sheet(Layout):
         for test in (name for name in self._role("where").names if name not in self._cells and _TEXT_TEST in name):
             name, _, text = test.partition(_TEXT_TEST)
             cells = [as_written(cell) for cell in self._cells[name]]
-            tests[test] = np.array([cell.casefold() == text.strip().casefold() for cell in cells], dtype=float)
-            if text.strip().casefold() not in (words := self._words_in(name)):
-                self.remarks.append(f"no row has {name} = {text!r}. {nearest(text, words.values())}")
+            # Names that differ only in their case are two experiments, so there an exact spelling means just one.
+            words = self._words_in(name)
+            fold = str if name in self._data.by and text.strip() in words else str.casefold
+            tests[test] = np.array([fold(cell) == fold(text.strip()) for cell in cells], dtype=float)
+            if text.strip().casefold() not in words.values():
+                self.remarks.append(f"no row has {name} = {text!r}. {nearest(text, words)}")
         return tests
 
     def _filter(self) -> None:

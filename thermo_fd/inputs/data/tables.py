@@ -174,9 +174,9 @@ def _positions(header: _Header, where: str) -> list[int]:
 
 
 def _numbered_with_a_hash(header: _Header, rows: Sequence[Row]) -> bool:
-    """Whether a first cell such as #3 names a row or a run. Where other rows have no such mark, it is a comment."""
+    """Whether a first cell such as #3 names a row or a run. Where other rows start with a number, it is a comment."""
     firsts = [str(cells[0]) for _, cells in rows if len(cells) == len(header.cells) and any(map(is_value, cells))]
-    return header.cells[0] == "#" or all(first.startswith("#") for first in firsts)
+    return header.cells[0] == "#" or not any(is_value(first) for first in firsts if not first.startswith("#"))
 
 
 def _data_rows(header: _Header, rows: Sequence[Row], delimiter: str, where: str, file: Hashable) -> Columns:
