@@ -84,3 +84,14 @@ def test_format_2_with_gaps_in_its_numbers_and_cells_in_two_groups(tmp_path):
     mesh = on("", mesh__file=tmp_path / "line.msh").mesh
     assert sorted(mesh.centres[:, 0]) == list(np.arange(200) + 0.5) and mesh.regions["5"].all()
     assert sorted(mesh.centres[mesh.regions["6"], 0]) == list(np.arange(0, 200, 3) + 0.5)
+
+
+@pytest.mark.parametrize(
+    ("count", "third", "cause"), [(1, 3, "more elements than"), (3, 3, "ends early"), (2, 2, "same number")]
+)
+def test_format_2_that_contradicts_itself_is_refused(tmp_path, count, third, cause):
+    nodes = f"$Nodes\n3\n1 0 0 0\n2 1 0 0\n{third} 2 0 0\n$EndNodes\n"
+    cells = f"$Elements\n{count}\n1 1 0 1 2\n2 1 0 2 3\n$EndElements\n"
+    (tmp_path / "line.msh").write_text(f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n{nodes}{cells}")
+    with pytest.raises(InputError, match=f"damaged.*{cause}"):
+        on("", mesh__file=tmp_path / "line.msh")

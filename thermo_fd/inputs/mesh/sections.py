@@ -118,6 +118,8 @@ def _finder(tags: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     order = np.argsort(tags).astype(np.int32)
     ordered = tags[order]
     has_no_gaps = (np.diff(ordered) == 1).all()
+    if not np.diff(ordered).all():
+        raise ValueError("two nodes have the same number")
 
     def positions(named: np.ndarray) -> np.ndarray:
         nodes = order.take(named - ordered[0] if has_no_gaps else ordered.searchsorted(named), mode="clip")
@@ -164,7 +166,7 @@ def _counted_section(raw: bytes, name: str) -> tuple[int, bytes]:
     """In format 2, a section starts with its count as a line of text, even in a binary file."""
     if (section := _section(raw, name)) is None:
         raise ValueError(f"it has no ${name}")
-    count, _, body = section.partition(b"\n")
+    count, _, body = section.lstrip().partition(b"\n")
     return int(count), body
 
 
@@ -200,6 +202,8 @@ def _repeats(numbers: np.ndarray, width: int, header: slice) -> np.ndarray:
 def _elements_of_version_2(numbers: np.ndarray, count: int, binary: bool) -> Iterator[tuple[int, np.ndarray]]:
     """Runs of elements of one kind, as rows of a physical group or 0, and the nodes. Partitions only add tags."""
     while count > 0:
+        if len(numbers) < 3:
+            raise ValueError("a section ends early")
         code, alike, tags = numbers[:3].tolist() if binary else (int(numbers[1]), 1, int(numbers[2]))
         if code not in _ELEMENTS:
             yield code, numbers
@@ -208,9 +212,11 @@ def _elements_of_version_2(numbers: np.ndarray, count: int, binary: bool) -> Ite
         if tags < 0 or alike < 1 or len(numbers) < (length := 3 + alike * (width + binary)):
             raise ValueError("a section ends early")
         records = _repeats(numbers, length, slice(0 if binary else 1, 3))
-        rows = records[:, 3:].reshape(-1, width + binary)[:count, -width:]
+        rows = records[:, 3:].reshape(-1, width + binary)[:, -width:]
         yield code, np.column_stack([np.abs(rows[:, 0]) * bool(tags), rows[:, tags:]])
         numbers, count = numbers[records.size :], count - len(rows)
+    if count or len(numbers):
+        raise ValueError("it has more elements than its count says")
 
 
 def _read_version_2(raw: bytes, binary: bool) -> tuple[np.ndarray, list[Block], int]:
@@ -258,6 +264,8 @@ def parse_msh(raw: bytes) -> Content:
     """A damaged file raises whatever NumPy or meshio meets in it."""
     raw = raw[raw.index(b"$MeshFormat") :]
     version, mode, size_bytes = raw[:100].split()[1:4]
+    if mode == b"1" and b"\n\0\0\0\1" in raw[:100]:
+        raise ValueError("it is big-endian, so save it as text")
     with warnings.catch_warnings(action="ignore"):
         if version == b"4.1":
             found = _read_version_4(raw, mode == b"1", int(size_bytes))

@@ -161,7 +161,11 @@ def check_regions(case: Case) -> None:
     for expression in (*case.driving_expressions(), *case.initial, *read):
         for region in map(region_of, sorted(expression.names)):
             if region is not None and region not in case.mesh.regions:
-                hint = nearest(region, case.mesh.regions) if case.mesh.regions else "Only a Gmsh file has regions."
+                hint = (
+                    nearest(region, case.mesh.regions)
+                    if case.mesh.regions
+                    else "Regions are physical groups of a Gmsh file."
+                )
                 raise InputError(f"{expression.key}: the mesh has no region '{region}'. {hint}")
 
 
