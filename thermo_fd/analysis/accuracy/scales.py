@@ -139,5 +139,7 @@ def scales_of(bench: Workbench, values: Values | None, times: np.ndarray, curves
         judged |= times == case.time_of(name)
         # A flux that has died away by then is measured against its mean, which is finite.
         mean = np.trapezoid(sizes, times) / times[-1] if len(jumps) else 0.0
-        found.append(Scale(judged, float(max(sizes[judged].max(), mean)), name in silent))
+        greatest = float(max(sizes[judged].max(), mean))
+        # The greatest value so far is only the way to a peak, which a front that comes late does not change.
+        found.append(Scale(times == case.time_of(name) if quantity.is_peak else judged, greatest, name in silent))
     return found

@@ -31,6 +31,8 @@ _STEEP = 300
 _STEEP_SHARE = 0.25
 # Such an axis goes down no further than this share of the peak, under which is mostly the solver's noise.
 _DEEPEST = 1e-10
+# A median under this share of its own 95% value may be lost in the error of a polynomial, so it is not drawn there.
+_LEAST_KNOWN = 1e-3
 _MOST_PROFILES = 6
 _COLOURS = {"data": GREEN, "mesh": BLUE, "step": ORANGE, "sizes": "#cc79a7", "surrogate": "#555555"}
 
@@ -156,12 +158,14 @@ def _profile_bands(result: Record, labels: Labels, bands: dict[str, np.ndarray])
     order, (figure, axes) = np.argsort(points[:, 0]), panels(len(bands))
     for panel, (name, unsorted) in zip(axes, bands.items(), strict=True):
         quantiles = unsorted[:, order]
+        if (least := _least_of_a_profile(quantiles)) and "sampling" not in result:
+            quantiles[1, quantiles[1] < _LEAST_KNOWN * quantiles[2]] = np.nan
         _band(panel, points[order, 0], quantiles)
         panel.set(xlabel=label(labels("x")), ylabel=label(name))
         if x_scale(points, labels) == "log":
             panel.set_xscale("log")
-        if least := _least_of_a_profile(quantiles):
-            panel.set(yscale="log", ylim=(least, 2 * quantiles.max()))
+        if least:
+            panel.set(yscale="log", ylim=(least, 2 * quantiles[2].max()))
     axes[0].legend()
     yield "profiles", "Profiles at the end time, with their bands", figure
 

@@ -10,6 +10,10 @@ from thermo_fd.model.case import Case
 from thermo_fd.model.fields import COLLOID
 from thermo_fd.results.record import Record
 
+# A peak has not passed if it rises by this share of itself after this share of the run.
+_NOTABLE_RISE = 0.01
+_LATE = 0.95
+
 
 def _final(balance: Balance) -> dict[str, float]:
     entries = {name: float(values[-1]) for name, values in balance.entries.items()}
@@ -27,6 +31,14 @@ def _undefined(case: Case, course: Course) -> Iterable[Doubt]:
                 f"quantities.{name} is undefined at {(~finite).sum()} of {len(finite)} times, "
                 f"the last at t = {course.times[np.flatnonzero(~finite)[-1]]:.6g}.",
             )
+
+
+def _still_rising(case: Case, course: Course) -> Iterable[Doubt]:
+    for (name, quantity), values in zip(case.quantities.items(), course.series.T, strict=True):
+        earlier = np.interp(_LATE * case.time.end, course.times, values)
+        if quantity.is_peak and values[-1] > max(values[-2:][0], earlier + _NOTABLE_RISE * abs(values[-1])):
+            text = f"quantities.{name} is still rising at the end, so its peak may come later. Raise time.end."
+            yield Doubt(Kind.MEANING, f"quantities.{name}", text)
 
 
 def record(result: Record, case: Case, course: Course) -> None:
@@ -66,5 +78,10 @@ def record(result: Record, case: Case, course: Course) -> None:
     if course.darcy_flux is not None:
         result.arrays["darcy_flux"] = course.darcy_flux
     result.doubt(
-        [*_undefined(case, course), *(ailment.doubt for ailment in course.ailments), *course.mass_doubts(case)]
+        [
+            *_undefined(case, course),
+            *_still_rising(case, course),
+            *(ailment.doubt for ailment in course.ailments),
+            *course.mass_doubts(case),
+        ]
     )
