@@ -54,7 +54,7 @@ def test_estimates_errors_and_derived_numbers_are_those_of_the_closed_form(six):
     )
     loss, logs = result["derived"]["loss[f]"], np.array([1, 0, 0, 0, 0, 0, 0, 1])
     assert loss["std"] / loss["value"] == pytest.approx(np.sqrt(logs @ covariance @ logs), rel=0.02)
-    assert not result.warnings
+    assert not result.warnings and set(result.tables()["fit_2"]["experiment"]) == {NAMES[1]}
 
 
 def test_an_interval_from_one_experiments_solves_ends_where_the_whole_profile_does(six):

@@ -120,7 +120,9 @@ def _files(result: Record, labels: Labels) -> Iterator[Table]:
         yield _table("Goodness of fit", _by_column(list(map(_goodness, files))))
     if balances := result.summary.get("mass_recovery"):
         rows = [(b["experiment"] or "the case", _percent(b["recovered"]), _percent(b["retained"])) for b in balances]
-        yield Table("The fitted model's mass at the end", ("experiment", "recovered", "retained"), rows, brief=False)
+        yield Table(
+            "Recovery: the fitted model's mass at the end", ("experiment", "recovered", "retained"), rows, brief=False
+        )
     yield _table("Data", _by_column([_counts(about, labels) for about in files]), brief=False)
 
 

@@ -61,7 +61,7 @@ def _from_columns(columns: Sequence[tuple[str, np.ndarray]]) -> Sheet:
 
 def _as_released(result: Record) -> Sheets:
     """Programs read these by their columns, so their units are in a sheet of their own."""
-    arrays = result.arrays
+    arrays, is_campaign = result.arrays, any(own.get("by") for own in result["case"].get("observations") or ())
     if "series" in arrays:
         for name, columns in (("series", result["quantity_names"]), ("balance", result.balance_entries)):
             yield name, Sheet(["time", *columns], np.column_stack([arrays["times"], arrays[name]]).tolist())
@@ -73,7 +73,9 @@ def _as_released(result: Record) -> Sheets:
         if f"data{k}_model" in arrays:
             columns = [arrays[f"data{k}_{name}"] for name in ("times", "points", "measured", "model", "residuals")]
             header = ["time", *"xyz"[: arrays[f"data{k}_points"].shape[1]], "measured", "model", "residual"]
-            yield f"fit_{k + 1}", Sheet(header, np.column_stack(columns).tolist())
+            own = [result["observations"][k].get("experiment")] * is_campaign
+            rows = [row + own for row in np.column_stack(columns).tolist()]
+            yield f"fit_{k + 1}", Sheet(header + ["experiment"] * is_campaign, rows)
     if units := result["case"].get("units"):
         yield "units", Sheet(["name", "unit"], list(units.items()))
 

@@ -57,19 +57,20 @@ def _conditions(case: Case, experiments: Experiments) -> list[str]:
     return [name for name in dict.fromkeys([*read, *changed]) if name not in case.settings.estimate.unknowns]
 
 
-def _about(rows: Observations) -> dict[str, Any]:
+def _about(case: Case, rows: Observations) -> dict[str, Any]:
     source = rows.source
     return (
         {"file": rows.label, "value": source.value_text, "residual": "log" if source.log else "linear"}
         | {"rows": len(rows.times), "missing": len(rows.missing_lines), "censored": int(rows.censored.sum())}
         | {key: text for key in ("label", "unit", "experiment") if (text := getattr(source, key))}
-        | ({"through": source.flux.through} if source.flux else {})
+        | ({"through": source.flux.through} if source.flux and not source.flux.at else {})
+        | ({"vessel": True} if case.vessel else {})
     )
 
 
 def record_data(result: Record, case: Case, experiments: Experiments) -> None:
     """What is known before anything is solved."""
-    result.summary["observations"] = [_about(rows) for _, data in experiments for rows in data]
+    result.summary["observations"] = [_about(own, rows) for own, data in experiments for rows in data]
     names, conditions = [data[0].source.experiment for _, data in experiments], _conditions(case, experiments)
     remarks = []
     for name, (own, data) in zip(names, experiments, strict=True):

@@ -87,7 +87,7 @@ class _File:
         start, unit = ("at ", self._labels.unit("x")) if self._over_time else ("t = ", self._labels.unit("time"))
         for number, key in enumerate(keys):
             rows = np.flatnonzero(group.ravel() == number)
-            place = start + ", ".join(f"{x:g}" for x in key) + unit
+            place = "well mixed" if "vessel" in self.about else start + ", ".join(f"{x:g}" for x in key) + unit
             name = f"through {self.about['through']}" if "through" in self.about else place
             yield name, rows[np.argsort(self.along[rows])]
 

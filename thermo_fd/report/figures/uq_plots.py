@@ -48,7 +48,7 @@ def _sized_bars(panel: Any, sizes: dict[str, float | None], colours: list[str]) 
     texts = ["not checked" if size is None else f"{size:.2g}" for size in sizes.values()]
     panel.bar_label(panel.containers[0], texts, padding=3)
     panel.set_xlim(0, 1.35 * max(lengths) or 1)
-    panel.locator_params("x", nbins=4)
+    panel.set_xticks([])  # each bar has its number, and an axis's exponent would cover the label
 
 
 def budget_plots(result: Record, labels: Labels) -> Plots:
@@ -90,6 +90,7 @@ def _histogram(panel: Any, draws: np.ndarray, least: float | None) -> None:
         varies = np.ptp(draws) > 1e-9 * np.abs(draws).max()
         around = None if varies else draws[0] + np.array([-0.1, 0.1]) * (abs(draws[0]) or 1)
         panel.hist(draws, 40, histtype="stepfilled", range=around)
+        panel.locator_params("x", nbins=3)
 
 
 def spread_plots(result: Record, labels: Labels) -> Plots:
