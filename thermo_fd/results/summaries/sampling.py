@@ -56,7 +56,7 @@ class SamplingRecorder(Recorder):
             return super().__call__(finding)
         self._keys(finding)
         self._arrays(finding)
-        self._result.doubt([*self._unmet(finding), *self._rough(finding), *self._about_draws(finding)])
+        self._result.doubt([*self._unmet(finding), *self._rough(), *self._about_draws(finding)])
         self.record_budget(finding)
 
     def record_budget(self, found: SampledStatistics) -> None:
