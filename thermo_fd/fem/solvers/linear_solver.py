@@ -38,6 +38,7 @@ _FACTORISE_UP_TO = {1: np.inf, 2: 40_000, 3: 0}
 _RESCUE_UP_TO = {1: np.inf, 2: 300_000, 3: 30_000}
 # Stiffness is diagonal over row sum, about 1 + 4 D τ / h². ILU's iteration count grows as its square root.
 _DEEP_ILU_ABOVE = 20.0
+_DEEP_ILUS = ("ilu2", "ilu3", "ilu5")
 _VERY_STIFF_ABOVE = 250.0
 _MULTIGRID_ABOVE = {2: 1000.0, 3: 150.0}
 # A user's options must leave at most this share of the right-hand side, or 100 times their own ksp_rtol.
@@ -187,13 +188,15 @@ class LinearSolver:
     def _relaxed(self, history: History, solution: np.ndarray, before: float) -> float:
         """Improves the solution in place, and gives the size of its residual.
 
-        A good preconditioner is a solver by itself, and PETSc then needs no copy of the new matrix. It falls short on
-        smooth errors, so its correction is stretched by what would have been best the last time.
+        A good preconditioner is a solver by itself, and PETSc then needs no copy of the new matrix. A deep ILU falls
+        short only on smooth errors, so its correction is stretched by what would have been best the last time.
         """
         preconditioner = self._own_ksp().getPC()
         preconditioner.setReusePreconditioner(True)
         preconditioner.apply(self._rhs, self._solution)
         daxpy(self._fetched(), solution, a=self._scale * self._stretch)
+        if self._method not in _DEEP_ILUS:
+            return self._norms(history, solution)[0]
         self._rhs.copy(self._residual)
         after = self._norms(history, solution)[0]
         kept = self._rhs.dot(self._residual) / before**2
