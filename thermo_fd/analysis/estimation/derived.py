@@ -128,7 +128,8 @@ def _along_one(derived: Derived, z: np.ndarray, interval: Interval) -> Range:
     values, limits = at(nodes), []
     for sign in (-1, 1):
         top = int(np.argmax(np.where(np.isnan(values), -np.inf, sign * values)))
-        extreme, closer = values[top], at(np.linspace(*nodes.take([top - 1, top + 1], mode="clip"), _POINTS_ALONG**2))
+        before, after = nodes.take([top - 1, top + 1], mode="clip")
+        extreme, closer = values[top], at(np.linspace(before, after, _POINTS_ALONG**2))
         if (sign * (closer - extreme) > np.nanmax(values) - np.nanmin(values)).any():  # it has a pole there
             limits.append(Limit(sign * math.inf, False, True))
             continue
