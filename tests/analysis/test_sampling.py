@@ -250,3 +250,22 @@ def test_joint_draws_keep_their_dependence_and_get_the_budget_and_the_bound():
 def test_a_key_of_polynomials_is_refused_with_sampling(key):
     with pytest.raises(InputError, match=f"uq.{key}"):
         column(uq={"method": "sampling", key: 2 if key == "order" else True})
+
+
+def test_a_fine_column_takes_its_draws_on_a_coarse_level():
+    """Its solve is cheap, and drawing the field at its vertices is what costs."""
+    rough = {
+        "distribution": "lognormal",
+        "median": 1,
+        "sigma": 1,
+        "correlation_length": 0.1,
+        "covariance": "exponential",
+    }
+    walls = {"left": {"head": {"value": 1}, "u": "no-flux"}, "right": {"head": {"value": 0}, "u": "no-flux"}}
+    tables = {"mesh": {"shape": "interval", "size": [1], "cells": [2048]}, "time": {"end": 1, "step": 1}}
+    tables |= {"flow": {"conductivity": 1}, "model": {"species": 1, "D": 1}, "boundary": walls}
+    tables |= {"quantities": {"q": {"flux": "water", "through": "right"}}, "uncertain": {"conductivity": rough}}
+    result = thermo_fd.uq(tables | {"uq": {"method": "multilevel", "tolerance": 0.04, "error_bound": False}})
+    levels = result["sampling"]["levels"]
+    assert levels[0]["cells"] <= 256 and levels[0]["samples"] > 8 * levels[-1]["samples"]
+    assert result["quantity_errors"]["q"]["greatest"] == pytest.approx(result["statistics"]["q"]["mean"], rel=0.02)

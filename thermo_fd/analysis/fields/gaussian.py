@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,6 +16,9 @@ from thermo_fd.analysis.fields.waves import Waves, WaveSum
 from thermo_fd.model.geometry.lattice import Lattice
 from thermo_fd.model.geometry.mesh import Mesh
 from thermo_fd.model.settings.uq import Distribution
+
+# So many complex products in a matrix product take as long as a wave's sine and cosine.
+_PRODUCTS_IN_A_SINE = 100
 
 
 class GaussianField:
@@ -58,6 +62,13 @@ class GaussianField:
         if not vectors.size:
             return np.zeros(vectors.shape)
         return self.variance * self._product(vectors.reshape(len(vectors), -1)).reshape(vectors.shape)
+
+    def work(self, mesh: Mesh) -> float:
+        """Of reading a draw at a mesh's vertices and centres, counted in sines. On a grid, each axis has its own."""
+        counts = self._waves.counts
+        if mesh.divisions:
+            return 2.0 * np.dot(mesh.divisions, counts)
+        return (len(mesh.points) + mesh.cell_count) * (sum(counts) + math.prod(counts) / _PRODUCTS_IN_A_SINE)
 
     def draw(self, seed: Sequence[int]) -> FieldDraw:
         return FieldDraw(self, self._waves.draw(seed))

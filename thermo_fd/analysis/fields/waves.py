@@ -102,6 +102,11 @@ class Waves:
         places = (np.arange(-count, count) + shift) / even
         return knee * np.sinh(np.sinh(places)), np.cosh(np.sinh(places)) * np.cosh(places)
 
+    @property
+    def counts(self) -> list[int]:
+        """Of the wave numbers along each axis."""
+        return [len(self._axis(span, 0.0)[0]) for span in self._spans]
+
     def draw(self, seed: Sequence[int]) -> WaveSum:
         rng = np.random.default_rng(seed)
         numbers, widths = zip(*(self._axis(span, rng.random()) for span in self._spans), strict=True)

@@ -10,6 +10,7 @@ from thermo_fd.analysis.accuracy.parts import Parts, error_parts
 from thermo_fd.analysis.accuracy.richardson import SAFETY
 from thermo_fd.analysis.accuracy.twins import Measured, Twins
 from thermo_fd.analysis.sampling.sweep import SampledStatistics
+from thermo_fd.analysis.uncertainty.sampling import band_times
 from thermo_fd.errors import ComputationError, InputError
 from thermo_fd.workbench import Values, Workbench
 
@@ -83,7 +84,14 @@ def _draw_count(found: SampledStatistics) -> int:
 def mean_errors(twins: Twins, found: SampledStatistics) -> QuantityErrors:
     name, estimate = next(iter(found.spreads.items()))
     count = min(_draw_count(found), len(estimate.draws))
-    return _errors_of_the_mean(twins, [found.values_of(name, k) for k in range(count)])
+    errors = _errors_of_the_mean(twins, [found.values_of(name, k) for k in range(count)])
+    # So few draws give the errors well, as each is its own twin. The size of the mean is better known from all.
+    scaled = {}
+    for (name, error), curve in zip(errors.by_name.items(), found.curves, strict=True):
+        mean, times = found.spreads[name].mean, band_times(twins.base.case)
+        greatest = float(np.abs(curve.mean[times >= error.since]).max(initial=abs(mean)))
+        scaled[name] = error._replace(value=mean, greatest=greatest)
+    return errors._replace(by_name=scaled)
 
 
 def errors_near(twins: Twins, found: SampledStatistics, name: str, value: float) -> QuantityErrors:

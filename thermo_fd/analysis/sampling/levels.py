@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from thermo_fd.analysis.accuracy.twins import Twins
+from thermo_fd.analysis.fields.gaussian import GaussianField
 
 # Costs are counted, not timed, so that a sweep is the same on any machine. This many make about a second.
 SECOND = 5e7
@@ -43,19 +44,19 @@ class Level(NamedTuple):
         return not (self.space or self.time)
 
 
-def level_at(twins: Twins, space: int, time: int, steps: int) -> Level | None:
+def level_at(twins: Twins, fields: Collection[GaussianField], space: int, time: int, steps: int) -> Level | None:
     """`steps` are those of the case itself. None if there is no mesh so coarse."""
     if (twin := twins.mesh(space)) is None:
         return None
     mesh, steps = twin.mesh, math.ceil(steps * 2.0**time)
     work = len(mesh.points) ** (_GROWTH if mesh.dimension > 1 else 1) * len(twins.base.case.families.fields)
-    cost = _OVERHEAD + work * (steps + _STEPS_OF_SETUP)
+    cost = _OVERHEAD + work * (steps + _STEPS_OF_SETUP) + sum(field.work(mesh) for field in fields)
     return Level(space=space, time=time, cells=mesh.cell_count, steps=steps, vertices=len(mesh.points), cost=cost)
 
 
-def ladder(twins: Twins) -> list[Level]:
-    """From the coarsest twin that is worth trying to the case itself."""
-    own = level_at(twins, 0, 0, steps := twins.base.time_grid().steps)
+def ladder(twins: Twins, fields: Collection[GaussianField]) -> list[Level]:
+    """From the coarsest twin that is worth trying to the case itself. The `fields` are drawn for each solve."""
+    own = level_at(twins, fields, 0, 0, steps := twins.base.time_grid().steps)
     assert own is not None
     found = [own]
     while len(found) < _MOST_LEVELS:
@@ -64,7 +65,7 @@ def ladder(twins: Twins) -> list[Level]:
             last.space - (twins.mesh(last.space - 1) is not None),
             last.time - (last.steps >= 2 * _LEAST_STEPS),
         )
-        coarser = level_at(twins, space, time, steps)
+        coarser = level_at(twins, fields, space, time, steps)
         if coarser is None or coarser.cost > _WORTH_TRYING * last.cost:
             break
         found.append(coarser)

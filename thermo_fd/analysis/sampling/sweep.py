@@ -157,7 +157,7 @@ class Sampling:
         )
 
     def _rounds(self, sampler: Sampler, solutions: Solutions) -> Iterator[Sampled | dict[str, Estimate]]:
-        names, ladder = list(self.case.quantities), levelling.ladder(sampler.twins)
+        names, ladder = list(self.case.quantities), levelling.ladder(sampler.twins, self.inputs.fields.values())
         levels, worth = self._levels(solutions, ladder), self._first_worth(ladder[-1])
         counts = np.full(len(levels), min(LEAST_DRAWS, self._settings.samples or self._settings.max_samples))
         solutions.extend(levels, counts.tolist())
