@@ -23,6 +23,8 @@ _WORST_CLOSURE = 1e-6
 # Along each axis, the water is balanced in this many boxes. Within a box, the errors of its cells cancel.
 _BOXES = {1: 1024, 2: 4, 3: 4}
 _ENOUGH_CELLS = 50_000
+# A mesh from a file has no coarser twin. Every rank checks all of it, so that must take little memory.
+_CELLS_AT_ONCE = 20_000
 _MOST_CELLS_OVER_TIMES = 2_000_000
 
 
@@ -83,25 +85,25 @@ def balance_warnings(
 
 def _water_made(case: Case, mesh: Mesh, flux: list[Expression], values: Values, time: float) -> np.ndarray:
     """What the boxes make of the flow, as a share of it, by two rules. Where those differ, it is their own error."""
-    count = _BOXES[mesh.dimension]
-    extent = np.ptp(mesh.points, axis=0)
-    places = ((mesh.centres - mesh.points.min(axis=0)) / extent * count).astype(int)
-    boxes = np.ravel_multi_index(tuple(places.T), (count,) * mesh.dimension, mode="clip")
+    count, low, extent = _BOXES[mesh.dimension], mesh.points.min(axis=0), np.ptp(mesh.points, axis=0)
 
     def at(points: np.ndarray) -> np.ndarray:
         return np.column_stack([evaluate_at(case, component, points, values, time) for component in flux])
 
-    at_vertices, by_vertices, by_facets = at(mesh.points), 0.0, 0.0
-    for corner, slope in zip(mesh.cells.T, mesh.slopes.transpose(1, 0, 2), strict=True):
-        by_vertices += (slope * at_vertices[corner]).sum(axis=1)
-        if mesh.is_simplicial and mesh.dimension > 1:
-            opposite = mesh.centres + (mesh.centres - mesh.points[corner]) / mesh.dimension
-            by_facets -= mesh.dimension * (slope * at(opposite)).sum(axis=1)
-    rules = by_vertices, by_facets if np.ndim(by_facets) else by_vertices
-    flow = (
-        np.abs(at_vertices).max() if mesh.dimension == 1 else (mesh.volumes @ np.abs(at(mesh.centres)) / extent).sum()
-    )
-    return np.array([np.abs(np.bincount(boxes, rule * mesh.volumes)).sum() for rule in rules]) / (flow or np.inf)
+    at_vertices, made, flow = at(mesh.points), np.zeros((2, count**mesh.dimension)), 0.0
+    for piece in mesh.pieces(_CELLS_AT_ONCE):
+        places = ((piece.centres - low) / extent * count).astype(int)
+        boxes = np.ravel_multi_index(tuple(places.T), (count,) * mesh.dimension, mode="clip")
+        by_vertices, by_facets = np.zeros((2, piece.cell_count))
+        for corner, slope in zip(piece.cells.T, piece.slopes.transpose(1, 0, 2), strict=True):
+            by_vertices += np.einsum("cd,cd->c", slope, at_vertices[corner])
+            if has_facets := mesh.is_simplicial and mesh.dimension > 1:
+                opposite = piece.centres + (piece.centres - mesh.points[corner]) / mesh.dimension
+                by_facets -= mesh.dimension * np.einsum("cd,cd->c", slope, at(opposite))
+        rules = by_vertices, by_facets if has_facets else by_vertices
+        made += [np.bincount(boxes, rule * piece.volumes, made.shape[1]) for rule in rules]
+        flow += (piece.volumes @ np.abs(at(piece.centres)) / extent).sum()
+    return np.abs(made).sum(axis=1) / ((np.abs(at_vertices).max() if mesh.dimension == 1 else flow) or np.inf)
 
 
 def water_warnings(case: Case, values: Values) -> Iterator[Doubt]:
