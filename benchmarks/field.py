@@ -27,7 +27,7 @@ def public(case: Path, overrides: dict[str, Any], repeats: int = 1, **options: A
 def release() -> None:
     """The two versions take turns, so that a slow spell of the machine does not fall on just one."""
     jobs = [
-        ("blocking", {}, 100),
+        ("blocking", {}, 500),
         *(("coupled_2d", {"mesh.cells": [n, n]}, k) for n, k in ((40, 10), (64, 6), (256, 1))),
     ]
     with tempfile.TemporaryDirectory() as folder:
@@ -35,7 +35,7 @@ def release() -> None:
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         for name, overrides, repeats in jobs:
             job = (REFERENCE / f"{name}.toml", overrides, repeats)
-            rounds = [(public(*job, PYTHONPATH=folder), public(*job)) for _ in range(2)]
+            rounds = [(public(*job, PYTHONPATH=folder), public(*job)) for _ in range(3)]
             old, new = (min(runs, key=lambda run: run["solve"]) for runs in zip(*rounds, strict=True))
             apart = max(abs(new["quantities"][key] / value - 1) for key, value in old["quantities"].items())
             print(
@@ -53,7 +53,8 @@ def _shown(run: dict[str, Any]) -> str:
 
 def _on_ranks(name: str, overrides: dict[str, Any]) -> None:
     public(PLUME, overrides | {"time.end": 0.005})  # so that no run pays for a cold cache
-    runs = {count: public(PLUME, overrides, ranks=count) for count in (1, 2, 4)}
+    rounds = [{count: public(PLUME, overrides, ranks=count) for count in (1, 2, 4)} for _ in range(2)]
+    runs = {count: min((own[count] for own in rounds), key=lambda run: run["start"]) for count in rounds[0]}
     for count, run in runs.items():
         share = run["kib_per_vertex"] / runs[1]["kib_per_vertex"]
         print(f"{name}, {count} ranks: {share:.2f} of one rank's memory. {_shown(run)}")

@@ -48,10 +48,11 @@ def default_bound() -> None:
     inputs = {
         name: {"distribution": "lognormal", "median": case.parameters[name], "sigma": 0.2} for name in ("A1", "B1")
     }
-    without, default = (
-        min(timed(case, {"uncertain": inputs, "uq": settings})[1] for _ in range(2))
-        for settings in ({"error_bound": False}, {})
-    )
+    # The two take turns, so that a slow spell of the machine does not fall on just one.
+    rounds = [
+        [timed(case, {"uncertain": inputs, "uq": own})[1] for own in ({"error_bound": False}, {})] for _ in range(4)
+    ]
+    without, default = map(min, zip(*rounds, strict=True))
     print(f"A column with the default bound: {default / without:.1f} times the {without:.1f} s without it")
 
 
