@@ -22,7 +22,8 @@ PROFILE_WITHIN = 0.02
 _FAR_FROM_NORMAL = 0.5
 # The same if, at an end, the rise is this much more than it is once the other variables are fitted again.
 _BENT = 0.1
-_MOST_PROFILE_POINTS = 16
+# A flat ridge that ends in a steep wall takes most of these.
+_MOST_PROFILE_POINTS = 24
 # Two points of a profile whose distances are within this ratio should not differ by so much in their rise.
 _CLOSED = 0.9
 _CLIFF = 0.7
