@@ -4,7 +4,7 @@ Times are CPU seconds after a small fit of the same kind has loaded and compiled
 """
 
 import json
-import resource
+import re
 import subprocess
 import sys
 import tempfile
@@ -108,7 +108,9 @@ def here(name: str, count: int) -> tuple[float, float]:
     job(JOBS[job])()
     work, began = job(count), time.process_time()
     work()
-    return time.process_time() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    # A child's ru_maxrss starts at its parent's, so the peak is read from the kernel's own record.
+    peak = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    return time.process_time() - began, int(peak[0]) / 1024
 
 
 def measured(job: Callable[[int], Any], count: int) -> list[float]:
