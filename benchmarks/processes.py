@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 
 HERE = Path(__file__).parent
 REFERENCE = HERE.parent / "tests" / "reference"
+MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
 ENVIRONMENT = {
     **os.environ,
     "OMP_NUM_THREADS": "1",
@@ -19,7 +21,7 @@ ENVIRONMENT = {
 
 def python(*arguments: Any, ranks: int = 1, **environment: str) -> str:
     crowded = ["--oversubscribe", "--bind-to", "none"] if ranks > (os.cpu_count() or 1) else []
-    command = [*(["mpiexec", *crowded, "-n", str(ranks)] if ranks > 1 else []), sys.executable, *map(str, arguments)]
+    command = [*([MPIEXEC, *crowded, "-n", str(ranks)] if ranks > 1 else []), sys.executable, *map(str, arguments)]
     return subprocess.run(command, env=ENVIRONMENT | environment, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 

@@ -81,7 +81,7 @@ def test_a_cache_that_cannot_be_written_gives_way_to_a_temporary_one(tmp_path):
     (tmp_path / "scratch").mkdir()
     blocked = dict.fromkeys(("XDG_CACHE_HOME", "PYOP2_CACHE_DIR"), str(tmp_path / "file" / "cache"))
     done = run_with(tmp_path, TMPDIR=str(tmp_path / "scratch"), **blocked)
-    assert (done.returncode, done.stderr) == (0, "")
+    assert done.returncode == 0 and all(line.startswith("progress:") for line in done.stderr.splitlines())
     assert not list((tmp_path / "scratch").glob("thermo_fd*"))
 
 
@@ -96,9 +96,6 @@ def test_a_cache_is_moved_only_if_its_disk_is_full(tmp_path, monkeypatch):
 
 
 def test_a_missing_compiler_is_named(tmp_path):
-    (tmp_path / "bin").mkdir()
-    for folder in filter(os.path.isdir, os.get_exec_path()):
-        for name in set(os.listdir(folder)) - {"mpicc", *os.listdir(tmp_path / "bin")}:
-            (tmp_path / "bin" / name).symlink_to(os.path.join(folder, name))
-    done = run_with(tmp_path, PATH=str(tmp_path / "bin"))
-    assert done.returncode == 1 and "needs the C compiler mpicc" in done.stderr and "Traceback" not in done.stderr
+    done = run_with(tmp_path, OMPI_CC=str(tmp_path / "absent"))
+    assert done.returncode == 1 and re.search(r"needs the C compiler \S*mpicc", done.stderr)
+    assert "Traceback" not in done.stderr

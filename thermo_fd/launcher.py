@@ -18,10 +18,9 @@ from typing import Any
 from thermo_fd.errors import ComputationError
 
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
-# What a launcher sets, but not the user's own choices of transport or the leave to run as root.
-_SET_BY_LAUNCHER = re.compile(
-    r"(?!OMPI_ALLOW_|OMPI_MCA_(btl|pml|mtl|osc))(OMPI|ORTE|OPAL_USER|PRTE|PMIX?|HYDRA|HYDI|MPI_LOCAL|SLURM_(?!CONF)).*"
-)
+_SET_BY_LAUNCHER = re.compile(r"(OMPI|ORTE|OPAL_USER|PRTE|PMIX?|HYDRA|HYDI|MPI_LOCAL|SLURM_(?!CONF)).*")
+# Among those, the user's own: the leave to run as root, the transport, and the compilers behind mpicc and their flags.
+_SET_BY_USER = re.compile(r"OMPI_(ALLOW_.*|MCA_(btl|pml|mtl|osc|reachable).*|CC|CXX|FC|CPP|[A-Z]+FLAGS|LIBS)")
 # A cold start writes a few megabytes of kernels. A disk with less than this is as good as full.
 _ROOM_FOR_A_CACHE = 32 * 2**20
 
@@ -47,7 +46,11 @@ def world_position() -> tuple[int, int]:
 
 def environment_of_a_lone_process() -> dict[str, str]:
     """With the launcher's variables, a child would try to join this job as the same rank, and hang."""
-    return {name: value for name, value in os.environ.items() if not _SET_BY_LAUNCHER.fullmatch(name)}
+    return {
+        name: value
+        for name, value in os.environ.items()
+        if _SET_BY_USER.fullmatch(name) or not _SET_BY_LAUNCHER.fullmatch(name)
+    }
 
 
 def _can_hold_a_cache(folder: Path) -> bool:
@@ -95,5 +98,5 @@ def require_compiler() -> None:
     if cause:
         raise NoCompilerError(
             f"Firedrake needs the C compiler {compiler} for every solve, but it cannot be run ({cause}). "
-            "Put it on PATH. On a cluster, load the MPI module. On Debian or Ubuntu, install libopenmpi-dev and gcc."
+            "Check OMPI_CC if it is set. On a cluster, load the MPI module that Firedrake was built with."
         )

@@ -62,8 +62,13 @@ def _compile(source: str, folder: Path, compiler: list[str], flags: Sequence[str
     raise CompilerError(complaint)
 
 
+def _firedrakes_compiler() -> list[str]:
+    return shlex.split(petsctools.get_petscvariables()["CC"])
+
+
 def _usual_compiler() -> list[str]:
-    return shlex.split(os.environ.get("CC") or "cc")
+    """Not a bare `cc`: with conda-forge's compilers the machine may have none."""
+    return shlex.split(os.environ.get("CC", "")) or _firedrakes_compiler()
 
 
 @functools.cache
@@ -82,7 +87,7 @@ def kernel_library(identity: str, write: Callable[[], str]) -> ctypes.CDLL:
         try:
             return _compile(source, folder, _usual_compiler(), _KERNEL_FLAGS)
         except CompilerError:
-            return _compile(source, folder, shlex.split(petsctools.get_petscvariables()["CC"]), _KERNEL_FLAGS)
+            return _compile(source, folder, _firedrakes_compiler(), _KERNEL_FLAGS)
 
     return _cached(identity, build)
 
