@@ -10,7 +10,14 @@ stamp=$({ echo "$PWD $shared_python"; cat setup.cfg scripts/constraints.txt scri
 
 echo "Setting up $PWD/.venv"
 site_packages() { "$1" -c 'import sysconfig; print(sysconfig.get_path("purelib"))'; }
-"${PYTHON:-python3}" -m venv --clear .venv
-site_packages "$shared_python" >"$(site_packages .venv/bin/python)/firedrake-build.pth"
+"$shared_python" -m venv --clear .venv
+{
+    site_packages "$shared_python"
+    echo 'import os; os.environ.setdefault("OMP_NUM_THREADS", "1")' # as Firedrake asks of every script
+} >"$(site_packages .venv/bin/python)/firedrake-build.pth"
+# The MPI that PETSc was built with: the build's own, or else the system's.
+for program in mpiexec mpirun mpicc mpicxx; do
+    ln -s "$(PATH=${shared_python%/*}:$PATH type -P "$program")" ".venv/bin/$program"
+done
 .venv/bin/python -m pip install --quiet --disable-pip-version-check -c scripts/constraints.txt -e '.[dev]'
 echo "$stamp" >.venv/stamp
