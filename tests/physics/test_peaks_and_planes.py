@@ -138,3 +138,10 @@ def test_a_peak_is_judged_by_its_own_value_and_says_if_it_has_not_come():
     assert result["quantities"]["plateau"] == pytest.approx(1, abs=0.01)
     assert [doubt.key for doubt in result.doubts if "still rising" in doubt.text] == ["quantities.ahead"]
     assert result["quantity_errors"]["plateau"]["worst_time"] == 1.5
+
+
+def test_a_simulation_gives_the_peak_so_far():
+    case = changed(CLOUD, quantities={"top": {"value": "u1", "at": [2], "time": "peak"}}, accuracy__check=False)
+    early, last = thermo_fd.Simulation(case).solve(time=[0.8, 1.5])
+    assert last.quantities == pytest.approx(thermo_fd.run(case)["quantities"])
+    assert early.quantities["top"] == pytest.approx(cloud(2, 0.8)[0], rel=0.02)

@@ -1,7 +1,6 @@
 """Users' expressions as UFL."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import ufl
@@ -14,6 +13,13 @@ from thermo_fd.model.formulas.expressions import ARITHMETIC, COORDINATES, Curve,
 from thermo_fd.model.geometry.given import on_cells
 from thermo_fd.model.timing.edges import PULSE_TIME, with_pulse_time
 
+# Beyond this a number counts as infinite, since its slope may have overflowed already.
+_HUGE = 1e290
+# Beyond this tanh is ±1 to the last digit, and UFL's rule for its slope soon divides one overflow by another.
+_FLAT_TANH = 40.0
+# The functions that may be finite where this argument of theirs is infinite.
+_FINITE_AT_INFINITY = {"/": 1, "^": 0, "exp": 0, "atan": 0, "erf": 0}
+
 
 def power(base: Expr, exponent: Expr) -> Expr:
     if isinstance(exponent, ufl.constantvalue.ConstantValue) and float(exponent).is_integer():
@@ -21,19 +27,34 @@ def power(base: Expr, exponent: Expr) -> Expr:
     # The rule for this derivative takes ln 0 or divides by 0 where the base vanishes, as sin(pi*x) does at a wall.
     vanishes = ufl.eq(base, 0)
     at_zero = ufl.conditional(ufl.gt(exponent, 0), 0.0, ufl.conditional(ufl.eq(exponent, 0), 1.0, float("inf")))
+    if not isinstance(exponent, ufl.constantvalue.ConstantValue):  # only these two have a slope or a curvature there
+        at_zero = ufl.conditional(ufl.eq(exponent, 1), base, ufl.conditional(ufl.eq(exponent, 2), base**2, at_zero))
     return ufl.conditional(vanishes, at_zero, ufl.conditional(vanishes, 1.0, base) ** exponent)
+
+
+def _saturated(value: Expr, limit: float, beyond: float) -> Expr:
+    """±`beyond` where the value passes ±`limit`, so that its derivative there is zero."""
+    return ufl.conditional(ufl.gt(value, limit), beyond, ufl.conditional(ufl.lt(value, -limit), -beyond, value))
+
+
+def _choosing(test: Callable[[Expr, Expr], Expr]) -> Callable[[Expr, Expr], Expr]:
+    """min or max. UFL's own rule multiplies the unused branch's slope by zero, and that slope may be infinite."""
+    return lambda left, right: ufl.conditional(
+        test(left, right), left, ufl.conditional(ufl.eq(left, left), right, left)
+    )
 
 
 UFL: Functions = {
     **ARITHMETIC,
     **{name: getattr(ufl, name) for name in ("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "exp", "erf")},
-    **{name: getattr(ufl, name) for name in ("sinh", "cosh", "tanh")},
+    **{name: getattr(ufl, name) for name in ("sinh", "cosh")},
+    "tanh": lambda value: ufl.tanh(_saturated(value, _FLAT_TANH, _FLAT_TANH)),
     "^": power,
     "sqrt": lambda value: power(value, ufl.as_ufl(0.5)),
     "log": ufl.ln,
     "abs": abs,
-    "min": ufl.min_value,
-    "max": ufl.max_value,
+    "min": _choosing(ufl.lt),
+    "max": _choosing(ufl.gt),
     "pulse": lambda value, start, stop: ufl.conditional(ufl.And(ufl.le(start, value), ufl.lt(value, stop)), 1.0, 0.0),
 }
 
@@ -48,6 +69,17 @@ def _tabulated(curve: Curve, argument: Expr) -> Expr:
     return value + look_up(argument, knots, slopes) * (argument - start)
 
 
+def applied(node: Expression, arguments: Sequence[Expr]) -> Expr:
+    """The node's function of these values of its arguments."""
+    arguments, place = list(arguments), _FINITE_AT_INFINITY.get(str(node.head))
+    if place is not None and node.arguments[place].may_be_infinite:
+        arguments[place] = _saturated(arguments[place], _HUGE, float("inf"))
+    try:
+        return ufl.as_ufl(_tabulated(node.curve, *arguments) if node.curve else UFL[str(node.head)](*arguments))
+    except (ArithmeticError, ValueError):  # UFL works out constants itself, as in log(u1) where u1 starts at 0
+        return ufl.as_ufl(np.nan)
+
+
 def to_ufl(expression: Expression, meaning: Callable[[str], Expr], known: dict[int, Expr] | None = None) -> Expr:
     """`known` has the parts that are done, by identity. A definition that is used twice is then built once."""
     known = {} if known is None else known
@@ -56,14 +88,7 @@ def to_ufl(expression: Expression, meaning: Callable[[str], Expr], known: dict[i
     if not expression.arguments:
         return meaning(str(expression.head))
     if id(expression) not in known:
-        arguments = [to_ufl(argument, meaning, known) for argument in expression.arguments]
-        try:
-            value = (partial(_tabulated, expression.curve) if expression.curve else UFL[str(expression.head)])(
-                *arguments
-            )
-        except (ArithmeticError, ValueError):  # UFL works out constants itself, as in log(u1) where u1 starts at 0
-            value = np.nan
-        known[id(expression)] = ufl.as_ufl(value)
+        known[id(expression)] = applied(expression, [to_ufl(part, meaning, known) for part in expression.arguments])
     return known[id(expression)]
 
 

@@ -48,6 +48,8 @@ class Space:
     def __init__(self, mesh: Mesh, walls: Sequence[np.ndarray], comm: Comm, axisymmetric: bool) -> None:
         if mesh.cell_count < 2 * (comm.size - 1):
             raise InputError(f"mesh: {mesh.cell_count} cells are too few for {comm.size} ranks.")
+        if comm.size > 1:
+            PETSc.garbage_cleanup(comm)  # destroying takes every rank, so PETSc keeps what earlier spaces dropped
         self.whole, self.comm, self.walls, self.axisymmetric = mesh, comm, walls, axisymmetric
         self.local, self.owned, self.numbers, self.cell_numbers, self.rows = share_of(mesh, comm)
         self.vertices = Points(IndexSet("vertices", len(self.numbers)), lambda field: field)

@@ -179,7 +179,7 @@ class Simulation:
         case = self.case
         times = _numbers(case.time.end if time is None else time, "time", "a number or a list of numbers")
         instants, names = times.ravel().tolist(), list(case.quantities)
-        read_at = [[t if q.time is None else q.time for q in case.quantities.values()] for t in instants]
+        read_at = [[q.time_within(t) for q in case.quantities.values()] for t in instants]
         distinct = np.unique(read_at)
         requests: Requests = [(AllFields(), instants), (Quantities(tuple(names)), distinct)]
         (states, numbers), ailments = self._workbench.observe(self._untaped(values), requests)
@@ -280,7 +280,9 @@ class Simulation:
             tapeable = sorted_values(replace(self.case, given={}), self._bridges, controls).tapeable
             plain = {name: value for name, value in whole.items() if name not in map(on_cells, names)}
             result = self._on_tape(functional, Sorted(plain, tapeable), controls, times)
-            return pyadjoint.ReducedFunctional(result, [pyadjoint.Control(c) for c in controls.values()], tape=tape)
+            # By default an optimiser would get a scalar's derivative divided by the volume of the domain.
+            riesz = [pyadjoint.Control(c, riesz_map="l2" if is_number(c) else None) for c in controls.values()]
+            return pyadjoint.ReducedFunctional(result, riesz, tape=tape)
 
     def _on_tape(self, functional: Functional, values: Sorted, controls: Mapping[str, Any], times: Any) -> Any:
         case, checked = self.case, self._workbench.checked

@@ -89,10 +89,20 @@ class SolveBlock(pyadjoint.Block):
 
     def _solve(self, inputs: Sequence[Any]) -> list[Any]:
         self._run = None  # frees the old steps before the new ones are stored
+        self._point = self._whole(inputs)
         self._run = Run(self._solver, {**self._values, **self._local(inputs)}, self._requests, self._names)
         if self._after_solve:
             self._after_solve(self._run)
         return self._wrap(self._run.values)
+
+    def _whole(self, inputs: Sequence[Any]) -> Arrays:
+        return [np.array(self._bridges.array(control)) for control in inputs[: len(self._names)]]
+
+    def _run_at(self, inputs: Sequence[Any]) -> Run:
+        """A tape can be restored to an earlier point with no new evaluation, as after an optimiser's rejected step."""
+        if self._run is None or not all(map(np.array_equal, self._point, self._whole(inputs))):
+            self._solve(inputs)
+        return self.run
 
     def _directions(self) -> Values:
         return self._local(variable.tlm_value for variable in self.get_dependencies())
@@ -106,15 +116,16 @@ class SolveBlock(pyadjoint.Block):
         return self._solve(inputs)
 
     def prepare_evaluate_tlm(self, inputs: Any, tlm_inputs: Any, relevant_outputs: Any) -> list[Any]:
-        return self._wrap(self.run.tangent(self._directions()))
+        return self._wrap(self._run_at(inputs).tangent(self._directions()))
 
     def prepare_evaluate_adj(self, inputs: Any, adj_inputs: Any, relevant_dependencies: Any) -> list[Any]:
-        return self._cofunctions(self.run.adjoint(self._seeds(adj_inputs)))
+        return self._cofunctions(self._run_at(inputs).adjoint(self._seeds(adj_inputs)))
 
     def prepare_evaluate_hessian(self, inputs: Any, hessian_inputs: Any, adj_inputs: Any, relevant: Any) -> list[Any]:
         if all(cotangent is None for cotangent in adj_inputs):
             raise RuntimeError("Call derivative() before hessian(): pyadjoint builds the one on the other.")
-        return self._cofunctions(self.run.hessian(self._directions(), *map(self._seeds, (adj_inputs, hessian_inputs))))
+        run = self._run_at(inputs)
+        return self._cofunctions(run.hessian(self._directions(), *map(self._seeds, (adj_inputs, hessian_inputs))))
 
     def recompute_component(self, inputs: Any, block_variable: Any, idx: int, prepared: list[Any]) -> Any:
         return prepared[idx]

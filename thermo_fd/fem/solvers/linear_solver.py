@@ -227,7 +227,8 @@ class LinearSolver:
         """PETSc is given the residual as its `share` of the `whole` right-hand side, so that units do not matter."""
         self._rhs.scale(1 / whole)
         wanted = tolerance * (1 if self._options else _OVERSOLVED)
-        self._ksp().setTolerances(rtol=0.0, atol=max(wanted, float(self._options.get("ksp_atol", 0)) / whole))
+        # Relative, since a user's method may measure the preconditioned residual, which has other units.
+        self._ksp().setTolerances(rtol=wanted / share, atol=float(self._options.get("ksp_atol", 0)) / whole)
         self._solve()
         if self._options:
             self._require_solved(max(_LARGEST_TRUE_RESIDUAL, 100 * self._tolerance))

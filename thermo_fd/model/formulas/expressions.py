@@ -187,6 +187,17 @@ class Expression:
     def varies_in_space(self) -> bool:
         return any(name in COORDINATES or is_spatial(name) for name in self.names)
 
+    @cached_property
+    def may_be_infinite(self) -> bool:
+        """Whether it can overflow or meet a pole while its names have ordinary values."""
+        if not (self.arguments and self.names):
+            return False
+        last = self.arguments[-1]
+        if self.head in ("exp", "sinh", "cosh", "log", "tan") or (self.head in ("/", "^") and last.names):
+            return True
+        is_reciprocal = self.head == "^" and last.evaluate({}) < 0
+        return bool(is_reciprocal) or any(argument.may_be_infinite for argument in self.arguments)
+
     @property
     def jumps(self) -> bool:
         """Whether this node is a pulse or a stepwise curve."""

@@ -8,7 +8,7 @@ import ufl
 from thermo_fd.arrays.graph import ZERO, Expr, IndexSet, Shape, constant, expand, is_zero, shape_of, sum_to
 from thermo_fd.arrays.operations import mix_rows, stack
 from thermo_fd.arrays.stage import Parameter
-from thermo_fd.fem.formulas import Formulas, to_ufl
+from thermo_fd.fem.formulas import Formulas, applied, to_ufl
 from thermo_fd.fem.space import Points, Space
 from thermo_fd.model.formulas.expressions import GATHERED, SUM, Expression, with_whole_size_named
 from thermo_fd.model.formulas.expressions import ZERO as NO_DATA
@@ -48,16 +48,11 @@ class Translation:
         if node.head == GATHERED:
             return self._gathered((node,))
         if node.head != SUM:
-            return self._applied(node, list(map(self.one, node.arguments)))
+            return applied(node, list(map(self.one, node.arguments)))
         if len(node.arguments) < _LEAST_TO_ALIGN:
             return sum(map(self.one, node.arguments))
         columns = shape_of(terms := self.rows(node.arguments)).columns
         return ZERO if is_zero(terms) else sum_to(expand(terms, Shape(len(node.arguments), columns)), Shape(1, columns))
-
-    @staticmethod
-    def _applied(node: Expression, arguments: Sequence[Expr]) -> Expr:
-        places = {str(k): argument for k, argument in enumerate(arguments)}
-        return to_ufl(node.with_arguments(map(Expression, places)), places.__getitem__)
 
     def _aligned(self, nodes: tuple[Expression, ...]) -> Expr:
         if len(nodes) < _LEAST_TO_ALIGN:
@@ -77,7 +72,7 @@ class Translation:
         if first.head == GATHERED:
             alike = len({(node.arguments, node.over.rule) for node in nodes}) == 1
             return self._gathered(nodes) if alike else stack(list(map(self.one, nodes)))
-        return self._applied(first, list(map(self.rows, zip(*(node.arguments for node in nodes), strict=True))))
+        return applied(first, list(map(self.rows, zip(*(node.arguments for node in nodes), strict=True))))
 
     def _gathered(self, nodes: Sequence[Expression]) -> Expr:
         """They share a formula and a rule. The formula has a row for each of the rule's sizes."""
