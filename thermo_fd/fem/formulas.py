@@ -39,9 +39,7 @@ def _saturated(value: Expr, limit: float, beyond: float) -> Expr:
 
 def _choosing(test: Callable[[Expr, Expr], Expr]) -> Callable[[Expr, Expr], Expr]:
     """min or max. UFL's own rule multiplies the unused branch's slope by zero, and that slope may be infinite."""
-    return lambda left, right: ufl.conditional(
-        test(left, right), left, ufl.conditional(ufl.eq(left, left), right, left)
-    )
+    return lambda a, b: ufl.conditional(test(a, b), a, ufl.conditional(ufl.eq(a, a), b, a))
 
 
 UFL: Functions = {

@@ -75,6 +75,11 @@ class Condition:
     data: Expression = ZERO
     stated: bool = True
 
+    def is_robin(self, own_field: str) -> bool:
+        """Whether it is a flux that is linear in its own field."""
+        uses_it = self.kind == "flux" and own_field in self.data.names
+        return uses_it and self.data.is_affine_in(frozenset({own_field}))
+
 
 # One condition for each field of each family that has walls.
 Boundary = Mapping[str, tuple[Condition, ...]]
@@ -274,6 +279,12 @@ class Case:
     @property
     def solves_flow(self) -> bool:
         return "conductivity" in self.coefficients
+
+    @property
+    def porosity_drives_flow(self) -> bool:
+        """Whether the flow is solved and the porosity is a formula of time, though not of the fields."""
+        porosity = self.coefficients.get("porosity", ())
+        return self.solves_flow and self.changes(porosity) and not self.families.used_by(porosity)
 
     @property
     def carries_heat(self) -> bool:

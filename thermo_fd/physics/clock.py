@@ -27,6 +27,7 @@ class Clock:
     def __init__(self, scheme: str, edges: Sequence[Expression], parameters: Mapping[str, Parameter]) -> None:
         self.count, self.instant = Symbol(SCALAR), Symbol(SCALAR)
         self._offset, self._stride, self._ratio = Symbol(SCALAR), Symbol(SCALAR), Symbol(SCALAR)
+        self.usual_length = Symbol(SCALAR)
         # An end of an interval is a fixed number, or else the pattern whose selector is 1, at that end's level.
         self._fixed_ends, self._levels = (Symbol(SCALAR), Symbol(SCALAR)), (Symbol(SCALAR), Symbol(SCALAR))
         self._patterns = {edge: pattern_of(edge) for edge in edges if edge.names}
@@ -56,6 +57,10 @@ class Clock:
         """One step of dw/dt = rate."""
         return self.history(now, before) + self.span * rate
 
+    def last_slope(self, now: Expr, before: Expr) -> Expr:
+        """The slope over the step before this one, as `known` extrapolates it. It is 0 in an Euler step."""
+        return self._lead * (now - before) / self.length
+
     def earlier(self, steps: int) -> tuple[Expr, Expr]:
         """The time one or two steps back, and the time at which pulses were read there."""
         last = self.length / ufl.conditional(ufl.gt(self._ratio, 0), self._ratio, np.inf)
@@ -72,6 +77,7 @@ class Clock:
 
     def settings(self, phase: Phase) -> dict[Symbol, np.ndarray]:
         values = {self._offset: phase.offset, self._stride: phase.stride, self._ratio: phase.ratio}
+        values[self.usual_length] = phase.usual
         ends = (phase.interval.start, phase.interval.start_edge), (phase.interval.stop, phase.interval.stop_edge)
         for end, (instant, moving) in enumerate(ends):
             values[self._fixed_ends[end]] = 0.0 if moving else instant

@@ -14,8 +14,8 @@ from thermo_fd.fem.terms import Term, mass
 from thermo_fd.model.case import Case, role_of
 from thermo_fd.model.evaluation import ON_CELLS
 from thermo_fd.model.fields import FREE_SHARE, Family
+from thermo_fd.model.formulas.expressions import ONE, Expression
 from thermo_fd.model.formulas.expressions import ZERO as NO_DATA
-from thermo_fd.model.formulas.expressions import Expression
 from thermo_fd.physics import forms
 from thermo_fd.physics.discretisation import Discretisation, State
 from thermo_fd.physics.storage import Storage, mean_from_zero
@@ -68,9 +68,10 @@ class Coefficients:
         """The share of the pores that the deposit has left, at the vertices."""
         return self._state.get(FREE_SHARE, 1.0)
 
-    def free_of_deposits(self) -> Expr:
-        deposits = sum(self._state[family.name] for family in self._case.families.of_kind("deposit"))
-        return 1 - self.sum_over_species(self.named("deposit_volume") * deposits)
+    def volume_of(self, deposits: State) -> Expr:
+        """The share of the pores that these deposits take."""
+        total = sum(deposits[family.name] for family in self._case.families.of_kind("deposit"))
+        return self.sum_over_species(self.named("deposit_volume") * total)
 
     @property
     def clean_porosity(self) -> Expr:
@@ -114,7 +115,7 @@ class Coefficients:
             K=self.named("K"),
             dispersivity=self.named("heat_dispersivity"),
             current=current,
-            fluxes=self.wall_data(family, "flux"),
+            fluxes=self._wall_fluxes(family, unknown),
             inflows={k: (1 - self._leaving(k)) * (feeds[k] - unknown) for k in fed if current.flux},
         )
 
@@ -232,6 +233,16 @@ class Coefficients:
             data = tuple(c.data if c.kind == kind else NO_DATA for c in wall.conditions[family.name])
             found[number] = to_vertices(self._formulas.rows(data, points))
         return found
+
+    def _wall_fluxes(self, family: Family, unknown: Expr) -> dict[int, Expr]:
+        """One that is linear in its own field is implicit, so that no transfer coefficient limits the step."""
+        fluxes, (own,) = self.wall_data(family, "flux"), family.fields
+        for number, wall in enumerate(self._case.walls):
+            if (condition := wall.conditions[family.name][0]).is_robin(own):
+                points, to_vertices = self._discretisation.wall_points[number]
+                at_0, at_1 = (self._formulas.one(condition.data.substitute(own, c), points) for c in (NO_DATA, ONE))
+                fluxes[number] = to_vertices(at_0) + to_vertices(at_1 - at_0) * unknown
+        return fluxes
 
     def dirichlet_values(self, family: Family) -> Expr:
         setter, vertices = self._discretisation.dirichlet[family.name], self._space.vertices.columns

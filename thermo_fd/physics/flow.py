@@ -26,14 +26,19 @@ def _eliminated(rows: list[list[Expr]]) -> list[Expr]:
 
 
 class Flow:
-    """`pore_gain` is the rate at which the free share of the pores grows. `varying` is as for an `Equation`.
+    """The mass terms `pore_gain` sum to ∂t n. `varying` is as for an `Equation`.
 
     The flux has no divergence against the transport's own test functions, and what leaves at a wall of given head is
     the residual there. So a uniform tracer stays uniform.
     """
 
     def __init__(
-        self, case: Case, discretisation: Discretisation, c: Coefficients, pore_gain: Expr, varying: Sequence[Symbol]
+        self,
+        case: Case,
+        discretisation: Discretisation,
+        c: Coefficients,
+        pore_gain: Sequence[Term],
+        varying: Sequence[Symbol],
     ) -> None:
         self._case, self._discretisation, self._space, self._c = case, discretisation, discretisation.space, c
         self._family, self._setter = case.families[HEAD], discretisation.dirichlet[HEAD]
@@ -45,13 +50,15 @@ class Flow:
 
         def equation(source: Expr) -> Equation:
             terms = forms.head_equation(unknown, conductivity, buoyancy, source, given)
-            return Equation([*terms, Term(mass, pore_gain, c.clean_porosity)], unknown, bank, varying)
+            return Equation([*terms, *pore_gain], unknown, bank, varying)
 
         self.equation, self.surplus, self.supplied = equation(source), ZERO, ZERO
         if "value" not in self._kinds:
             # The little that the mesh makes of a balanced supply has to go somewhere, and is spread evenly.
             self.surplus = self._total(self.equation.rhs) + sum(self._rates.values())
-            loads = [self._volumes * source, *given.values()]
+            product, entries_of = discretisation.assembler.product, discretisation.assembler.entries_of
+            displaced = sum(product(entries_of(mass, term.coefficient, None), term.operand) for term in pore_gain)
+            loads = [self._volumes * source, displaced, *given.values()]
             self.supplied = sum(self._total(abs(load)) for load in loads) + sum(map(abs, self._rates.values()))
             source -= self.surplus / self._total(self._volumes)
             self.equation = equation(source)
@@ -61,7 +68,7 @@ class Flow:
         self.water = forms.Water(
             flux=forms.darcy_flux(self._space.gradient(relative), conductivity, buoyancy),
             outflows=held | given,
-            sources=[(source, 1.0), (-pore_gain, c.clean_porosity)],
+            sources=[(source, 1.0), *((-term.operand, term.coefficient) for term in pore_gain)],
         )
 
     @cached_property

@@ -8,7 +8,6 @@ from thermo_fd.arrays.operations import join, rows_of
 from thermo_fd.arrays.stage import Parameter, Stage
 from thermo_fd.fem.formulas import Formulas
 from thermo_fd.model.case import Case
-from thermo_fd.model.fields import HEAD
 from thermo_fd.model.geometry.given import is_on_cells
 from thermo_fd.model.timing.edges import pulse_edges
 from thermo_fd.physics.clock import Clock
@@ -115,8 +114,7 @@ class Scheme:
         if (shift := self.parameters.get(PERTURBATION)) is not None:
             for name, rows in self.case.families.rows.items():
                 state[name] += rows_of(shift, shift.layout, rows.start, rows.stop - rows.start)
-        if flow := self.equations.complete(state, 0.0, None, lambda _: ZERO):
-            state[HEAD] = flow.head
+        self.equations.complete_the_start(state)
         at_start = self.equations.coefficients_at(dict(state), 0.0)
         for family in (family for family in self.case.families if stored_name(family) in self.shapes):
             state[stored_name(family)] = at_start.storage(family).amount

@@ -1,7 +1,8 @@
 """One time step: the equations in `forms`, solved for each family's new values."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import ufl
@@ -12,7 +13,7 @@ from thermo_fd.arrays.operations import join, split
 from thermo_fd.arrays.roots import System
 from thermo_fd.arrays.stage import Parameter
 from thermo_fd.fem.equations import Equation
-from thermo_fd.fem.terms import Term
+from thermo_fd.fem.terms import Term, mass
 from thermo_fd.model.case import Case
 from thermo_fd.model.fields import CARRIED, FREE_SHARE, HEAD, SPEED, Family
 from thermo_fd.model.formulas.expressions import ZERO as NO_DATA
@@ -49,7 +50,11 @@ class Step:
         self._varying = [clock.count, *self.now.values(), *self.before.values()]
         self.equations: dict[str, Equation] = {}
         self.deposit_terms: dict[str, list[Term]] = {}
-        self.flow = self.complete(self.known, clock.time, clock.pulse_time, partial(self._rate, FREE_SHARE))
+        if FREE_SHARE in case.families.derived:
+            self.known[FREE_SHARE] = expand(self._next_free_share(), discretisation.memories[FREE_SHARE])
+        freeing = self._rate(FREE_SHARE, self.known[FREE_SHARE]) if FREE_SHARE in self.known else ZERO
+        gain = self._with_porosity((self.now, self.before), lambda _: 1.0)
+        self.flow = self._with_flow(self.known, clock.time, clock.pulse_time, freeing, gain)
         self.new: dict[str, Expr] = self.now | {name: self.known[name] for name in case.families.derived}
         if self.flow:
             self.new[HEAD], self.equations[HEAD] = self.flow.head, self.flow.equation
@@ -68,19 +73,66 @@ class Step:
         formulas = self.formulas(self.discretisation.fields_of(state), time, pulse_time)
         return Coefficients(self.case, self.discretisation, formulas, state, self._live, flow.water if flow else None)
 
-    def complete(
-        self, state: dict[str, Expr], time: Expr, pulse_time: Expr | None, rate_of: Callable[[Expr], Expr]
+    def complete_the_start(self, state: dict[str, Expr]) -> None:
+        """Add to the initial fields what follows from them."""
+        if FREE_SHARE in self.case.families.derived:
+            free = 1 - self.coefficients_at(state, 0.0).volume_of(state)
+            state[FREE_SHARE] = expand(free, self.discretisation.memories[FREE_SHARE])
+        first_step = {self.clock.count: ZERO}
+        gain = [
+            replace(term, coefficient=ufl.replace(term.coefficient, first_step))
+            for term in self._with_porosity((state, state), lambda _: 1.0)
+        ]
+        if flow := self._with_flow(state, 0.0, None, ZERO, gain):
+            state[HEAD] = flow.head
+
+    def _next_free_share(self) -> Expr:
+        """The free share of the pores at the step's end. The flow needs it before the deposit is solved.
+
+        On equal steps it is that of the known deposit. The prediction's error is made up at the pace of the usual
+        step, since making it up within a much shorter one would push out a burst of water.
+        """
+        clock, c = self.clock, self.coefficients_at(self.known, self.clock.time, self.clock.pulse_time)
+        now, before = (1 - c.volume_of(level) for level in (self.now, self.before))
+        kept = clock.history(self.now[FREE_SHARE], self.before[FREE_SHARE])
+        slope = clock.last_slope(now, before)
+        if self.case.time.order > 1:
+            slope = clock.after_a_jump(self._slope_of_free_share(), slope)
+        pace = ufl.min_value(1, clock.length / clock.usual_length)
+        return kept + clock.span * slope + pace * (clock.history(now, before) - kept)
+
+    def _slope_of_free_share(self) -> Expr:
+        """By the deposits' own equations. Patankar's weight keeps one step from closing the pores."""
+        c, u = self.coefficients_at(self.now, self.clock.time, self.clock.pulse_time), self.now["u"]
+        losses = {
+            site.name: sum(term.operand for term in forms.deposit_equation(u, self.now[site.name], ZERO, c.site(site)))
+            for site in self.case.families.of_kind("deposit")
+        }
+        slope = c.volume_of(losses)
+        return slope / (1 + self.clock.length * ufl.max_value(-slope, 0) / c.free)
+
+    def _with_porosity(self, levels: Sequence[State], amount: Callable[[State], Expr]) -> list[Term]:
+        """What ∂t (n w) has beyond n₀ ∂t (w n / n₀), by the scheme's own formula. `amount` gives w at a past level."""
+        if not self.case.porosity_drives_flow:
+            return []
+        clock, times = self.clock, [(self.clock.time, self.clock.pulse_time), *map(self.clock.earlier, (1, 2))]
+        new, *past = (self.coefficients_at(levels[0], *time).clean_porosity for time in times)
+        weights = clock.history(1.0, 0.0) / clock.span, clock.history(0.0, 1.0) / clock.span
+        return [
+            Term(mass, weight * amount(level) * level.get(FREE_SHARE, 1.0), new - old, account="medium_change")
+            for weight, level, old in zip(weights, levels, past, strict=True)
+        ]
+
+    def _with_flow(
+        self, state: dict[str, Expr], time: Expr, pulse_time: Expr | None, freeing: Expr, gain: Sequence[Term]
     ) -> Flow | None:
-        """Add to a state what follows from its fields. `rate_of` gives the free share's time derivative."""
-        c, derived = self.coefficients_at(state, time, pulse_time), self.case.families.derived
-        if FREE_SHARE in derived:
-            state[FREE_SHARE] = expand(c.free_of_deposits(), self.discretisation.memories[FREE_SHARE])
+        """Solve the flow, and add its speed to the state. ∂t n is n₀ × `freeing`, plus the terms `gain`."""
         if not self.case.solves_flow:
             return None
-        flow = Flow(
-            self.case, self.discretisation, c, rate_of(c.free) if FREE_SHARE in derived else ZERO, self._varying
-        )
-        state |= {SPEED: expand(flow.speed, self.discretisation.memories[SPEED])} if SPEED in derived else {}
+        c = self.coefficients_at(state, time, pulse_time)
+        flow = Flow(self.case, self.discretisation, c, [Term(mass, freeing, c.clean_porosity), *gain], self._varying)
+        if SPEED in self.case.families.derived:
+            state[SPEED] = expand(flow.speed, self.discretisation.memories[SPEED])
         return flow
 
     def solved(self, expression: Expr) -> Expr:
@@ -153,6 +205,7 @@ class Step:
         if stored_name(family) in self.now:
             gain += self._rate_in_pores(stored_name(family), stored)
         terms = forms.transport_equation(unknown, gain, c.carried(family, unknown), c.medium)
+        terms += self._with_porosity((self.now, self.before), lambda level: level[family.name])
         if family.kind == "mobile":
             deposited = sum(forms.deposition(unknown, s, site) for site, s in self._deposits.values())
             held = outside * unknown + stored

@@ -23,6 +23,7 @@ from thermo_fd.model.case import Case
 from thermo_fd.model.checks.health import Gauge, Peaks
 from thermo_fd.model.formulas.expressions import ZERO, region_of
 from thermo_fd.model.geometry.mesh import Mesh
+from thermo_fd.model.releases import corrections, quantity_options
 from thermo_fd.model.settings.observations import Observations
 from thermo_fd.model.timing.edges import all_edges, pulse_edges
 from thermo_fd.workbench import TALLIES, Comm, Stretch, Workbench
@@ -49,8 +50,7 @@ def _later_features(case: Case) -> dict[str, Any]:
     """What came after the first release. Each counts only if the case has it, so that earlier fingerprints stay."""
     found = {table: case.resolved.get(table) for table in _LATER_TABLES}
     found["curves"] = {n: _digest(c.stepwise, c.knots, c.values) for n, c in case.vocabulary.curves.items()}
-    timed = [(name, q.through, q.time, q.cumulative) for name, q in case.quantities.items()]
-    found["quantities"] = [entry for entry in timed if entry[1:] != (None, None, False)]
+    found["quantities"] = quantity_options(case)
     expressions = [*case.driving_expressions(), *case.initial, *(q.expression for q in case.quantities.values())]
     regions = sorted({region for e in expressions for region in map(region_of, e.names) if region is not None})
     found["regions"] = {name: _digest(name, case.mesh.regions[name]) for name in regions}
@@ -63,6 +63,7 @@ def _later_features(case: Case) -> dict[str, Any]:
     found["subdivisions"] = case.time.subdivisions != 1 and case.time.subdivisions
     found["retardation inside"] = [f.name for f in case.families if any(e != ZERO for e in case.stored(f).inside)]
     found["edges left out"] = len(all_edges(case)) - len(pulse_edges(case))
+    found["corrected"] = corrections(case)
     return {name: value for name, value in found.items() if value}
 
 

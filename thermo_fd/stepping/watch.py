@@ -12,6 +12,17 @@ from thermo_fd.stepping.stepper import Block, Stepper
 _BATCH = 50_000
 
 
+@np.errstate(all="ignore")
+def _oscillation(first: np.ndarray, second: np.ndarray, third: np.ndarray) -> np.ndarray:
+    """Its size, from three reversals in a row. One alone is just a peak going by.
+
+    Where they grow by a steady factor, as an unstable mode does, the field has already moved that much further.
+    """
+    least, growth = np.minimum.reduce([first, second, third]), third / second
+    is_a_mode = (least > 0) & (growth > 1) & (np.abs(np.log2(growth * first / second)) < 1)
+    return np.where(is_a_mode, third * growth, least)
+
+
 class Watch:
     def __init__(self, stepper: Stepper, peaks: Peaks | None = None) -> None:
         self._case, self._comm, self._times = stepper.case, stepper.scheme.space.comm, stepper.grid.times
@@ -30,9 +41,8 @@ class Watch:
             late = [gauge.kind == "late low" for gauge in self._gauges]
             readings[: times.searchsorted(START_UP * self._case.time.end), late] = -np.inf
             if self._swings:
-                # One reversal is just a peak going by. Three in a row are an oscillation.
                 swings = np.concatenate([self._last_swings, readings[:, self._swings]])
-                readings[:, self._swings] = np.minimum.reduce([swings[:-2], swings[1:-1], swings[2:]])
+                readings[:, self._swings] = _oscillation(swings[:-2], swings[1:-1], swings[2:])
                 self._last_swings = swings[-2:]
             new = Peaks.of(readings, times, alarms(self._case, self._gauges))
             self._peaks = new if self._peaks is None else self._peaks.followed_by(new)

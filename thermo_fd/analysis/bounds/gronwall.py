@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from thermo_fd.model.case import Case, role_of
-from thermo_fd.model.checks.meaning import water_enters_an_outflow
+from thermo_fd.model.checks.walls import water_enters_an_outflow
 from thermo_fd.model.evaluation import in_steps, is_uniform, points_of
 from thermo_fd.model.geometry.mesh import Mesh
 from thermo_fd.model.kernels import Aggregation

@@ -45,9 +45,12 @@ def _leaks(case: Case, substance: Substance) -> Iterator[_Leak]:
         yield _Leak("medium_change", f"{table}.retardation", f"uses its own field. {remedy}")
     if moving.kind == "heat" and "medium_change" in substance.totals:
         yield _Leak("medium_change", "medium.heat_capacity", "changes. Keep it fixed")
-    if moving.kind in CARRIED and case.changes(case.coefficients.get("porosity", ())):
+    if moving.kind in (*CARRIED, "head") and case.changes(case.coefficients.get("porosity", ())):
+        cause = "changes while the flow does not"
+        if case.porosity_drives_flow:
+            cause = "changes, and what is sorbed or deposited counts per volume of pores"
         remedy = "Give the clean porosity, and let medium.deposit_volume fill the pores"
-        yield _Leak("medium_change", "medium.porosity", f"changes while the flow does not. {remedy}")
+        yield _Leak("medium_change", "medium.porosity", f"{cause}. {remedy}")
     if moving.kind == "mobile" and "F" in live and "coupling" not in case.written["model"]:
         cause = 'drifts the colloids as the paper prints it. Set model.coupling to "conservative", or to "printed"'
         yield _Leak(

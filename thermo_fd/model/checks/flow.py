@@ -55,7 +55,8 @@ def _require_a_way_out(case: Case) -> None:
             "medium.deposit_volume: the water that the deposit pushes out has no way out. "
             "Give a wall head = { value = ... }."
         )
-    for time in () if case.families.used_by(data) else sampled_times(case, case.parameters, data):
+    is_judged_in_the_run = case.families.used_by(data) or case.porosity_drives_flow
+    for time in () if is_judged_in_the_run else sampled_times(case, case.parameters, data):
         supplies = np.concatenate([[0], *_supplies(case, time)])
         if abs(supplies.sum()) > WORST_SURPLUS * np.abs(supplies).sum():
             enters, leaves = supplies[supplies > 0].sum(), abs(supplies[supplies < 0].sum())

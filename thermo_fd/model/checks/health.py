@@ -17,6 +17,7 @@ from thermo_fd.model.case import Case
 from thermo_fd.model.checks.flow import NO_WAY_OUT, WORST_SURPLUS
 from thermo_fd.model.checks.resolution import finer_mesh, shorter_step
 from thermo_fd.model.checks.values import rule_for
+from thermo_fd.model.checks.walls import CROSSING, complaint
 from thermo_fd.model.fields import COLLOID
 
 # As a share of the largest value. P1 elements undershoot a little at any sharp front.
@@ -50,9 +51,9 @@ _GELATION = (
 _FATAL_FROM = {"closed": 0.0, "surplus": WORST_SURPLUS}
 # These gauges are read before a step is solved, so they hold even if it fails.
 READ_BEFORE_THE_SOLVE = ("least", "most", *_FATAL_FROM)
-# A smaller surplus of water is as harmless as the solver's own errors, and a smaller flow is a wall's roughness.
+# A smaller surplus of water is as harmless as the solver's own errors.
 _NOTABLE_SURPLUS = 1e-4
-_NOTABLE_FLOW = 0.05
+_ROUNDING = 1e-9
 
 
 class Gauge(NamedTuple):
@@ -66,7 +67,7 @@ class Gauge(NamedTuple):
     top, moment: Σ i² u over the last doubling of the size classes, and over all of them.
     Their subject is a place, or empty for the whole domain.
     closed: minus the free share of the pores. surplus: the share of the supplied water that has no way out.
-    backflow, pile-up: the water that enters an outflow or leaves a closed wall, over the most anywhere.
+    backflow, feed, pile-up: the water that enters a wall or, for the last, leaves it, over the most anywhere.
     peclet: the cell Péclet number of a solved flow.
     """
 
@@ -199,14 +200,10 @@ class Health:
             if _NOTABLE_SURPLUS < share < WORST_SURPLUS:
                 text = f"{key}: what enters and what leaves differ by {share:.2%}, which is spread as a source."
                 yield Ailment(f"{text} {NO_WAY_OUT}", key=key, kind=Kind.MASS)
-        causes = {
-            "backflow": 'it is an "outflow", but water enters at t = {:.3g}. For clean water, write {{ inflow = 0 }}.',
-            "pile-up": 'not given, so it is "no-flux", yet water leaves there at t = {:.3g}. Write "outflow".',
-        }
-        for kind, cause in causes.items():
-            for key, (share, when, *_) in self._of(kind):
-                if _NOTABLE_FLOW < share < np.inf:
-                    yield Ailment(f"{key}: {cause.format(when)}", key=key, kind=Kind.MEANING)
+        for fault in ("backflow", "pile-up", "feed"):
+            for key, (share, *_) in self._of(fault):
+                if -np.inf < share < _ROUNDING if fault == "feed" else CROSSING < share < np.inf:
+                    yield Ailment(complaint(self._case, fault, key), key=key, kind=Kind.MEANING)
         for name, (peclet, *_) in self._of("peclet"):
             fields = self._case.families[name].fields
             extent = max(self._peak("high", f) + self._peak("low", f) for f in fields) if name != "theta" else 1

@@ -4,24 +4,19 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-import numpy as np
-
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.errors import nearest
-from thermo_fd.model.case import ELSEWHERE, Case, Wall
+from thermo_fd.model.case import Case
 from thermo_fd.model.checks.conservation import water_warnings
-from thermo_fd.model.checks.flow import heat_warnings, is_open
-from thermo_fd.model.checks.scales import sampled_times
+from thermo_fd.model.checks.flow import heat_warnings
 from thermo_fd.model.checks.sizes import cut_data, misread_formulas
-from thermo_fd.model.evaluation import Values, coefficient_range, evaluate_at, over_the_run
+from thermo_fd.model.checks.walls import wall_warnings
+from thermo_fd.model.evaluation import Values, coefficient_range, over_the_run
 from thermo_fd.model.fields import CARRIED
 from thermo_fd.model.formulas.expressions import ZERO
-from thermo_fd.model.geometry.mesh import find_rows
 
 # These tables name parameters without using them, and an experiment's copy of them is never read.
 _ANALYSIS_TABLES = ("estimate", "sensitivity", "uncertain", "uq", "plan", "converge", "output", "accuracy")
-# A flow through a wall under this share of the fastest flow is the roughness of a curved wall.
-_CROSSING = 0.05
 
 
 def _texts(value: Any) -> Iterator[str]:
@@ -105,89 +100,6 @@ def _empty_pulses(case: Case, values: Values) -> Iterator[Doubt]:
             )
 
 
-def _outward_flow(case: Case, wall: Wall, values: Values) -> tuple[bool, bool]:
-    """Whether the water ever enters through the wall, and whether it ever leaves."""
-    mesh, flow = case.mesh, list(case.coefficients[case.flow])
-    middles, times = mesh.points[mesh.exterior[0][wall.facets]].mean(axis=1), sampled_times(case, values, flow)[:, None]
-    at_wall, inside = (
-        np.array([evaluate_at(case, entry, points, values, times) for entry in flow])
-        for points in (middles, mesh.sample.centres[:: 1 + mesh.sample.cell_count // 500])
-    )
-    outward = np.einsum("dtf,fd->tf", at_wall, mesh.normals[wall.facets])
-    least = _CROSSING * np.linalg.norm(inside, axis=0).max(axis=1, keepdims=True)
-    return bool((outward < -least).any()), bool((outward > least).any())
-
-
-def water_enters_an_outflow(case: Case) -> bool:
-    outflows = [wall for wall in case.walls if any(c.kind == "outflow" for c in wall.conditions["u"])]
-    return any(_outward_flow(case, wall, case.parameters)[0] for wall in outflows)
-
-
-def _wall_keys(case: Case, wall: Wall, family: str) -> list[str]:
-    if wall.name != ELSEWHERE:
-        return [f"boundary.{wall.name}.{family}"]
-    own = case.mesh.exterior[0][wall.facets]
-    names = [name for name, facets in case.mesh.boundaries.items() if (find_rows(own, facets) >= 0).any()]
-    return [f"boundary.{name}.{family}" for name in [n for n in names if not n.isdigit()] or names] or [
-        f"{family} on the walls that have no name in the mesh"
-    ]
-
-
-def _wall_warnings(case: Case, values: Values) -> Iterator[Doubt]:
-    is_given = case.flow in case.live_terms(values)
-    flows = is_given or case.solves_flow
-    crossing = [_outward_flow(case, wall, values) if is_given else (False, False) for wall in case.walls]
-    remedy = "Give the wall a head." if case.solves_flow else "Check the sign of the flow."
-    for family in case.families.of_kind(*CARRIED):
-        kinds = [{condition.kind for condition in wall.conditions[family.name]} for wall in case.walls]
-        fed = any(
-            c.stated and (c.kind == "outflow" or c.data != ZERO)
-            for w in case.openings
-            for c in w.conditions[family.name]
-        )
-        absorbing: list[str] = []
-        for wall, on_wall, (enters, leaves) in zip(case.walls, kinds, crossing, strict=True):
-            keys, stated = _wall_keys(case, wall, family.name), wall.conditions[family.name][0].stated
-            may_cross = case.solves_flow and is_open(wall)  # which way it goes is seen during the run
-            if "inflow" in on_wall and not flows:
-                yield Doubt(
-                    Kind.MEANING, keys[0], f"{keys[0]} is an inflow, but nothing enters without a model.velocity."
-                )
-            elif (
-                "inflow" in on_wall
-                and not (enters or may_cross)
-                and any(c.data != ZERO for c in wall.conditions[family.name])
-            ):
-                yield Doubt(
-                    Kind.MEANING,
-                    keys[0],
-                    f"{keys[0]} is an inflow, but no water enters there. {remedy}",
-                )
-            if "outflow" in on_wall and enters:
-                yield Doubt(
-                    Kind.MEANING,
-                    keys[0],
-                    f'{keys[0]} is an "outflow", but water enters there, and brings in whatever value the wall has. '
-                    "Write { inflow = 0 } for clean water: that wall still lets out what reaches it.",
-                )
-            if not stated and family.kind == "solute" and leaves:
-                yield Doubt(
-                    Kind.MEANING,
-                    keys[0],
-                    f'{", ".join(keys)}: not given, so it is "no-flux", and {family.name} piles up where the water '
-                    'leaves. Write "outflow" there.',
-                )
-            if not stated and family.kind == "mobile" and flows and (fed or enters or leaves or may_cross):
-                absorbing += keys
-        if absorbing:
-            yield Doubt(
-                Kind.MEANING,
-                absorbing[0],
-                f"{', '.join(absorbing)}: not given, so u = 0 there, and that absorbs the colloids. Write "
-                '"outflow" where the water leaves, "no-flux" on a solid wall, or { value = 0 } if you mean it.',
-            )
-
-
 def _closed_soret_cell(case: Case, values: Values) -> Iterator[Doubt]:
     closed = all(condition.kind == "no-flux" for wall in case.walls for condition in wall.conditions["u"])
     if closed and not case.conservative and "F" in case.live_terms(values):
@@ -253,7 +165,7 @@ def _idle_storage(case: Case) -> Iterator[Doubt]:
 def physics_warnings(case: Case, values: Values) -> list[Doubt]:
     checks = (
         _empty_pulses,
-        _wall_warnings,
+        wall_warnings,
         _closed_soret_cell,
         water_warnings,
         heat_warnings,

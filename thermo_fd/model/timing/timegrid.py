@@ -35,7 +35,8 @@ class Phase:
     """Steps within an interval that all take the same formula, so that they share their matrices.
 
     They begin at the share `offset` of the interval, and each takes the share `stride` of it. `ratio` is a step's
-    length over that of the one before it, as BDF2 needs it. A ratio of 0 gives an Euler step.
+    length over that of the one before it, as BDF2 needs it. A ratio of 0 gives an Euler step. `usual` is the length
+    that the run's steps would have with no jumps and no grading.
     """
 
     interval: Interval
@@ -43,6 +44,7 @@ class Phase:
     offset: float
     stride: float
     ratio: float
+    usual: float
 
 
 def _stretches(interval: Interval, time: Time) -> list[tuple[float, int]]:
@@ -59,14 +61,15 @@ def _stretches(interval: Interval, time: Time) -> list[tuple[float, int]]:
 
 def _phases(interval: Interval, time: Time) -> Iterator[Phase]:
     offset, last_stride = 0.0, math.inf
+    usual = time.end / math.ceil(next(_intervals(time, (), {})).steps * time.subdivisions)
     for share, steps in _stretches(interval, time):
         stride = share / steps
         if time.order == 1:
-            yield Phase(interval, steps, offset, stride, 0.0)
+            yield Phase(interval, steps, offset, stride, 0.0, usual)
         else:
-            yield Phase(interval, 1, offset, stride, stride / last_stride)
+            yield Phase(interval, 1, offset, stride, stride / last_stride, usual)
             if steps > 1:
-                yield Phase(interval, steps - 1, offset + stride, stride, 1.0)
+                yield Phase(interval, steps - 1, offset + stride, stride, 1.0, usual)
         offset, last_stride = offset + share, stride
 
 

@@ -113,7 +113,10 @@ def rates(step: Step, substance: Substance) -> dict[str, Expr]:
     """This rank's share of the rate of each total but "in" and "out"."""
     losses = [(term.account, in_monomers(f, loss)) for f in substance.families for term, loss in _losses(step, f)]
     leaks = step.case.aggregation is not None and not step.case.aggregation.closed
-    found = {"medium_change": _medium_change(step, substance)} if "medium_change" in substance.totals else {}
+    found = {}
+    if "medium_change" in substance.totals:
+        displaced = sum(loss for account, loss in losses if account == "medium_change")
+        found["medium_change"] = _medium_change(step, substance) - displaced
     if "with_water" in substance.totals:
         found["with_water"] = _with_water(step, substance.families[0])
     for entry in (entry for entry in substance.totals if entry in _ENTRIES):

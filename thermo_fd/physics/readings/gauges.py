@@ -1,6 +1,6 @@
 """What is read at every step to judge a run's health. `model.checks.health` does the judging."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 import ufl
@@ -9,9 +9,9 @@ from thermo_fd.arrays.graph import SCALAR, UNIFORM, Expr, IndexSet, Shape, Symbo
 from thermo_fd.arrays.operations import join, maximum, mix_rows
 from thermo_fd.model.case import Case, role_of
 from thermo_fd.model.checks.health import BLOCKING, LEAST_SPECIES_TO_WARN_OF_THE_CUT, Gauge
-from thermo_fd.model.fields import CARRIED, FREE_SHARE
+from thermo_fd.model.checks.walls import possible_faults
+from thermo_fd.model.fields import CARRIED, FREE_SHARE, Family
 from thermo_fd.physics import forms
-from thermo_fd.physics.flow import Flow
 from thermo_fd.physics.step import Step
 
 _Readings = Iterator[tuple[list[Gauge], Expr]]
@@ -117,20 +117,18 @@ def _cut_collisions(step: Step, live: frozenset[str]) -> _Readings:
     yield [Gauge("cut", "model.species")], maximum(exposure * cut / (whole + 1e-290))
 
 
-def _crossings(step: Step, flow: Flow) -> _Readings:
-    """Water that crosses a wall the other way than its condition expects."""
-    case, space = step.case, step.discretisation.space
-    outflows = {opening: space.summed(shares) for opening, shares in flow.water.outflows.items()}
-    if not outflows:
+def _crossings(step: Step, faults: Collection[str], families: Sequence[Family]) -> _Readings:
+    """The water that enters or leaves each wall whose condition can have these faults, over the most anywhere."""
+    if step.flow is None:
         return
+    case, space = step.case, step.discretisation.space
+    outflows = {opening: space.summed(shares) for opening, shares in step.flow.water.outflows.items()}
     most = space.largest(maximum(sum(map(abs, outflows.values())))) + 1e-290
-    for family in case.families.of_kind(*CARRIED):
+    for family in families:
         for wall, outflow in ((wall, outflows[k]) for k, wall in enumerate(case.walls) if k in outflows):
-            conditions, key = wall.conditions[family.name], f"boundary.{wall.name}.{family.name}"
-            if any(condition.kind == "outflow" for condition in conditions):
-                yield [Gauge("backflow", key)], maximum(-outflow) / most
-            elif family.kind == "solute" and not conditions[0].stated:
-                yield [Gauge("pile-up", key)], maximum(outflow) / most
+            for fault in (fault for fault in possible_faults(case, wall, family) if fault in faults):
+                key = f"boundary.{wall.name}.{family.name}"
+                yield [Gauge(fault, key)], maximum(outflow if fault == "pile-up" else -outflow) / most
 
 
 def _of_the_flow(step: Step) -> _Readings:
@@ -140,7 +138,7 @@ def _of_the_flow(step: Step) -> _Readings:
         return
     if not is_zero(flow.supplied):
         yield [Gauge("surplus", "flow")], abs(flow.surplus) / (flow.supplied + 1e-290)
-    yield from _crossings(step, flow)
+    yield from _crossings(step, ("backflow", "pile-up"), step.case.families.of_kind(*CARRIED))
     for family in () if step.case.stabilised else step.case.families.of_kind("heat", *CARRIED):
         current, D = step.coefficients.spreading(family)
         if current.flux and family.name in step.equations:
@@ -156,4 +154,6 @@ def gauges_of(step: Step, live: frozenset[str]) -> tuple[list[Gauge], Symbol]:
     found = [*_extremes(step, watch_swings), *_stiffness(step, live), *_coefficients(step, live)]
     # Checkpoints hold the readings in this order, so a new kind of gauge goes last.
     found += [*_isotherms(step), *_cut_collisions(step, live), *_of_the_flow(step), *_near_the_largest(step, live)]
+    found += _crossings(step, ("backflow",), case.families.of_kind("heat"))
+    found += _crossings(step, ("feed",), case.families.of_kind("heat", *CARRIED))
     return [gauge for gauges, _ in found for gauge in gauges], join([readings for _, readings in found])
