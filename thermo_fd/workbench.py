@@ -101,11 +101,9 @@ def observable_of(source: ObservationSource, points: np.ndarray) -> Quantities |
 def _with_tallies(case: Case) -> Case:
     """The steps keep a flux only for a quantity. So the solver's case has one more for each flux that is observed."""
     more = {
-        source.data.key: Quantity(
-            source.value, source.flux.at, through=source.flux.through, cumulative=source.flux.cumulative
-        )
+        source.data.key: Quantity(source.value, flux.at, flux.through, None, flux.cumulative, flux.per_water)
         for source in case.settings.tallied
-        if source.flux
+        if (flux := source.flux)
     }
     return replace(case, quantities={**case.quantities, **more}) if more else case
 

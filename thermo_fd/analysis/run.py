@@ -5,12 +5,15 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from thermo_fd.doubts import Doubt
 from thermo_fd.errors import ComputationError
 from thermo_fd.model.case import Case, Substance
 from thermo_fd.model.checks.conservation import balance_warnings, may_lose_mass
 from thermo_fd.model.checks.health import Ailment
+from thermo_fd.model.timing.edges import quantity_follows_jumps
+from thermo_fd.model.timing.timegrid import TimeGrid
 from thermo_fd.progress import counting
 from thermo_fd.workbench import Stretch, Values, Workbench
 
@@ -80,7 +83,7 @@ class Course:
     With size classes, `distributions` has the `amounts` at some times since the run began or was resumed.
     """
 
-    times: np.ndarray
+    grid: TimeGrid
     series: np.ndarray
     balances: list[Balance]
     state: np.ndarray
@@ -90,15 +93,23 @@ class Course:
     resumed_from: float | None
     distributions: dict[float, np.ndarray]
 
+    @property
+    def times(self) -> np.ndarray:
+        return self.grid.times[: len(self.series)]
+
+    def curve(self, case: Case, name: str, instants: ArrayLike) -> np.ndarray:
+        """A quantity at any times that the run has reached."""
+        series = self.series[:, list(case.quantities).index(name)]
+        return self.grid.interpolate(series, instants, quantity_follows_jumps(case, name))
+
     def mass_doubts(self, case: Case) -> list[Doubt]:
         return [doubt for b in self.balances for doubt in balance_warnings(case, b.substance, b.entries, b.closure)]
 
     def quantities(self, case: Case) -> dict[str, float]:
         """Each at its own time. One whose time was not reached is not a number."""
         last = self.times[-1] * (1 + 1e-9)
-        times = [quantity.time_within(self.times[-1]) for quantity in case.quantities.values()]
-        pairs = zip(case.quantities, times, self.series.T, strict=True)
-        return {name: float(np.interp(t, self.times, values)) if t <= last else np.nan for name, t, values in pairs}
+        times = {name: quantity.time_within(self.times[-1]) for name, quantity in case.quantities.items()}
+        return {name: float(self.curve(case, name, t)) if t <= last else np.nan for name, t in times.items()}
 
 
 def _balances(case: Case, columns: Iterator[np.ndarray]) -> Iterator[Balance]:
@@ -116,13 +127,13 @@ def _course(bench: Workbench, history: History, values: Values | None, resumed_f
     assert history.latest is not None
     case, latest = bench.case, history.latest
     series, rest = np.split(history.rows, [len(case.quantities)], axis=1)
-    for column, quantity in enumerate(case.quantities.values()):
-        if quantity.through is not None and not quantity.cumulative and latest.step:
+    for column, name in enumerate(case.quantities):
+        if case.is_a_rate(name) and latest.step:
             series[0, column] = series[1, column]  # a flux is known only once a step is taken
     (state,) = bench.whole_states(latest.state, slice(-1, None))
     amounts, balances = state @ bench.vertex_weights, list(_balances(case, iter(rest.T)))
     return Course(
-        times=bench.time_grid(values).times[: latest.step + 1],
+        grid=bench.time_grid(values),
         series=series,
         balances=balances,
         state=state,

@@ -42,12 +42,12 @@ def run(job: Job, case: Case) -> RunKeeper | None:
     for course in find_course(bench, keeper):
         record_course(job.result, case, course)
     if case.settings.accuracy.check:
-        record_errors(job.result, case, errors_of_a_run(Twins(bench), course.times, course.series))
+        record_errors(job.result, case, errors_of_a_run(Twins(bench), course))
     return keeper
 
 
 def sensitivity(job: Job, case: Case, parameters: Sequence[str]) -> None:
-    read = [case.quantities[name].expression for name in case.settings.sensitivity.quantities or case.quantities]
+    read = case.expressions_of(case.settings.sensitivity.quantities or case.quantities)
     twins = Twins(Workbench(case := resolved(job, case), job.comm))
     job.result.doubt(mass_doubts(twins.base))
     job.result.doubt(derivative_warnings(case, case.parameters, parameters, read))

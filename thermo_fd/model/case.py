@@ -107,13 +107,20 @@ class Well:
     conditions: Boundary
 
 
+def quantity_leaf(name: str) -> str:
+    """What stands for a quantity in a formula of quantities. No parameter or field can have such a name."""
+    return f'quantity("{name}")'
+
+
 @dataclass(frozen=True)
 class Quantity:
     """An integral over the domain, a value `at` a point, or the outward flux of a field `through` a boundary or a well.
 
     The flux of the head is that of the water. One through the PLANE is `at` a point, and is towards greater x.
 
-    It is read at `time`, by default the end. At the time "peak" it is its greatest value so far.
+    With `per_water` the flux is divided by that of the water. With `operands` it is a formula of those quantities.
+
+    It is read at `time`, by default the end. At the time "peak" it is its greatest value so far, from `after` on.
     If `cumulative`, it is integrated from 0 to then.
     The repr is part of stored fingerprints, so it must not change.
     """
@@ -123,6 +130,9 @@ class Quantity:
     through: str | None = field(default=None, repr=False)
     time: float | Literal["peak"] | None = field(default=None, repr=False)
     cumulative: bool = field(default=False, repr=False)
+    per_water: bool = field(default=False, repr=False)
+    after: float = field(default=0.0, repr=False)
+    operands: tuple[str, ...] | None = field(default=None, repr=False)
 
     @property
     def is_peak(self) -> bool:
@@ -306,9 +316,31 @@ class Case:
         for family in self.families:
             yield from family.source
         yield from self.wall_data()
-        yield from (
-            quantity.expression for quantity in self.quantities.values() if quantity.cumulative or quantity.is_peak
-        )
+        over_time = [name for name, quantity in self.quantities.items() if quantity.cumulative or quantity.is_peak]
+        yield from self.expressions_of(over_time)
+
+    def with_operands(self, names: Iterable[str]) -> list[str]:
+        """These quantities, and all those that their formulas read."""
+        names = list(dict.fromkeys(names))
+        for name in names:
+            names += [operand for operand in self.quantities[name].operands or () if operand not in names]
+        return names
+
+    def expressions_of(self, quantities: Iterable[str]) -> list[Expression]:
+        """Every expression that these quantities read."""
+        return [self.quantities[name].expression for name in self.with_operands(quantities)]
+
+    @cached_property
+    def held_quantities(self) -> list[str]:
+        """Those that a formula reads and that have a time of their own. From then on, it reads their value then."""
+        read = dict.fromkeys(name for quantity in self.quantities.values() for name in quantity.operands or ())
+        return [name for name in read if self.quantities[name].time not in (None, "peak")]
+
+    def is_a_rate(self, name: str) -> bool:
+        """Whether the quantity is a flux or a formula of one, and so is known only once a step is taken."""
+        quantity = self.quantities[name]
+        is_instant = quantity.through is not None or any(map(self.is_a_rate, quantity.operands or ()))
+        return is_instant and not quantity.cumulative
 
     @cached_property
     def substances(self) -> list[Substance]:

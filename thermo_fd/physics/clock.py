@@ -75,6 +75,10 @@ class Clock:
         """`value` in the first step of an interval."""
         return ufl.conditional(ufl.eq(self.count + self._offset, 0), value, otherwise)
 
+    def without_crossing_a_jump(self, latest: Expr, interpolated: Expr) -> Expr:
+        """`latest` in the first step after a jump in the data, where the earlier level is from before the jump."""
+        return self.after_a_jump(ufl.conditional(ufl.gt(self._start, 0), latest, interpolated), interpolated)
+
     def settings(self, phase: Phase) -> dict[Symbol, np.ndarray]:
         values = {self._offset: phase.offset, self._stride: phase.stride, self._ratio: phase.ratio}
         values[self.usual_length] = phase.usual

@@ -10,6 +10,7 @@ from thermo_fd.arrays.operations import Gathering, join
 from thermo_fd.arrays.stage import Stage
 from thermo_fd.model.fields import HEAD
 from thermo_fd.model.formulas.expressions import Expression
+from thermo_fd.model.timing.edges import follows_jumps, quantity_follows_jumps
 from thermo_fd.physics import forms
 from thermo_fd.physics.discretisation import State
 from thermo_fd.physics.scheme import Scheme
@@ -47,19 +48,24 @@ Observable = AllFields | Quantities | PointValues
 
 
 def _quantities(scheme: Scheme, names: tuple[str, ...], state: State) -> Expr:
-    shares = scheme.quantities(names, state, scheme.clock.instant)
-    for row, name in enumerate(names):
-        quantity = scheme.case.quantities[name]
-        # A flux is known only at the ends of steps, and the one from before a pulse's edge does not apply after it.
-        if quantity.through is not None and not quantity.cumulative:
-            (latest,) = scheme.quantities([name], scheme.now, scheme.clock.time)
-            shares[row] = scheme.clock.after_a_jump(latest, shares[row])
+    clock, tallies = scheme.clock, scheme.tallies
+    formulas, shares = scheme.formulas(state, clock.instant), []
+    for name in names:
+        shares.append(tallies.reading(name, tallies.at_instant, formulas))
+        if quantity_follows_jumps(scheme.case, name):
+            latest = tallies.reading(name, tallies.rows_in(tallies.now), scheme.formulas(scheme.now, clock.instant))
+            # A flux is known only at the ends of steps, so the start of the run is a jump for it too.
+            choose = clock.after_a_jump if scheme.case.is_a_rate(name) else clock.without_crossing_a_jump
+            shares[-1] = choose(latest, shares[-1])
     return join(shares, [SCALAR] * len(names))
 
 
 def _point_values(scheme: Scheme, wanted: PointValues, state: State) -> Expr:
     points, mine = scheme.space.probes(wanted.points)
     values = scheme.formulas(state, scheme.clock.instant).one(wanted.expression, points)
+    if follows_jumps(scheme.case, wanted.expression, wanted.points):
+        latest = scheme.formulas(scheme.now, scheme.clock.instant).one(wanted.expression, points)
+        values = scheme.clock.without_crossing_a_jump(latest, values)
     picking = Gathering(mine[:, None], np.ones((1, 1, 1)), IndexSet("points", len(wanted.points)), points.columns)
     return picking.transposed(expand(values, Shape(1, points.columns)))
 
@@ -79,6 +85,8 @@ def observing_stage(scheme: Scheme, observable: Observable) -> Stage:
     clock, shapes = scheme.clock, scheme.discretisation.shapes
     state = {name: clock.at_instant(scheme.now[name], scheme.before[name]) for name in scheme.shapes}
     if isinstance(observable, AllFields):
+        if scheme.case.solves_flow:
+            state[HEAD] = clock.without_crossing_a_jump(scheme.now[HEAD], state[HEAD])
         output = join([state[name] for name in shapes], list(shapes.values()))
     elif isinstance(observable, Quantities):
         output = _quantities(scheme, observable.names, state)

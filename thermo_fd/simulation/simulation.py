@@ -296,7 +296,7 @@ class Simulation:
             case.require_quantities([functional], "functional")
             if instants is not None and len(instants) != 1:
                 raise InputError("times: a quantity is read at one time. Pass a function to combine several.")
-            self._warn(derivative_warnings(case, whole, controls, [case.quantities[functional].expression]))
+            self._warn(derivative_warnings(case, whole, controls, case.expressions_of([functional])))
             requests, picks = picking([functional], instants or [case.time_of(functional)])
             return NumbersBlock(picks, *arguments, checked(requests), self._warn_of_health, self.mesh).results[0]
         self._warn(derivative_warnings(case, whole, controls, []))

@@ -11,6 +11,7 @@ import numpy as np
 from thermo_fd.analysis.accuracy.parts import Parts, error_parts
 from thermo_fd.analysis.accuracy.scales import Scale, scales_of
 from thermo_fd.analysis.accuracy.twins import Measured, Outputs, Twins
+from thermo_fd.analysis.run import Course
 from thermo_fd.model.case import Case
 from thermo_fd.model.timing.timegrid import TimeGrid
 from thermo_fd.workbench import Quantities, Values, Workbench
@@ -108,10 +109,6 @@ class QuantityCurves:
         (found,), ailments = bench.observe(self.values, [(Quantities(tuple(self.case.quantities)), self.times)])
         return Measured(list(found[:, :, 0].T), ailments)
 
-    def from_series(self, times: np.ndarray, series: np.ndarray) -> Outputs:
-        """The same outputs, from a run that was followed at every step."""
-        return [np.interp(self.times, times, column) for column in series.T]
-
     def judged(self, bench: Workbench, curves: Outputs) -> tuple[Outputs, list[Scale]]:
         """The curves, with no number at the times that are left out, and their scales."""
         scales = scales_of(bench, self.values, self.times, curves)
@@ -162,9 +159,9 @@ def quantity_errors(twins: Twins, values: Values | None = None) -> QuantityError
     return _errors_of(twins, curves, curves(twins.base).outputs)
 
 
-def errors_of_a_run(twins: Twins, times: np.ndarray, series: np.ndarray) -> QuantityErrors:
-    curves = QuantityCurves.of(twins.base.case)
-    return _errors_of(twins, curves, curves.from_series(times, series))
+def errors_of_a_run(twins: Twins, course: Course) -> QuantityErrors:
+    curves = QuantityCurves.of(case := twins.base.case)
+    return _errors_of(twins, curves, [course.curve(case, name, curves.times) for name in case.quantities])
 
 
 def gradient_errors(

@@ -16,7 +16,7 @@ import numpy as np
 
 from thermo_fd.analysis.chaos.expansion import Design, Expansion, Polynomial
 from thermo_fd.analysis.chaos.surrogates import Fitter
-from thermo_fd.model.case import Case, Quantity
+from thermo_fd.model.case import Case, Quantity, quantity_leaf
 from thermo_fd.model.formulas.expressions import Expression
 
 # Samples that dip below zero by under this share of the high ones count as not negative. P1 elements undershoot.
@@ -46,10 +46,13 @@ _TINY = float(np.exp(-_LARGEST_LOGARITHM))
 def may_change_sign(case: Case, quantity: Quantity) -> bool:
     """False if exact concentrations would give it one sign, so that a small value of the other is an undershoot."""
     temperatures = {name for family in case.families.of_kind("heat") for name in family.fields}
+    operands = {quantity_leaf(name): other for name, other in case.quantities.items()}
 
     @cache
     def sign(node: Expression) -> float:
         """NaN if it is not known."""
+        if operand := operands.get(str(node.head)):
+            return np.nan if may_change_sign(case, operand) else sign(operand.expression)
         if not node.arguments:
             value = case.parameters.get(node.head, 1.0) if isinstance(node.head, str) else node.head
             return np.nan if node.head in temperatures else float(np.copysign(1, value))
@@ -61,7 +64,9 @@ def may_change_sign(case: Case, quantity: Quantity) -> bool:
         return signs[0] if node.head in ("+", "min", "max") and len(set(signs)) == 1 else np.nan
 
     walls = [wall for wall in case.walls if wall.name == quantity.through]
-    is_outlet = any(own.kind == "outflow" for wall in walls for family in wall.conditions.values() for own in family)
+    is_outlet = quantity.per_water or any(
+        own.kind == "outflow" for wall in walls for family in wall.conditions.values() for own in family
+    )
     return bool(np.isnan(sign(quantity.expression))) or (quantity.through is not None and not is_outlet)
 
 

@@ -41,7 +41,7 @@ def _structure(case: Case) -> Hashable:
     curves = [(curve.knots.tobytes(), curve.values.tobytes()) for curve in case.vocabulary.curves.values()]
     fixed = [case.parameters.get(name) for name in case.structural]
     mesh = case.mesh.divisions, case.mesh.cell_count, case.averaged_jumps, case.species
-    tallied = [(source.data.key, source.flux) for source in case.settings.tallied]
+    tallied = [(source.data.key, source.flux and vars(source.flux)) for source in case.settings.tallied]
     return repr((tables, list(case.parameters), fixed, mesh, tallied, sorted(case.families.readable))), *curves
 
 

@@ -85,10 +85,9 @@ def with_vessels(tables: Mapping[str, Any]) -> dict[str, Any]:
 
     found = {**tables, "mesh": {"shape": VESSEL}} if vessel else dict(tables)
     if isinstance(quantities := tables.get("quantities"), Mapping):
-        for name in (
-            name for name, entry in quantities.items() if vessel and isinstance(entry, Mapping) and "flux" in entry
-        ):
-            raise InputError(f"quantities.{name}.flux: a vessel is closed and well mixed, so nothing passes.")
+        for name, entry in quantities.items():
+            for key in {"flux", "concentration"}.intersection(entry) if vessel and isinstance(entry, Mapping) else ():
+                raise InputError(f"quantities.{name}.{key}: a vessel is closed and well mixed, so nothing passes.")
         found["quantities"] = {name: placed(entry) for name, entry in quantities.items()}
     if isinstance(observations := tables.get("observations"), list):
         found["observations"] = list(map(placed, observations))

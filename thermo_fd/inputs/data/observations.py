@@ -14,6 +14,7 @@ from thermo_fd.inputs.data.clock import described, on_one_clock
 from thermo_fd.inputs.data.sheet import Sheet, left_out
 from thermo_fd.inputs.data.tables import reading_once
 from thermo_fd.model.case import Case
+from thermo_fd.model.checks.values import require_water
 from thermo_fd.model.settings.observations import Observations, ObservationSource, ObservedFlux
 
 
@@ -28,7 +29,10 @@ def _points(case: Case, sheet: Sheet, key: str, end: str) -> np.ndarray:
 
 def _place_of_flux(case: Case, flux: ObservedFlux, key: str) -> np.ndarray:
     """The plane's point, the centre of the well, or that of the boundary's bounding box."""
-    read_flux(Table({"flux": flux.of}, key, None, Scope(case.parameters, case.vocabulary)), case.families)
+    table = Table({flux.key: flux.of}, key, None, Scope(case.parameters, case.vocabulary))
+    moving = read_flux(table, case.families, flux.key)
+    if flux.per_water:
+        require_water(case, moving, flux.through)
     if flux.at:
         if case.mesh.locate(np.array([flux.at]))[0][0] < 0:
             raise InputError(f"{key}.at: the point {list(flux.at)} is outside the mesh.")

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from thermo_fd.errors import InputError, nearest
-from thermo_fd.model.case import Case, PerSpecies, Wall, role_of
+from thermo_fd.model.case import Case, PerSpecies, Wall, quantity_leaf, role_of
 from thermo_fd.model.checks.sizes import badly_gathered
 from thermo_fd.model.evaluation import Values, evaluate_at, over_the_run, points_of
 from thermo_fd.model.fields import CARRIED, FREE_SHARE
@@ -169,6 +169,20 @@ def check_regions(case: Case) -> None:
                 raise InputError(f"{expression.key}: the mesh has no region '{region}'. {hint}")
 
 
+def require_water(case: Case, moving: Expression, through: str) -> None:
+    """Refuse a concentration where no water can carry the field."""
+    kind = case.families.moved_by(moving)[0].kind
+    is_given = any(entry != ZERO for entry in case.coefficients[case.flow]) and case.flow in case.live_terms(
+        case.parameters, [*case.settings.uq.uncertain, *case.settings.estimate.unknowns]
+    )
+    if kind == "head":
+        raise InputError(f'{moving.key}: the water has no concentration. For its discharge, write flux = "water".')
+    if not (case.solves_flow or is_given):
+        raise InputError(f"{moving.key}: no water flows through '{through}'. Give a velocity, or use value and at.")
+    if kind == "heat" and not case.carries_heat:
+        raise InputError(f"{moving.key}: the water carries no heat in this case. Give medium.heat_capacity.")
+
+
 def check_quantities(case: Case) -> None:
     for name, quantity in case.quantities.items():
         key, time = quantity.expression.key.removesuffix(".value").removesuffix(".flux"), case.time_of(name)
@@ -176,9 +190,14 @@ def check_quantities(case: Case) -> None:
             raise InputError(f"{key}.at: the point {list(quantity.at)} is outside the mesh.")
         if not 0 <= time <= case.time.end * (1 + 1e-9):
             raise InputError(f"quantities.{name}.time: {time:g} is not between 0 and time.end = {case.time.end:g}.")
+        if quantity.after >= case.time.end:
+            raise InputError(f"quantities.{name}.after: {quantity.after:g} is not before time.end = {case.time.end:g}.")
+        if quantity.per_water:
+            require_water(case, quantity.expression, str(quantity.through))
         points = case.mesh.sample.centres if quantity.at is None else np.array([quantity.at])
+        operands = set(map(quantity_leaf, quantity.operands or ()))
         for node in quantity.expression.walk():
-            if node.arguments and not case.families.used_by([node]):
+            if node.arguments and not case.families.used_by([node]) and operands.isdisjoint(node.names):
                 found = evaluate_at(case, node, points if node.varies_in_space else points[:1], case.parameters, time)
                 if not (good := ~np.isnan(found)[None]).all():
                     where = _where(node, points, np.array([time]), good)

@@ -43,17 +43,25 @@ class DataFile:
 
 @dataclass(frozen=True)
 class ObservedFlux:
-    """What leaves `through` a boundary or a well, or passes a plane `at` a point. `of` is a field, or "water"."""
+    """What leaves `through` a boundary or a well, or passes a plane `at` a point. `of` is a field, or "water".
+
+    With `per_water` it is divided by the flux of the water.
+    """
 
     of: str
     through: str
     cumulative: bool
     at: tuple[float] | None = field(default=None, repr=False)
+    per_water: bool = field(default=False, repr=False)
+
+    @property
+    def key(self) -> str:
+        return "concentration" if self.per_water else "flux"
 
     @property
     def name(self) -> str:
         place = f"at x = {self.at[0]:g}" if self.at else f"through {self.through}"
-        return f"{'total' if self.cumulative else 'flux'} of {self.of} {place}"
+        return f"{'total' if self.cumulative else self.key} of {self.of} {place}"
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from thermo_fd.model.case import Case, Time
-from thermo_fd.model.formulas.expressions import Expression, zero_of
+from thermo_fd.model.fields import HEAD, SPEED
+from thermo_fd.model.formulas.expressions import Expression, call, zero_of
 
 # The time as pulses read it. Within a step a pulse is constant, whereas t itself is read at the step's end.
 PULSE_TIME = Expression("the time within the step")
@@ -62,11 +63,57 @@ def with_pulse_time(expression: Expression, fields: Collection[str]) -> Expressi
 def all_edges(case: Case) -> Mapping[Expression, list[Expression]]:
     """The instant of each edge as an expression in the parameters, with the expressions that have it."""
     edges: dict[Expression, list[Expression]] = defaultdict(list)
-    for expression in dict.fromkeys(case.driving_expressions()):
+    # Steps also end where a peak starts to count, and where a formula reads a quantity.
+    instants = [*(q.after for q in case.quantities.values() if q.after), *map(case.time_of, case.held_quantities)]
+    markers = [call("pulse", Expression("t"), instant, np.inf) for instant in instants]
+    for expression in dict.fromkeys([*case.driving_expressions(), *markers]):
         for node in (node for node in expression.walk() if is_time_pulse(node, case.families.readable)):
             for level in node.jump_levels:
                 edges[zero_of(node.arguments[0], "t", level)].append(expression)
     return dict(edges)
+
+
+def _has_time_pulses(case: Case, expression: Expression) -> bool:
+    return any(is_time_pulse(node, case.families.readable) for node in expression.walk())
+
+
+def follows_jumps(case: Case, expression: Expression, points: np.ndarray | None) -> bool:
+    """Whether a formula of the fields, at these points or in an integral, changes at once when the data jump."""
+    if not pulse_edges(case):
+        return False
+    of_the_flow = {SPEED, *(case.families[HEAD].fields if case.solves_flow else ())}
+    if not of_the_flow.isdisjoint(expression.names) or _has_time_pulses(case, expression):
+        return True
+    held = [
+        wall.facets
+        for wall in case.walls
+        for family, conditions in wall.conditions.items()
+        for field, condition in zip(case.families[family].fields, conditions, strict=True)
+        if field in expression.names and condition.kind == "value" and _has_time_pulses(case, condition.data)
+    ]
+    if points is None or not held:
+        return False
+    weights = case.mesh.sampling(*case.mesh.locate(points))
+    return bool(weights[:, case.mesh.vertices_of(np.concatenate(held))].max() > SAME_INSTANT)
+
+
+def quantity_follows_jumps(case: Case, name: str) -> bool:
+    """Whether a quantity changes at once when the data jump, so that it must not be interpolated across that."""
+    quantity = case.quantities[name]
+    if quantity.cumulative:
+        return False
+    if quantity.operands is not None:
+        return any(quantity_follows_jumps(case, operand) for operand in quantity.operands)
+    points = None if quantity.at is None else np.array([quantity.at])
+    return quantity.through is not None or follows_jumps(case, quantity.expression, points)
+
+
+def jumps_at(case: Case, name: str, instant: float) -> bool:
+    """Whether the data jump at this instant, and what the quantity reads jumps with them."""
+    data = set(case.driving_expressions())
+    edges = [edge.evaluate(case.parameters) for edge, users in all_edges(case).items() if not data.isdisjoint(users)]
+    is_an_edge = any(abs(edge - instant) <= SAME_INSTANT * case.time.step for edge in edges)
+    return is_an_edge and quantity_follows_jumps(case, name)
 
 
 def pattern_of(edge: Expression) -> tuple[Expression, float]:

@@ -115,6 +115,20 @@ class TimeGrid:
     def longest_step(self) -> float:
         return max((phase.interval.stop - phase.interval.start) * phase.stride for phase in self.phases)
 
+    @property
+    def restarts(self) -> np.ndarray:
+        """The first step of each interval."""
+        return self.times.searchsorted([interval.start for interval in self.intervals])
+
+    def interpolate(self, series: np.ndarray, instants: ArrayLike, follows_jumps: bool) -> np.ndarray:
+        """Linearly, between the values at the first time levels. One that follows jumps is constant just after each."""
+        values, steps = (
+            np.interp(np.asarray(instants, float), self.times[: len(series)], series),
+            self.steps_containing(instants),
+        )
+        is_just_after = np.isin(steps, self.restarts[1:]) & follows_jumps
+        return np.where(is_just_after, series[np.minimum(steps + 1, len(series) - 1)], values)
+
     def steps_containing(self, instants: ArrayLike) -> np.ndarray:
         """An instant on the grid belongs to the step that ends there."""
         return np.searchsorted(self.times[1:-1], np.asarray(instants) - 1e-13 * self.times[-1])

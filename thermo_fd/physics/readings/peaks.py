@@ -1,7 +1,8 @@
 """The greatest value of a quantity so far, which the steps keep beside the fields.
 
-Between steps it follows the parabola through three values. The greatest of the values themselves would jump from step
-to step as a parameter moves the peak, and its gradient would be off by a share of the step over the peak's width.
+Within a step it follows a parabola. The greatest of the values themselves would jump from step to step as a parameter
+moves the peak, and its gradient would be off by a share of the step over the peak's width. The parabola's curvature is
+limited by that at the step's other end, so that a jump raises no false summit (Colella and Sekora, 2008).
 """
 
 from typing import NamedTuple
@@ -14,6 +15,8 @@ from thermo_fd.physics.clock import Clock
 
 # It stands for no value, since a state that is not finite would stop the run.
 _NOTHING = -1e200
+# The curvatures at the two ends of a step differ by less than this factor wherever a peak is resolved.
+_CURVATURE_RATIO = 4.0
 
 
 class Peak(NamedTuple):
@@ -25,26 +28,41 @@ class Peak(NamedTuple):
     length: Expr = 0.0
 
 
-def _is_something(value: Expr) -> Expr:
+def is_a_value(value: Expr) -> Expr:
     """False too for a value that is undefined, as a mean size is before any cluster arrives."""
     return ufl.gt(value, 1e-10 * _NOTHING)
 
 
 def first(value: Expr) -> Peak:
-    value = ufl.conditional(_is_something(value), value, _NOTHING)
+    value = ufl.conditional(is_a_value(value), value, _NOTHING)
     return Peak(greatest=value, last=value)
 
 
-def after_a_step(past: Peak, value: Expr, clock: Clock) -> Peak:
-    value, both = first(value).last, past.length + clock.length
-    rise = ufl.conditional(_is_something(ufl.min_value(value, past.last)), value - past.last, 0.0)
-    slope = clock.after_a_jump(0.0, rise / clock.length)
-    has_turned = ufl.And(ufl.gt(past.slope, 0), ufl.lt(slope, 0))
-    at_last = (past.slope * clock.length + slope * past.length) / both
-    summit = past.last + at_last * (at_last / ufl.conditional(has_turned, past.slope - slope, 1.0)) * both / 4
-    greatest = ufl.max_value(past.greatest, ufl.conditional(has_turned, summit, value))
-    return Peak(greatest=greatest, last=value, slope=slope, length=clock.length)
+def _concavity(earlier: Peak, later: Peak) -> Expr:
+    """Minus the second derivative where two steps meet."""
+    both = earlier.length + later.length
+    return 2 * (earlier.slope - later.slope) / ufl.conditional(ufl.gt(both, 0), both, 1.0)
+
+
+def _summit(before: Peak, middle: Peak, after: Peak) -> Expr:
+    """The greatest value within the middle one of three steps, or else the value at its end."""
+    at_start, at_end = _concavity(before, middle), _concavity(middle, after)
+    rises = ufl.gt(middle.slope, 0)
+    at_higher_end, at_lower_end = ufl.conditional(rises, at_end, at_start), ufl.conditional(rises, at_start, at_end)
+    concavity = ufl.min_value(at_higher_end, _CURVATURE_RATIO * abs(at_lower_end))
+    is_within = ufl.And(ufl.lt(abs(middle.slope), concavity * middle.length / 2), ufl.gt(abs(middle.slope), 0))
+    falling = concavity * middle.length / 2 - middle.slope
+    return middle.last + ufl.conditional(
+        is_within, falling * (falling / ufl.conditional(is_within, 2 * concavity, 1.0)), 0.0
+    )
+
+
+def after_a_step(now: Peak, before: Peak, value: Expr, clock: Clock) -> Peak:
+    value = first(value).last
+    rise = ufl.conditional(is_a_value(ufl.min_value(value, now.last)), value - now.last, 0.0)
+    new = Peak(last=value, slope=clock.after_a_jump(0.0, rise / clock.length), length=clock.length)
+    return new._replace(greatest=ufl.max_value(now.greatest, ufl.max_value(_summit(before, now, new), value)))
 
 
 def reading(greatest: Expr) -> Expr:
-    return ufl.conditional(_is_something(greatest), greatest, np.nan)
+    return ufl.conditional(is_a_value(greatest), greatest, np.nan)

@@ -10,15 +10,10 @@ from thermo_fd.fem.formulas import Formulas
 from thermo_fd.model.case import Quantity
 from thermo_fd.model.fields import Family
 from thermo_fd.physics.discretisation import Discretisation
-from thermo_fd.physics.readings.balance import outflows
+from thermo_fd.physics.readings.balance import outflows, water_carrying
 from thermo_fd.physics.readings.planes import through_plane
 from thermo_fd.physics.sizes.formulas import all_rows
 from thermo_fd.physics.step import Step
-
-
-def is_tallied(quantity: Quantity) -> bool:
-    """Whether it cannot be read from the fields at one time, so that the steps must keep it beside them."""
-    return quantity.cumulative or quantity.is_peak or quantity.through is not None
 
 
 def from_fields(
@@ -43,6 +38,12 @@ def outward_flux(quantity: Quantity, step: Step) -> Expr:
         return weighted(quantity, step, family, through_plane(step, family, *quantity.at))
     fluxes = outflows(step, family)
     return weighted(quantity, step, family, sum(fluxes[k] for k in step.case.openings_of(str(quantity.through))))
+
+
+def outward_water(quantity: Quantity, step: Step) -> Expr:
+    """The flux of the water that carries the quantity's field, at the end of the step."""
+    family, _ = step.case.families.moved_by(quantity.expression)
+    return sum(water_carrying(step, family, k) for k in step.case.openings_of(str(quantity.through)))
 
 
 def weighted(quantity: Quantity, step: Step, family: Family, fluxes: Expr) -> Expr:

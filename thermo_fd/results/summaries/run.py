@@ -21,7 +21,12 @@ def _final(balance: Balance) -> dict[str, float]:
 
 
 def _undefined(case: Case, course: Course) -> Iterable[Doubt]:
-    for name, values in zip(case.quantities, course.series.T, strict=True):
+    for (name, quantity), values in zip(case.quantities.items(), course.series.T, strict=True):
+        # These have no value while a well is idle, before a front arrives, or before a peak starts to count.
+        if quantity.per_water or quantity.operands or quantity.after:
+            has_passed = course.times[-1] >= case.time_of(name) * (1 - 1e-9)
+            if not has_passed or np.isfinite(course.quantities(case)[name]):
+                continue
         # An infinite value on the way is no fault: a removal in logs starts there.
         finite = np.isfinite(values)
         if np.isnan(values).any() or (np.isinf(course.quantities(case)[name]) and not finite.all()):

@@ -15,7 +15,7 @@ from thermo_fd.model.settings.observations import DataFile, ObservationSource, O
 FILE_KEYS = ("data", *(name for name in DataFile.__dataclass_fields__ if name not in ("key", "given")))
 _KEYS = (
     *("time", "until", "measured", "value", "at", "to", "flux", "through", "cumulative", "std", "weight", "residual"),
-    *("detection_limit", "noise", "experiment", "set", "label", "unit", *FILE_KEYS),
+    *("concentration", "detection_limit", "noise", "experiment", "set", "label", "unit", *FILE_KEYS),
 )
 
 
@@ -65,6 +65,10 @@ def read_plane(table: Table, scope: Scope, dimension: int | None) -> float:
 
 
 def _observed_flux(table: Table, dimension: int | None) -> ObservedFlux | None:
+    if "concentration" in table:
+        for name in (name for name in ("value", "flux", "at", "to", "cumulative") if name in table):
+            table.fail(name, "a concentration takes only `through`, which names a boundary or a well.")
+        return ObservedFlux(table.text("concentration"), str(table.raw("through")), False, per_water=True)
     is_flux = "flux" in table
     for name in ("value", "to", *["at"] * ("through" in table)) if is_flux else ("through", "cumulative"):
         if name in table:
@@ -102,9 +106,9 @@ def _observations(
         table.fail("experiment", "`by` names the experiments, so leave this out. Each takes its [experiments.NAME].")
     conditions = table.table("set", None)
     if (flux := _observed_flux(table, dimension)) and "(" in flux.of:
-        value = formula(flux.of, table.key("flux"), names)
+        value = formula(flux.of, table.key(flux.key), names)
     elif flux:
-        value = Expression(HEAD if flux.of == "water" else flux.of, key=table.key("flux"))
+        value = Expression(HEAD if flux.of == "water" else flux.of, key=table.key(flux.key))
     else:
         value = formula(table.raw("value"), table.key("value"), names)
     source = ObservationSource(
