@@ -22,6 +22,8 @@ _EVALUATED_IN_FULL = 50
 # The heads of a sum with one argument for each species, and of a formula's weighted sum over whole sizes.
 SUM = "sum"
 GATHERED = "gathered"
+# The head of a mean over each cell or around each vertex. At a single point it is its argument.
+MEAN = "mean"
 
 Functions = Mapping[str, Callable[..., Any]]
 
@@ -43,7 +45,7 @@ _TESTS: Functions = {
 }
 ARITHMETIC: Functions = {
     **{"+": operator.add, "*": operator.mul, "/": operator.truediv, "negate": operator.neg},
-    SUM: lambda *terms: sum(terms),
+    **dict.fromkeys((SUM, MEAN), lambda *terms: sum(terms)),
 }
 NUMPY: Functions = {
     **ARITHMETIC,
@@ -124,7 +126,7 @@ class Expression:
 
     If `head` is "curve", the function is `curve`. The repr is part of stored fingerprints, so it must not change.
     The uses of a definition share its parts. Each method does a shared part once, as definitions may double in size
-    at every level. `over` says which sizes a SUM or a GATHERED node runs over.
+    at every level. `over` says which sizes a SUM or a GATHERED node runs over, or which points a MEAN does.
     """
 
     head: float | str
