@@ -10,6 +10,10 @@ from thermo_fd.stepping.stepper import Block, Stepper
 
 # Readings are judged in batches of about this many, as judging costs more than a block of compiled steps.
 _BATCH = 50_000
+# A factor in one step. Ahead of a front, values that are still negligible grow by more than any unstable mode does.
+_FASTEST_MODE = 1e6
+# The share by which the factor of one mode may change from step to step.
+_STEADY = 0.05
 
 
 @np.errstate(all="ignore")
@@ -19,8 +23,8 @@ def _oscillation(first: np.ndarray, second: np.ndarray, third: np.ndarray) -> np
     Where they grow by a steady factor, as an unstable mode does, the field has already moved that much further.
     """
     least, growth = np.minimum.reduce([first, second, third]), third / second
-    is_a_mode = (least > 0) & (growth > 1) & (np.abs(np.log2(growth * first / second)) < 1)
-    return np.where(is_a_mode, third * growth, least)
+    is_a_mode = (least > 0) & (growth > 1) & (np.abs(growth * first / second - 1) < _STEADY)
+    return np.where(is_a_mode, third * np.minimum(growth, _FASTEST_MODE), least)
 
 
 class Watch:

@@ -54,6 +54,8 @@ READ_BEFORE_THE_SOLVE = ("least", "most", *_FATAL_FROM)
 # A smaller surplus of water is as harmless as the solver's own errors.
 _NOTABLE_SURPLUS = 1e-4
 _ROUNDING = 1e-9
+# A slower start, over what buoyancy could drive, is only the error of the mesh.
+_AT_REST = 0.01
 
 
 class Gauge(NamedTuple):
@@ -68,7 +70,8 @@ class Gauge(NamedTuple):
     Their subject is a place, or empty for the whole domain.
     closed: minus the free share of the pores. surplus: the share of the supplied water that has no way out.
     backflow, feed, pile-up: the water that enters a wall or, for the last, leaves it, over the most anywhere.
-    peclet: the cell Péclet number of a solved flow.
+    peclet: the cell Péclet number of a solved flow. dispersion: a family's dispersion over its diffusion.
+    rest: minus the first speed of the water, over that which the differences in buoyancy could give it.
     """
 
     kind: str
@@ -204,6 +207,14 @@ class Health:
             for key, (share, *_) in self._of(fault):
                 if -np.inf < share < _ROUNDING if fault == "feed" else CROSSING < share < np.inf:
                     yield Ailment(complaint(self._case, fault, key), key=key, kind=Kind.MEANING)
+        for name, (ratio, *_) in self._of("dispersion"):
+            if ratio > 1 and self._peak("rest", "flow.buoyancy") > -_AT_REST:
+                text = (
+                    f"flow.buoyancy: the layers of {name} start at rest, but the scheme's errors stir them, and the "
+                    "dispersion that this causes outgrows the diffusion and stirs them more. So they mix too fast. "
+                    "Where nothing drives a flow, leave the dispersivity out."
+                )
+                yield Ailment(text, key="flow.buoyancy", kind=Kind.ACCURACY)
         for name, (peclet, *_) in self._of("peclet"):
             fields = self._case.families[name].fields
             extent = max(self._peak("high", f) + self._peak("low", f) for f in fields) if name != "theta" else 1

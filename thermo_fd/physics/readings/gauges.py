@@ -10,7 +10,7 @@ from thermo_fd.arrays.operations import join, maximum, mix_rows
 from thermo_fd.model.case import Case, role_of
 from thermo_fd.model.checks.health import BLOCKING, LEAST_SPECIES_TO_WARN_OF_THE_CUT, Gauge
 from thermo_fd.model.checks.walls import possible_faults
-from thermo_fd.model.fields import CARRIED, FREE_SHARE, Family
+from thermo_fd.model.fields import CARRIED, FREE_SHARE, HEAD, Family
 from thermo_fd.physics import forms
 from thermo_fd.physics.step import Step
 
@@ -146,6 +146,31 @@ def _of_the_flow(step: Step) -> _Readings:
             yield [Gauge("peclet", family.name)], maximum(peclet)
 
 
+def _stirring(step: Step, live: frozenset[str]) -> _Readings:
+    """Where nothing but buoyancy can move the water."""
+    case, c, space = step.case, step.coefficients, step.discretisation.space
+    if step.flow is None or case.wells or "water_source" in live:
+        return
+    heads = [wall.conditions[HEAD][0].kind for wall in case.walls if wall.conditions[HEAD][0].kind != "no-flow"]
+    read = {name for entry in case.coefficients.get("buoyancy", ()) for name in entry.names}
+    layered = [
+        family
+        for family in case.families.of_kind("heat", *CARRIED)
+        if read.intersection(family.fields) and any(entry.varies_in_space for entry in family.initial)
+        if ("heat_dispersivity" if family.kind == "heat" else "dispersivity") in live
+    ]
+    if not layered or heads not in ([], ["value"]):
+        return
+    conductivity, buoyancy = (c.per_axis(name, space.centres) for name in ("conductivity", "buoyancy"))
+    pushed = forms.length(forms.darcy_flux([0.0] * len(buoyancy), conductivity, buoyancy))
+    speed, spread = (space.largest(maximum(size)) for size in (forms.length(step.flow.water.flux), pushed))
+    spread += space.largest(maximum(-pushed))
+    yield [Gauge("rest", "flow.buoyancy")], maximum(step.clock.after_a_jump(-speed / (spread + 1e-290), -1.0))
+    for family in layered:
+        plain = c.named("K") if family.kind == "heat" else c.of(family, "D")
+        yield [Gauge("dispersion", family.name)], maximum(c.spreading(family)[1] / (plain + 1e-290) - 1)
+
+
 def gauges_of(step: Step, live: frozenset[str]) -> tuple[list[Gauge], Symbol]:
     """The gauges, and a column of their readings on this rank."""
     case = step.case
@@ -156,4 +181,5 @@ def gauges_of(step: Step, live: frozenset[str]) -> tuple[list[Gauge], Symbol]:
     found += [*_isotherms(step), *_cut_collisions(step, live), *_of_the_flow(step), *_near_the_largest(step, live)]
     found += _crossings(step, ("backflow",), case.families.of_kind("heat"))
     found += _crossings(step, ("feed",), case.families.of_kind("heat", *CARRIED))
+    found += _stirring(step, live)
     return [gauge for gauges, _ in found for gauge in gauges], join([readings for _, readings in found])
