@@ -81,7 +81,7 @@ def running(name: str, overrides: dict[str, Any]) -> dict[str, float]:
     jobs = {
         "solve": model.solve,
         "run": lambda: list(run(bench)),
-        "check": lambda: errors_of_a_run(twins, course.times, course.series),
+        "check": lambda: errors_of_a_run(twins, course),
     }
     return dict(zip(jobs, best_times(*jobs.values(), repeats=10), strict=True))
 

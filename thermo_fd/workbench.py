@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import copy
 import numbers
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -29,7 +29,7 @@ from thermo_fd.model.case import Case, Quantity, Time
 from thermo_fd.model.checks.health import Ailment, Gauge, Health, Peaks
 from thermo_fd.model.fields import HEAD
 from thermo_fd.model.geometry.given import is_on_cells
-from thermo_fd.model.jumps import with_ramps
+from thermo_fd.model.jumps import as_sampled
 from thermo_fd.model.settings.observations import ObservationSource
 from thermo_fd.model.timing.timegrid import TimeGrid
 from thermo_fd.physics.discretisation import Discretisation
@@ -117,13 +117,13 @@ class Observed(NamedTuple):
 
 class Workbench:
     """Every rank of `comm` makes each call. `values` maps parameters to numbers, to arrays over the vertices,
-    or to functions of points."""
+    or to functions of points. `prepare` turns the case into the one that is solved."""
 
-    def __init__(self, case: Case, comm: Comm = None) -> None:
+    def __init__(self, case: Case, comm: Comm = None, prepare: Callable[[Case], Case] = as_sampled) -> None:
         require_compiler()
         # A vessel has too few cells to share, so each rank solves it alone.
         self.case, self.comm = case, SELF if case.vessel else comm_for(case, comm)
-        solved = _with_tallies(with_ramps(case) if case.averaged_jumps else case)
+        solved = _with_tallies(prepare(case))
         with pyadjoint.stop_annotating():
             self.solver = Solver(solved, Discretisation(solved, self.comm))
         self._space = self.solver.space

@@ -7,7 +7,7 @@ from scipy.spatial import Delaunay
 from support import box, changed, fault, said, write_gmsh
 
 import thermo_fd
-from thermo_fd.analysis.accuracy import parts
+from thermo_fd.analysis.accuracy import cost
 from thermo_fd.analysis.accuracy.richardson import SAFETY, estimate
 from thermo_fd.doubts import Kind
 
@@ -69,13 +69,13 @@ def test_a_tolerance_that_a_singular_point_puts_out_of_reach_is_not_called_met(n
 @pytest.mark.parametrize("refine", [0, 1, 2])
 @pytest.mark.parametrize("cheap", [2e7, 1e5])
 def test_a_ports_error_is_covered_with_two_meshes_or_three(refine, cheap, monkeypatch):
-    monkeypatch.setattr(parts, "_CHEAP", cheap)  # the lower one allows one refinement of the file's mesh, and no more
+    monkeypatch.setattr(cost, "_CHEAP", cheap)  # the lower one allows one refinement of the file's mesh, and no more
     result = thermo_fd.run(without_tolerance("port", mesh__refine=refine, time__step=2))
     assert 1 < stated_over_true(result, "flux", PORT) < 2
 
 
 def test_a_mesh_with_no_twin_says_that_it_is_not_checked(monkeypatch):
-    monkeypatch.setattr(parts, "_CHEAP", 0)
+    monkeypatch.setattr(cost, "_CHEAP", 0)
     result = thermo_fd.run(without_tolerance("port", time__step=2))
     assert result["quantity_errors"]["flux"]["space"] is None and said(result, "not checked", "mesh.refine = 1")
 

@@ -131,13 +131,13 @@ def test_a_fit_reads_the_flux_at_a_side_port():
     assert thermo_fd.estimate(case)["estimates"]["speed"]["value"] == pytest.approx(1.05, rel=2e-3)
 
 
-def test_a_peak_is_judged_by_its_own_value_and_says_if_it_has_not_come():
+def test_a_peak_is_judged_over_its_whole_history_and_says_if_it_has_not_come():
     quantities = {name: {"value": "u1", "at": [x], "time": "peak"} for name, x in (("plateau", 0.1), ("ahead", 2.7))}
     feed = {"value": "pulse(t, 0.2, 1.2)"}
     result = thermo_fd.run(changed(CLOUD, quantities=quantities, boundary__left__u=feed, time__step=0.02))
     assert result["quantities"]["plateau"] == pytest.approx(1, abs=0.01)
     assert [doubt.key for doubt in result.doubts if "still rising" in doubt.text] == ["quantities.ahead"]
-    assert result["quantity_errors"]["plateau"]["worst_time"] == 1.5
+    assert result["quantity_errors"]["plateau"]["worst_time"] < 0.4
 
 
 def test_a_simulation_gives_the_peak_so_far():

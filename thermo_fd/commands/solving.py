@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from thermo_fd.analysis.accuracy.errors import errors_of_a_run, gradient_errors, quantity_errors
-from thermo_fd.analysis.accuracy.search import choose_resolution
+from thermo_fd.analysis.accuracy.tolerance import choose_resolution
 from thermo_fd.analysis.accuracy.twins import Twins
 from thermo_fd.analysis.bounds.converge import converge as find_bound
 from thermo_fd.analysis.run import mass_doubts

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from thermo_fd.analysis.accuracy.errors import quantity_errors
-from thermo_fd.analysis.accuracy.search import recheck
+from thermo_fd.analysis.accuracy.tolerance import recheck
 from thermo_fd.analysis.accuracy.twins import Twins
 from thermo_fd.analysis.run import mass_doubts
 from thermo_fd.analysis.sampling.batches import BatchEvaluator

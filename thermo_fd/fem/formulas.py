@@ -1,6 +1,7 @@
 """Users' expressions as UFL."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import ufl
@@ -8,8 +9,9 @@ import ufl
 from thermo_fd.arrays.graph import UNIFORM, Expr
 from thermo_fd.arrays.operations import look_up, stack
 from thermo_fd.arrays.stage import Parameter
+from thermo_fd.fem.averaging import Averaging
 from thermo_fd.fem.space import Points, Space
-from thermo_fd.model.formulas.expressions import ARITHMETIC, COORDINATES, Curve, Expression, Functions, region_of
+from thermo_fd.model.formulas.expressions import ARITHMETIC, COORDINATES, MEAN, Curve, Expression, Functions, region_of
 from thermo_fd.model.geometry.given import on_cells
 from thermo_fd.model.timing.edges import PULSE_TIME, with_pulse_time
 
@@ -19,6 +21,10 @@ _HUGE = 1e290
 _FLAT_TANH = 40.0
 # The functions that may be finite where this argument of theirs is infinite.
 _FINITE_AT_INFINITY = {"/": 1, "^": 0, "exp": 0, "atan": 0, "erf": 0}
+
+
+# It gives the value of a name, or of a MEAN node.
+Meaning = Callable[[Any], Expr]
 
 
 def power(base: Expr, exponent: Expr) -> Expr:
@@ -78,13 +84,15 @@ def applied(node: Expression, arguments: Sequence[Expr]) -> Expr:
         return ufl.as_ufl(np.nan)
 
 
-def to_ufl(expression: Expression, meaning: Callable[[str], Expr], known: dict[int, Expr] | None = None) -> Expr:
+def to_ufl(expression: Expression, meaning: Meaning, known: dict[int, Expr] | None = None) -> Expr:
     """`known` has the parts that are done, by identity. A definition that is used twice is then built once."""
     known = {} if known is None else known
     if not expression.names:
         return ufl.as_ufl(float(expression.evaluate({})))
     if not expression.arguments:
         return meaning(str(expression.head))
+    if expression.head == MEAN:
+        return meaning(expression)
     if id(expression) not in known:
         known[id(expression)] = applied(expression, [to_ufl(part, meaning, known) for part in expression.arguments])
     return known[id(expression)]
@@ -107,6 +115,7 @@ class Formulas:
         self._space, self._parameters, self._fields = space, parameters, fields
         self._times = {"t": ufl.as_ufl(time), PULSE_TIME.head: ufl.as_ufl(time if pulse_time is None else pulse_time)}
         self._sampled: dict[tuple[str, Points], Expr] = {}
+        self._means: dict[Expression, Expr] = {}
 
     def with_fields(self, fields: Mapping[str, Callable[[], Expr]]) -> "Formulas":
         return Formulas(self._space, self._parameters, fields, *self._times.values())
@@ -120,7 +129,20 @@ class Formulas:
             return at.from_cells(self._parameters[on_cells(name)])
         return at.sample(self._parameters[name] if name in self._parameters else self._fields[name]())
 
-    def _meaning(self, name: str, at: Points) -> Expr:
+    def _mean(self, node: Expression, at: Points) -> Expr:
+        space, (formula,), on_cells = self._space, node.arguments, node.over.on_cells
+        if node not in self._means:
+            averaging = Averaging(space, node.over)
+            values = self.one(formula, averaging.points)
+            samples = None if on_cells else self.one(formula, space.vertices)
+            self._means[node] = averaging.on_cells(values) if on_cells else averaging.at_vertices(values, samples)
+        if on_cells and at.from_cells:
+            return at.from_cells(self._means[node])
+        return at.sample(space.at_vertices(self._means[node]) if on_cells else self._means[node])
+
+    def _meaning(self, name: str | Expression, at: Points) -> Expr:
+        if isinstance(name, Expression):
+            return self._mean(name, at)
         if name in self._times:
             return self._times[name]
         if name in self._parameters and self._parameters[name].layout.columns is UNIFORM:

@@ -182,7 +182,7 @@ class Space:
         point = self.whole.sampling(*self.whole.locate(np.array([centre]))).toarray()[0]
         return self.as_share(point[self.numbers])
 
-    def _within(self, cells: np.ndarray, corners: np.ndarray, weights: np.ndarray, in_every_cell: bool) -> Points:
+    def within(self, cells: np.ndarray, corners: np.ndarray, weights: np.ndarray, in_every_cell: bool) -> Points:
         """`weights` is over (cell or all cells, point, corner)."""
         columns, ones = IndexSet("points in cells", len(cells) * weights.shape[1]), np.ones((1, weights.shape[1], 1))
         sample = Gathering(corners, weights, self.vertices.columns, columns)
@@ -197,7 +197,7 @@ class Space:
         volumes = constant(mesh.volumes, self._cells)
         for cells in np.array_split(np.arange(mesh.cell_count), parts):
             corners = mesh.cells[cells[0] : cells[-1] + 1]
-            points = self._within(cells, corners, mesh.shape_values(reference)[None], in_every_cell=True)
+            points = self.within(cells, corners, mesh.shape_values(reference)[None], in_every_cell=True)
             if mesh.is_simplicial:
                 found.append(
                     (points, Gathering(cells[:, None], weights[None, :, None], self._cells, points.columns)(volumes))
@@ -217,7 +217,7 @@ class Space:
         cells = self.local_cells(found)
         mine = np.flatnonzero(cells >= 0)
         weights = self.local.weights_in(cells[mine], points[mine])
-        return self._within(cells[mine], self.local.cells[cells[mine]], weights[:, None], in_every_cell=False), mine
+        return self.within(cells[mine], self.local.cells[cells[mine]], weights[:, None], in_every_cell=False), mine
 
     def subset(self, numbers: np.ndarray) -> tuple[Points, Callable[[Expr], Expr]]:
         """Some of the mesh's vertices, and the map that puts values there into a field of zeros."""

@@ -49,6 +49,7 @@ class Time:
     """After the start and after each jump in the data, steps begin 2^grading times shorter, and double from there.
 
     `subdivisions` multiplies the number of steps everywhere, so that refined time grids are nested.
+    The steps are also cut at the `extra_levels`, which are in order.
     """
 
     end: float
@@ -57,6 +58,7 @@ class Time:
     subdivisions: float = 1
     grading: int = 0
     implicit_blocking: bool = False
+    extra_levels: tuple[float, ...] = field(default=(), repr=False)
 
     @property
     def order(self) -> int:
@@ -122,6 +124,7 @@ class Quantity:
 
     It is read at `time`, by default the end. At the time "peak" it is its greatest value so far, from `after` on.
     If `cumulative`, it is integrated from 0 to then.
+    A `stencil` has vertices and weights, whose combination is added to each field where it is read `at` a point.
     The repr is part of stored fingerprints, so it must not change.
     """
 
@@ -133,6 +136,7 @@ class Quantity:
     per_water: bool = field(default=False, repr=False)
     after: float = field(default=0.0, repr=False)
     operands: tuple[str, ...] | None = field(default=None, repr=False)
+    stencil: tuple[np.ndarray, np.ndarray] | None = field(default=None, repr=False, compare=False)
 
     @property
     def is_peak(self) -> bool:

@@ -11,7 +11,7 @@ import pyadjoint
 import ufl
 from numpy.typing import ArrayLike
 
-from thermo_fd.analysis.accuracy.search import choose_resolution
+from thermo_fd.analysis.accuracy.tolerance import choose_resolution
 from thermo_fd.analysis.run import mass_doubts
 from thermo_fd.doubts import Doubt
 from thermo_fd.errors import InputError, require_type, warn

@@ -7,12 +7,14 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from thermo_fd.analysis.accuracy.interpolation import correction_in_time
 from thermo_fd.analysis.accuracy.parts import Parts, error_parts
 from thermo_fd.analysis.accuracy.scales import Scale, scales_of
 from thermo_fd.analysis.accuracy.twins import Measured, Outputs, Twins
 from thermo_fd.analysis.run import Course
-from thermo_fd.model.case import Case
+from thermo_fd.model.case import Case, quantity_leaf
 from thermo_fd.model.timing.timegrid import TimeGrid
 from thermo_fd.workbench import Quantities, Values, Workbench
 
@@ -31,21 +33,28 @@ class Size(NamedTuple):
 
     space: float | None
     time: float | None
-    sizes: float | None = None
+    sizes: float | None
+
+    @property
+    def known(self) -> float:
+        """The sum of the parts that were checked."""
+        return sum(part or 0 for part in self)
 
     @property
     def total(self) -> float | None:
-        return None if set(self) == {None} else sum(part or 0 for part in self)
+        return None if None in self else self.known
 
 
 class QuantityError(NamedTuple):
     """`own` is at the quantity's time, where it has this `value`. `worst` is at the time `when` the error is largest.
 
-    `greatest` is the quantity's own greatest size. Both that and `worst` are over the times that are judged, and
-    `since` is the first of those. `blind` says why the twins tell nothing of its value, if they do not.
+    `size` is that of the value, from its datum if it has one, and `greatest` is the greatest such size. Both that and
+    `worst` are over the times that are judged, and `since` is the first of those.
+    `blind` says why the twins tell nothing of its value, if they do not.
     """
 
     value: float
+    size: float
     own: Size
     worst: Size
     when: float
@@ -55,7 +64,7 @@ class QuantityError(NamedTuple):
 
     @property
     def share(self) -> float:
-        return (self.worst.total or 0) / self.greatest if self.greatest else 0.0
+        return self.worst.known / self.greatest if self.greatest else 0.0
 
 
 class QuantityErrors(NamedTuple):
@@ -78,13 +87,15 @@ def resolutions(case: Case) -> tuple[str, ...]:
 
 def _has_a_threshold(case: Case, name: str) -> bool:
     """Such a quantity moves in stairs, so two runs can agree on it by chance."""
-    return any(node.jumps and case.families.used_by([node]) for node in case.quantities[name].expression.walk())
+    solved = case.families.readable.union(map(quantity_leaf, case.quantities))
+    nodes = (node for expression in case.expressions_of([name]) for node in expression.walk())
+    return any(node.jumps and not solved.isdisjoint(node.names) for node in nodes)
 
 
 def times_to_check(case: Case, values: Values | None) -> np.ndarray:
     """Time levels of the twin with longer steps, so that interpolation adds no error, and the quantities' own times."""
     grid = TimeGrid.of(replace(case, time=replace(case.time, subdivisions=case.time.subdivisions / 2)), values)
-    starts = grid.times.searchsorted([interval.start for interval in grid.intervals[:_MOST_INTERVALS]])
+    starts = grid.restarts[:_MOST_INTERVALS]
     levels = [
         np.linspace(0, grid.steps, _SPREAD_TIMES + 1).round().astype(int),
         (starts[:, None] + _EARLY_STEPS).ravel(),
@@ -106,8 +117,12 @@ class QuantityCurves:
         return cls(case, values, times_to_check(case, values))
 
     def __call__(self, bench: Workbench) -> Measured:
-        (found,), ailments = bench.observe(self.values, [(Quantities(tuple(self.case.quantities)), self.times)])
-        return Measured(list(found[:, :, 0].T), ailments)
+        grids = bench.time_grid(self.values), TimeGrid.of(self.case, self.values)
+        levels, correction = correction_in_time(*grids, self.times)
+        instants = np.union1d(self.times, levels)
+        (observed,), ailments = bench.observe(self.values, [(Quantities(tuple(self.case.quantities)), instants)])
+        plain, at_levels = (observed[instants.searchsorted(wanted), :, 0] for wanted in (self.times, levels))
+        return Measured(list((plain + np.nan_to_num(correction @ at_levels, posinf=0, neginf=0)).T), ailments)
 
     def judged(self, bench: Workbench, curves: Outputs) -> tuple[Outputs, list[Scale]]:
         """The curves, with no number at the times that are left out, and their scales."""
@@ -122,18 +137,24 @@ class QuantityCurves:
         if not np.isfinite(total[own]):
             blind = "is undefined at its own time, in the run or in those that it is compared with"
 
-        typical = own
-        if _has_a_threshold(self.case, name):
+        typical, share = own, 1.0
+        if _has_a_threshold(self.case, name) and not blind:
             near = np.abs(self.times - self.times[own]) <= _NEARBY * self.times[own]
-            typical = int(np.where(near & np.isfinite(total), total, -1).argmax()) if not blind else own
+            typical = int(np.where(near & np.isfinite(total), total, -1).argmax())
+        elif self.case.quantities[name].is_peak and not blind:
+            # An earlier summit may be the true peak, if its error bar reaches higher.
+            reach = np.where(np.isfinite(total), total + (curve - curve[own]), -np.inf)
+            typical = int(reach.argmax()) if reach.max() > total[own] else own
+            share = reach[typical] / total[typical] if typical != own else 1.0
 
-        def size(at: int) -> Size:
+        def size(at: int, share: float = 1.0) -> Size:
             known = not scale.silent and np.isfinite(total[at])
-            return Size(*(float(part[at]) if known and part is not None else None for part in parts))
+            return Size(*(float(share * part[at]) if known and part is not None else None for part in parts))
 
         return QuantityError(
             value=float(curve[own]),
-            own=size(typical),
+            size=float(scale.sizes[own]),
+            own=size(typical, share),
             worst=size(worst),
             when=float(self.times[worst]),
             greatest=scale.greatest,
@@ -171,12 +192,22 @@ def gradient_errors(
     case = twins.base.case
     scales = np.array([abs(case.parameters[name]) or 1e-100 for name in parameters])
 
+    names, times = list(case.quantities), np.array(list(map(case.time_of, case.quantities)))
+
     def measure(bench: Workbench) -> Measured:
-        recording = bench.record_quantities(None, parameters)
-        slopes = (recording.gradient(np.array([other == name for other in case.quantities])) for name in gradients)
+        levels, correction = correction_in_time(bench.time_grid(), twins.base.time_grid(), times)
+        instants = np.union1d(times, levels)
+        weights = np.zeros((len(names), len(instants), len(names)))
+        for k, row in enumerate(correction.toarray()):
+            weights[k, instants.searchsorted(levels), k] = row
+            weights[k, instants.searchsorted(times[k]), k] += 1
+        requests = [(Quantities(tuple(names)), instants)]
+        recording = bench.record(None, parameters, requests, sparse.csr_array(weights.reshape(len(names), -1)))
+        slopes = (recording.gradient(np.array([other == name for other in names])) for name in gradients)
         return Measured([np.array(list(row.values())) * scales for row in slopes], recording.ailments)
 
-    parts = error_parts(twins, measure, [np.array(list(row.values())) * scales for row in gradients.values()])
+    own = [np.array(list(row.values())) * scales for row in gradients.values()]
+    parts = error_parts(twins, measure, own, varied=parameters)
     totals = map(parts.total, range(len(gradients)))
     rows = ([None] * len(scales) if total is None else (total / scales).tolist() for total in totals)
     return GradientErrors(

@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from thermo_fd.analysis.accuracy.interpolation import has_points, read_like
 from thermo_fd.inputs.case.casefile import with_classes
 from thermo_fd.model import limits
+from thermo_fd.model.case import Case
 from thermo_fd.model.checks.health import Ailment
 from thermo_fd.model.geometry import meshing
 from thermo_fd.model.geometry.mesh import Mesh
-from thermo_fd.model.jumps import with_jumps_moved, with_ramps
-from thermo_fd.workbench import Workbench
+from thermo_fd.model.jumps import as_sampled
+from thermo_fd.model.quadrature.means import Integration
+from thermo_fd.model.sizes.classes import Classes
+from thermo_fd.workbench import Values, Workbench
 
 # Each output is an array of numbers on one scale, such as a quantity at several times.
 Outputs = list[np.ndarray]
@@ -39,10 +42,14 @@ class TwinMesh(NamedTuple):
 
 
 class Twins:
-    """A case at about h / 2^space and τ / 2^time, with 2^sizes times as many size classes to a doubling."""
+    """A case at about h / 2^space and τ / 2^time, with 2^sizes times as many size classes to a doubling.
 
-    def __init__(self, bench: Workbench) -> None:
-        self.base = bench
+    Those that are `for_errors` read points as the case does, and may have an `integration` of its data.
+    """
+
+    def __init__(self, bench: Workbench, for_errors: bool = False, integration: Integration | None = None) -> None:
+        self.base, self._is_for_errors, self.integration = bench, for_errors, integration
+        self._variants: dict[str, Twins] = {}
         self._benches = {(0, 0): bench}
         self._meshes: dict[int, TwinMesh | None] = {0: TwinMesh(bench.case.mesh, 1.0)}
         self._prolongations: dict[int, Any] = {}
@@ -78,20 +85,46 @@ class Twins:
         case = self.base.case
         return self.at(int(not case.vessel), 1, int(case.classes.per_doubling is not None))
 
+    def _bench(self, case: Case, ratio: float = 1.0) -> Workbench:
+        """Its cells are `ratio` times those of the case."""
+
+        def prepare(case: Case) -> Case:
+            case = (self.integration or as_sampled)(case)
+            return read_like(case, self.base.case.mesh, ratio) if self._is_for_errors else case
+
+        return Workbench(case, self.base.comm, prepare)
+
+    def with_classes(self, classes: Classes) -> Workbench:
+        return self._bench(with_classes(self.base.case, classes))
+
     def at(self, space: int, time: int, sizes: int = 0) -> Workbench:
+        case = self.base.case
         if sizes:
             if sizes not in self._classes:
-                other = with_classes(self.base.case, self.per_doubling(sizes))
-                self._classes[sizes] = Twins(Workbench(other, self.base.comm))
+                bench = self.with_classes(replace(case.classes, per_doubling=self.per_doubling(sizes)))
+                self._classes[sizes] = Twins(bench, self._is_for_errors, self.integration)
             return self._classes[sizes].at(space, time)
         if (space, time) not in self._benches:
-            case = self.base.case
             if time:
                 steps = replace(case.time, subdivisions=case.time.subdivisions * 2**time)
                 self._benches[space, time] = self.at(space, 0).with_time(steps)
             else:
-                self._benches[space, time] = Workbench(replace(case, mesh=self._existing_mesh(space)), self.base.comm)
+                coarser = math.prod(twin.ratio for level in range(space, 0) if (twin := self.mesh(level)))
+                ratio = coarser if space < 0 else 0.5**space
+                self._benches[space, time] = self._bench(replace(case, mesh=self._existing_mesh(space)), ratio)
         return self._benches[space, time]
+
+    def for_errors(self, values: Values | None, varied: Collection[str] = (), lower: bool = False) -> Twins:
+        """The runs for Richardson's rule at these parameter values. The other arguments are those of `Integration`."""
+        case = self.base.case
+        integration = Integration(case, values or {}, varied, lower)
+        if not (integration.is_needed or has_points(case)):
+            return self
+        if (key := integration.key) not in self._variants:
+            bench = Workbench(case, self.base.comm, integration) if integration.is_needed else self.base
+            self._variants[key] = Twins(bench, True, integration if integration.is_needed else None)
+            self._variants[key]._meshes = self._meshes
+        return self._variants[key]
 
     def can_coarsen(self) -> bool:
         """Whether the mesh is a built-in one that is the exact refinement of its coarser twin."""
@@ -105,21 +138,3 @@ class Twins:
             self._prolongations[space] = mesh.sampling(*mesh.locate(self._existing_mesh(space + 1).points))
         prolonged = (self._prolongations[space] @ coarse.reshape(-1, coarse.shape[-1]).T).T.reshape(fine.shape)
         return self.at(space + 1, 0).norms(fine - prolonged)
-
-    @cached_property
-    def averaged(self) -> Twins | None:
-        """The twins of the case with its jumps in space averaged, if it has any that are only sampled."""
-        case = self.base.case
-        if case.averaged_jumps or with_ramps(case) is case:
-            return None
-        return Twins(Workbench(replace(case, averaged_jumps=True), self.base.comm))
-
-    @cached_property
-    def moved(self) -> Twins:
-        """The twins of the case with each jump that lies inside cells moved by one."""
-        return Twins(Workbench(with_jumps_moved(self.base.case), self.base.comm))
-
-    @cached_property
-    def moved_in_size(self) -> Twins:
-        """The same for the jumps between size classes."""
-        return Twins(Workbench(with_classes(self.base.case, self.per_doubling(0), jumps_moved=True), self.base.comm))

@@ -8,15 +8,15 @@ from scipy import sparse
 
 from thermo_fd.analysis.bounds.gronwall import beyond_gronwall
 from thermo_fd.analysis.bounds.refinement import is_asymptotic
-from thermo_fd.model.case import Case, Wall, role_of
+from thermo_fd.model.case import Case, Wall
 from thermo_fd.model.checks.health import Ailment
 from thermo_fd.model.checks.resolution import missed_data
-from thermo_fd.model.checks.sampling import cells_cut_by_jumps
 from thermo_fd.model.checks.scales import pore_velocity
-from thermo_fd.model.evaluation import ON_CELLS, Values, coefficient_range, evaluate_at
+from thermo_fd.model.evaluation import Values, coefficient_range, evaluate_at
 from thermo_fd.model.fields import HEAD
 from thermo_fd.model.formulas.expressions import ZERO, Expression
 from thermo_fd.model.geometry.mesh import Mesh
+from thermo_fd.model.quadrature.means import rough_on_cells
 
 _ONLY_AN_ESTIMATE = "C4 and C5 still hold, but the space and time parts are then estimates from the observed orders."
 # If one of these fails, the refined runs share the fault, so the bound may be far under the true error.
@@ -116,8 +116,7 @@ def _order(name: str, order: float | None, expected: int, remedy: str) -> Hypoth
 
 
 def _decisive(case: Case, values: Values, ailments: Sequence[Ailment]) -> Iterator[Hypothesis]:
-    on_cells = [entries[0] for name, entries in case.coefficients.items() if role_of(name) in ON_CELLS]
-    cut = [entry.key for entry in on_cells if len(cells_cut_by_jumps(case, entry, values))]
+    cut = [key for key, nodes in rough_on_cells(case, values).items() if any(node.jumps for node in nodes)]
     jumps = (
         f"{', '.join(dict.fromkeys(cut))} jumps inside cells, "
         "and refined meshes may put the jump in the same wrong place."

@@ -1,27 +1,29 @@
 """The cheapest h and τ whose bound meets a tolerance with a given confidence.
 
-Each proposal is run before it is given.
+The orders of convergence propose them. The search for a resolution then runs that proposal, and refines it if it must.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
+from thermo_fd.analysis.accuracy.resolution import Resolution
+from thermo_fd.analysis.accuracy.richardson import usable_order
+from thermo_fd.analysis.accuracy.search import Search, Verdict
 from thermo_fd.analysis.accuracy.twins import Twins
 from thermo_fd.analysis.bounds.converge import Calibration
 from thermo_fd.analysis.bounds.growth import sharp_growth
-from thermo_fd.analysis.bounds.refinement import Gaps, usable_order
-from thermo_fd.errors import ComputationError, InputError
+from thermo_fd.analysis.bounds.refinement import Gaps
+from thermo_fd.errors import ComputationError
 from thermo_fd.model import limits
 from thermo_fd.model.case import Case
-from thermo_fd.model.checks.resolution import CELLS_PER_MOLLIFIER_WIDTH, missed_data
+from thermo_fd.model.checks.health import Breakdown
+from thermo_fd.model.checks.resolution import CELLS_PER_MOLLIFIER_WIDTH
 from thermo_fd.model.checks.scales import largest_cell_peclet
-from thermo_fd.model.evaluation import on_vertices
-from thermo_fd.model.geometry import meshing
 from thermo_fd.model.geometry.lattice import Lattice
 from thermo_fd.model.settings.uq import PlanSettings
 from thermo_fd.workbench import AllFields, Values, Workbench
@@ -30,12 +32,8 @@ from thermo_fd.workbench import AllFields, Values, Workbench
 _MOST_COARSENING = 4
 # For the surrogates' own error, and for the drift of the constants between resolutions.
 _MARGIN = 1.1
-# Each trial of a plan costs solves.
-_MOST_TRIALS = 6
 # A plan is checked at this many even times, besides some early ones.
 _CHECKED_TIMES = 40
-# In cells × fields × steps. A dearer proposal is given without being run, and says so.
-_MOST_WORK_TO_RUN = {1: 1e9, 2: 2e8, 3: 5e7}
 
 
 class Parts(NamedTuple):
@@ -110,13 +108,15 @@ class Planner:
         self._settings, self._calibration, self._bench, self._case = settings, calibration, bench, calibration.case
         self._points = points if settings.worst_time else points[:1]
         self._offers = [offer for offer in _meshes(self._case) if offer.cells <= limits.CELLS]
+        shares = np.union1d(np.linspace(0, 1, _CHECKED_TIMES + 1), np.geomspace(1e-3, 1, 10))
+        self._times = shares * self._case.time.end
 
     def _cheapest(self, parts: Parts, coarsening: float) -> tuple[Offer, float] | None:
         """By the orders of convergence, and at most `coarsening` times coarser than where the parts were found."""
         case, (tolerance, confidence) = self._case, (self._settings.tolerance, self._settings.confidence)
         order_h, order_tau = (
-            usable_order(self._calibration.order_h, 2),
-            usable_order(self._calibration.order_tau, case.time.order),
+            usable_order(self._calibration.order_h, 2, 2),
+            usable_order(self._calibration.order_tau, case.time.order, case.time.order),
         )
         found = []
         for offer in (offer for offer in self._offers if offer.ratio <= coarsening * parts.ratio * (1 + 1e-9)):
@@ -126,37 +126,31 @@ class Planner:
             if room > 0:
                 tau = parts.tau * min(room ** (1 / (order_tau if room < 1 else case.time.order)), coarsening)
                 if (steps := math.ceil(case.time.end / tau)) <= limits.STEPS:
-                    found.append((offer.cells * steps, offer, case.time.end / steps))
-        return min(found, key=lambda choice: choice[0])[1:] if found else None
+                    found.append((offer, case.time.end / steps))
+        return min(found, key=lambda choice: self._resolution(*choice).work(case), default=None)
 
-    def _proposed(self, offer: Offer, tau: float) -> Case:
+    def _resolution(self, offer: Offer, tau: float) -> Resolution:
+        own = Resolution.of(self._case)._replace(step=tau)
+        if own.cells:
+            return own._replace(cells=tuple(offer.keys["mesh.cells"]))
+        return own._replace(levels=offer.keys["mesh.refine"] - self._case.mesh.refinements)
+
+    def _offer_of(self, resolution: Resolution) -> Offer:
         mesh = self._case.mesh
-        if mesh.divisions:
-            mesh = meshing.with_divisions(mesh, offer.keys["mesh.cells"])
-        while mesh.cell_count < offer.cells:
-            mesh = meshing.refined(mesh)
-        return replace(self._case, mesh=mesh, time=replace(self._case.time, step=tau))
+        return _offer(mesh, resolution.cells) if isinstance(mesh, Lattice) else self._offers[resolution.levels]
 
-    def _measured(self, case: Case) -> tuple[np.ndarray, np.ndarray]:
-        """Some times, and the space and time parts there. Each is the largest over the points."""
-        twins, found = Twins(Workbench(case, self._bench.comm)), []
-        times = np.union1d(np.linspace(0, 1, _CHECKED_TIMES + 1), np.geomspace(1e-3, 1, 10)) * case.time.end
+    def _verdict(self, twins: Twins) -> Verdict:
+        """The bound's space and time parts, each the largest over the points. It keeps their sum at each time."""
+        parts = []
         for values in self._points:
-            (states,), ailments = twins.base.observe(values, [(AllFields(), times)])
-            if any(ailment.unstable for ailment in ailments) or self._misses_more(case, values):
-                raise ComputationError("The proposal is too coarse.")
-            gaps = Gaps(twins, values, times, states)
-            found.append(
-                [
-                    self._calibration.space_part(gaps.space.sum(axis=1)),
-                    self._calibration.time_part(gaps.time.sum(axis=1)),
-                ]
-            )
-        return times, np.max(found, axis=0)
-
-    def _misses_more(self, case: Case, values: Values) -> bool:
-        there, here = (missed_data(own, on_vertices(own, values)) for own in (case, self._case))
-        return len(there) > len(here)
+            (states,), ailments = twins.base.observe(values, [(AllFields(), self._times)])
+            if unstable := [ailment for ailment in ailments if ailment.unstable]:
+                raise Breakdown(unstable[0].message, unstable)
+            gaps, calibration = Gaps(twins, values, self._times, states), self._calibration
+            parts.append([calibration.space_part(gaps.space.sum(axis=1)), calibration.time_part(gaps.time.sum(axis=1))])
+        space, time = np.max(parts, axis=0)
+        self._sums, judged = space + time, slice(None) if self._settings.worst_time else slice(-1, None)
+        return Verdict(self._sums[judged].max(), "the bound", space[judged].max(), time[judged].max(), early=0.0)
 
     def _data_at_worst(self, at_the_end: float) -> float:
         errors = [self._calibration.data_errors(values) for values in self._points]
@@ -170,32 +164,21 @@ class Planner:
         tolerance, worst_time = self._settings.tolerance, self._settings.worst_time
         data = self._data_at_worst(float(np.quantile(parts.data, self._settings.confidence)))
         own_data = max(float(parts.data[0]), data * worst_time)
-        coarsening, verdict = 1.0 if worst_time else float(_MOST_COARSENING), Plan(data)
-        for _ in range(_MOST_TRIALS if data < tolerance else 0):
-            if (choice := self._cheapest(parts, coarsening)) is None:
-                break
-            (offer, tau), case = choice, self._case
-            if offer.cells * len(case.families.fields) * case.time.end / tau > _MOST_WORK_TO_RUN[case.mesh.dimension]:
-                return Plan(data, offer, tau)
-            try:
-                times, (space, time) = self._measured(self._proposed(offer, tau))
-            except (ComputationError, InputError):
-                coarsening /= 2
-                continue
-            worst = int(np.argmax(space + time))
-            bounds = own_data + space + time
-            if bounds[worst if worst_time else -1] <= tolerance:
-                return Plan(
-                    data_part=data,
-                    offer=offer,
-                    tau=tau,
-                    end=float(bounds[-1]),
-                    worst=float(bounds[worst]),
-                    worst_time=float(times[worst]),
-                )
-            missed = (part.max(keepdims=True) if worst_time else part[-1:] for part in (space, time))
-            parts, coarsening = (
-                Parts(data=np.array([own_data]), space=next(missed), time=next(missed), ratio=offer.ratio, tau=tau),
-                1.0,
+        proposal = self._cheapest(parts, 1.0 if worst_time else _MOST_COARSENING) if data < tolerance else None
+        if proposal is None or own_data >= tolerance:
+            return Plan(data)
+        if not (start := self._resolution(*proposal)).fits(self._case):
+            return Plan(data, *proposal)
+        search = Search(self._case, self._bench.comm, self._verdict, fixed=("grading", "blocking"))
+        try:
+            choice = search.run(search.resolving(start, self._points), tolerance - own_data)
+        except ComputationError:
+            return Plan(data)
+        offer, tau, verdict = self._offer_of(choice.resolution), choice.resolution.step, choice.verdict
+        if choice.obstacle:
+            measured = Parts(
+                np.array([own_data]), np.array([verdict.space]), np.array([verdict.time]), offer.ratio, tau
             )
-        return verdict
+            return Plan(data, *(self._cheapest(measured, 1.0) or (None, math.nan)))
+        bounds, worst = own_data + self._sums, int(self._sums.argmax())
+        return Plan(data, offer, tau, float(bounds[-1]), float(bounds[worst]), float(self._times[worst]))

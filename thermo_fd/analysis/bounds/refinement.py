@@ -1,6 +1,5 @@
 """The discretisation error, from runs that refine space and time separately, since their errors can cancel."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from thermo_fd.analysis.accuracy import cost
+from thermo_fd.analysis.accuracy.richardson import order_of, remainder, usable_order
 from thermo_fd.analysis.accuracy.twins import Twins
 from thermo_fd.workbench import Workbench
 
-# Above this many cells at h/4, the order is observed from (2h, h, h/2) if the mesh can be coarsened.
-_MOST_CELLS_AT_A_QUARTER = 100_000
 # Differences below this share of a field are rounding and solver tolerance.
 _NOISE = 1e-9
 
@@ -21,9 +20,7 @@ Values = Mapping[str, Any] | None
 
 def third_mesh(twins: Twins) -> int:
     """The third mesh for an observed order: 2 for h/4, or -1 for 2h."""
-    mesh = twins.base.case.mesh
-    large = len(mesh.cells) * 4**mesh.dimension > _MOST_CELLS_AT_A_QUARTER
-    return -1 if large and twins.can_coarsen() else 2
+    return -1 if not cost.is_cheap(twins.base.case, 2) and twins.can_coarsen() else 2
 
 
 class Gaps:
@@ -76,23 +73,18 @@ def polygon_gap(bench: Workbench, state: np.ndarray) -> float | None:
 
 
 def extrapolated(coarse: Any, fine: Any, order: int) -> Any:
-    return fine + (fine - coarse) / (2**order - 1)
+    return fine + remainder(fine - coarse, order)
 
 
 def observed_order(gaps: np.ndarray, noise: float) -> float | None:
     """None where refinement changes nothing that can be measured."""
-    return math.log2(gaps[0] / gaps[1]) if min(gaps) > noise else None
+    return float(order_of(gaps[1], gaps[0])) if min(gaps) > noise else None
 
 
 def is_asymptotic(order: float | None, expected: int) -> bool:
     return order is None or 0.85 * expected <= order <= 1.25 * expected
 
 
-def usable_order(order: float | None, expected: int) -> float:
-    """A lower order than expected widens the bound. A higher one is not trusted."""
-    return expected if order is None else min(max(order, 0.25), expected)
-
-
 def error_per_gap(order: float | None, expected: int, safety_factor: float) -> float:
-    """Richardson: the gaps of all further halvings form a geometric series."""
-    return safety_factor / (1 - 2 ** -usable_order(order, expected))
+    """The error of the coarser of two runs, over their gap."""
+    return safety_factor * float(1 + remainder(1, usable_order(order, expected, expected)))

@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from thermo_fd.analysis.accuracy.search import Choice, choose_resolution
+from thermo_fd.analysis.accuracy.scales import datum_of
+from thermo_fd.analysis.accuracy.search import Choice
+from thermo_fd.analysis.accuracy.tolerance import choose_resolution
 from thermo_fd.analysis.accuracy.twins import Measured, Twins
 from thermo_fd.analysis.estimation import goodness
 from thermo_fd.analysis.estimation.campaign.limits import limits
@@ -23,7 +25,7 @@ from thermo_fd.analysis.estimation.variables import Variable, variables_of
 from thermo_fd.analysis.run import mass_doubts
 from thermo_fd.doubts import Doubt
 from thermo_fd.errors import ComputationError, InputError
-from thermo_fd.model.case import Case
+from thermo_fd.model.case import Case, Quantity
 from thermo_fd.model.checks.health import Ailment
 from thermo_fd.model.checks.meaning import physics_warnings
 from thermo_fd.model.checks.resolution import resolution_warnings
@@ -167,14 +169,19 @@ def _draft(misfit: Misfit) -> Misfit | None:
 
 
 def _file_as_output(
-    experiment: Experiment, observe: Callable[[Workbench], Observed], number: int, bench: Workbench, _: Values
+    experiment: Experiment, observe: Callable[[Workbench], Observed], number: int, bench: Workbench, values: Values
 ) -> Measured:
-    """With log residuals it is relative errors that count, so the output is then about one."""
+    """With log residuals it is relative errors that count, so the output is then about one.
+
+    A head or a temperature is taken from its datum.
+    """
     (observed, ailments), rows = observe(bench), experiment.data[number]
     model = experiment.by_file(experiment.rows_from(observed))[number]
-    return Measured(
-        [np.where(rows.censored, 1, 1 + differences(rows, model)[0]) if rows.source.log else model], ailments
-    )
+    if rows.source.log:
+        return Measured([np.where(rows.censored, 1, 1 + differences(rows, model)[0])], ailments)
+    quantity = Quantity(rows.source.value, tuple(rows.points[0]))
+    datum = None if rows.source.flux else datum_of(bench, quantity, values, rows.times[:1])
+    return Measured([model if datum is None else model - datum.flat[0]], ailments)
 
 
 def _choice(experiment: Experiment, z: np.ndarray) -> Choice:

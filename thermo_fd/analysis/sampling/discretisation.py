@@ -7,7 +7,7 @@ import numpy as np
 
 from thermo_fd.analysis.accuracy.errors import QuantityCurves, QuantityErrors, times_to_check
 from thermo_fd.analysis.accuracy.parts import Parts, error_parts
-from thermo_fd.analysis.accuracy.richardson import SAFETY
+from thermo_fd.analysis.accuracy.richardson import ROUGH_ORDER, SAFETY, remainder
 from thermo_fd.analysis.accuracy.twins import Measured, Twins
 from thermo_fd.analysis.sampling.sweep import SampledStatistics
 from thermo_fd.analysis.uncertainty.sampling import band_times
@@ -48,12 +48,15 @@ def _steadied(twins: Twins, mean: _MeanCurves, parts: Parts) -> Parts:
     """Where the gap to the coarser mesh is lost in the scatter of the draws, so is its order. It is then taken as 1."""
     if parts.space is None or (coarser := twins.mesh(-1)) is None:
         return parts
+    compared = twins.for_errors(mean.values)
+    if compared.integration:  # its data have a part of their own, which must stay
+        return parts
     try:
-        gaps = mean.gaps(twins.at(-1, 0))
+        gaps = mean.gaps(compared.at(-1, 0))
     except (ComputationError, InputError):
         return parts
     size, scatter = np.abs(gaps.mean(axis=0)), gaps.std(axis=0) / max(len(gaps) - 1, 1) ** 0.5
-    first_order = np.hypot(SAFETY * size, scatter) / (coarser.ratio - 1)
+    first_order = remainder(np.hypot(SAFETY * size, scatter), ROUGH_ORDER, coarser.ratio)
     return parts._replace(space=list(np.where(size < _CLEAR_GAP * scatter, first_order, parts.space)))
 
 
@@ -90,7 +93,10 @@ def mean_errors(twins: Twins, found: SampledStatistics) -> QuantityErrors:
     for (name, error), curve in zip(errors.by_name.items(), found.curves, strict=True):
         mean, times = found.spreads[name].mean, band_times(twins.base.case)
         greatest = float(np.abs(curve.mean[times >= error.since]).max(initial=abs(mean)))
-        scaled[name] = error._replace(value=mean, greatest=greatest)
+        has_a_datum = error.size != abs(error.value)
+        scaled[name] = (
+            error._replace(value=mean) if has_a_datum else error._replace(value=mean, size=abs(mean), greatest=greatest)
+        )
     return errors._replace(by_name=scaled)
 
 

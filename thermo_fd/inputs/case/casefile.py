@@ -18,7 +18,7 @@ from thermo_fd.inputs.case.physics import ModelReader, read_mollifier
 from thermo_fd.inputs.case.quantities import read_quantities
 from thermo_fd.inputs.case.schema import REQUIRED, Scope, Table, describe, require_name
 from thermo_fd.inputs.case.settings.general import SETTINGS_TABLES, read_settings
-from thermo_fd.inputs.case.sizes import JUMPS_MOVED, VESSEL, is_vessel, says_vessel, with_vessels, without_places
+from thermo_fd.inputs.case.sizes import EXTRA_SIZES, VESSEL, is_vessel, says_vessel, with_vessels, without_places
 from thermo_fd.inputs.text import read_text
 from thermo_fd.model import limits
 from thermo_fd.model.case import Case, Time
@@ -28,6 +28,7 @@ from thermo_fd.model.geometry import meshing
 from thermo_fd.model.geometry.given import GivenMesh
 from thermo_fd.model.geometry.lattice import SHAPES, Extent, Lattice
 from thermo_fd.model.geometry.mesh import Mesh
+from thermo_fd.model.sizes.classes import Classes
 from thermo_fd.model.timing.timegrid import count_steps
 
 CaseSource = str | os.PathLike[str] | Mapping[str, Any] | Case
@@ -104,9 +105,11 @@ def with_resolution(case: Case, keys: Mapping[str, Any]) -> Case:
     return replace(load_case(case, keys), settings=case.settings)
 
 
-def with_classes(case: Case, per_doubling: int, jumps_moved: bool = False) -> Case:
+def with_classes(case: Case, classes: Classes) -> Case:
     """With other size classes, and all else as it is, even where that is no longer as it was written."""
-    other = load_case(case, {"sizes.per_doubling": per_doubling} | ({JUMPS_MOVED: True} if jumps_moved else {}))
+    keys: dict[str, Any] = {"sizes.per_doubling": classes.per_doubling}
+    keys |= {"sizes.largest": classes.largest} if classes.largest != case.classes.largest else {}
+    other = load_case(case, keys | ({EXTRA_SIZES: list(classes.extra)} if classes.extra else {}))
     sized = ("species", "families", "coefficients", "aggregation", "boundaries", "wells", "vocabulary", "written")
     return replace(
         case,
@@ -259,7 +262,7 @@ def case_of(tables: dict[str, Any], folder: Path) -> Case:
     root = Table(
         with_fields_as_definitions(with_vessels(tables)),
         "",
-        (*_TABLES, *{OWN_EXPERIMENT, JUMPS_MOVED} & tables.keys()),
+        (*_TABLES, *{OWN_EXPERIMENT, EXTRA_SIZES} & tables.keys()),
         scope,
     )
     if root.raw("format", _FORMAT) != _FORMAT:

@@ -9,8 +9,8 @@ from thermo_fd.model import limits
 from thermo_fd.model.sizes.classes import Classes
 
 VESSEL = "vessel"
-# A key that no user writes. It marks the twin that shows what the place of a jump in size is worth.
-JUMPS_MOVED = "(jumps moved)"
+# A key that no user writes. It has the sizes that are added to the classes to resolve the case's formulas.
+EXTRA_SIZES = "(extra sizes)"
 # The vessel is held as one cell of unit length, and is read at its middle.
 MIDDLE = [0.5]
 # It has two coarser twins, and an error of a few per cent at most. A tolerance starts from it.
@@ -29,7 +29,7 @@ def read_classes(root: Table, model: Table) -> Classes:
     classes = Classes(
         table.integer("largest", REQUIRED, 1, limits.CLUSTER_SIZE),
         table.integer("per_doubling", _USUAL_PER_DOUBLING, 1, limits.SPECIES),
-        JUMPS_MOVED in root,
+        tuple(root.peek(EXTRA_SIZES) or ()),
     )
     limits.require_at_most(len(classes), limits.SPECIES, "sizes.per_doubling", "classes")
     return classes

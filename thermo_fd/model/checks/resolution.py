@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.model import limits
-from thermo_fd.model.case import Case, role_of
+from thermo_fd.model.case import Case
 from thermo_fd.model.checks.flow import cells_across
-from thermo_fd.model.checks.sampling import Probe, cells_cut_by_jumps, resistance_in_doubt
+from thermo_fd.model.checks.sampling import missed_in_space, shorter_step_needed
 from thermo_fd.model.checks.scales import cell_peclet, largest_cell_peclet
-from thermo_fd.model.evaluation import ON_CELLS, Values, largest
+from thermo_fd.model.checks.sizes import missed_sizes
+from thermo_fd.model.data import data_of
+from thermo_fd.model.evaluation import Values, largest
 from thermo_fd.model.formulas.expressions import Expression
-from thermo_fd.model.geometry.mesh import Mesh
 from thermo_fd.model.timing.timegrid import TimeGrid
 
 CELLS_PER_MOLLIFIER_WIDTH = 1.5
@@ -46,76 +47,68 @@ def shorter_step(step: float) -> str:
     return f"time.step = {rounded_down(step):g}"
 
 
-def jumping_coefficients(case: Case) -> list[Expression]:
-    """Those that are constant on each cell, and that a formula makes jump in space. One species stands for all."""
-    on_cells = (entries[0] for name, entries in case.coefficients.items() if role_of(name) in ON_CELLS)
-    return [entry for entry in on_cells if any(node.jumps and node.varies_in_space for node in entry.walk())]
+class _Missed(NamedTuple):
+    """By how much to divide h and the step to see a datum, and the share of its resistance that is wrong."""
+
+    formula: Expression
+    space: int = 1
+    resistance: float = 0.0
+    time: int = 1
+
+    def axes(self, case: Case) -> np.ndarray:
+        return np.array([axis in self.formula.names for axis in "xyz"[: case.mesh.dimension]])
 
 
-def jumps_inside_cells(case: Case, mesh: Mesh) -> bool:
-    """Whether this mesh lacks faces on a jump of such a coefficient. Its error then falls slowly, and by fits."""
-    on_mesh = replace(case, mesh=mesh)
-    return any(len(cells_cut_by_jumps(on_mesh, entry, case.parameters)) for entry in jumping_coefficients(case))
+def _due(formulas: Iterable[Expression], changed: frozenset[str] | None) -> list[Expression]:
+    """Hundreds of sizes nearly always share their shape, so a few stand for all those of one key."""
+    by_key: dict[str, list[Expression]] = {}
+    for formula in dict.fromkeys(formulas):
+        if changed is None or not changed.isdisjoint(formula.names):
+            by_key.setdefault(formula.key, []).append(formula)
+    return [formula for own in by_key.values() for formula in own[:: 1 + len(own) // 4]]
 
 
-def _probes(case: Case, values: Values, changed: frozenset[str] | None) -> Iterator[tuple[Expression, Probe, bool]]:
-    """Each of the case's data, its probe, and whether it is read only at the start."""
-    entries: list[tuple[Expression, np.ndarray | None, bool]] = [(e, None, True) for e in case.initial]
-    entries += [(e, None, False) for group in case.coefficients.values() for e in group]
-    entries += [(e, None, False) for family in case.families for e in family.source]
-    for wall in case.walls:
-        vertices = case.mesh.vertices_of(wall.facets)
-        entries += [(c.data, vertices, False) for conditions in wall.conditions.values() for c in conditions]
-    # One species stands for the others, which nearly always share its shape.
-    tried: set[str] = set()
-    on_cells = {e.key for name, group in case.coefficients.items() if role_of(name) in ON_CELLS for e in group}
-    for expression, on_wall, initial in entries:
-        is_due = changed is None or not changed.isdisjoint(expression.names)
-        if is_due and expression.key not in tried and (expression.varies_in_space or "t" in expression.names):
-            tried.add(expression.key)
-            yield expression, Probe(case, expression, values, on_wall, expression.key in on_cells), initial
+def _missed(case: Case, values: Values, changed: frozenset[str] | None = None) -> Iterator[_Missed]:
+    for site, formulas in data_of(case).items():
+        yield from (_Missed(own, *missed_in_space(case, values, own, site)) for own in _due(formulas, changed))
+    walls = {c.data: wall.facets for wall in case.walls for own in wall.conditions.values() for c in own}
+    for formula in _due((formula for formula in case.driving_expressions() if "t" in formula.names), changed):
+        is_on_a_wall = formula.varies_in_space and formula in walls
+        corners = case.mesh.points[case.mesh.exterior[0][walls[formula]]] if is_on_a_wall else None
+        yield _Missed(formula, time=shorter_step_needed(case, values, formula, corners))
+
+
+def _complaints(case: Case, missed: _Missed) -> Iterator[tuple[str, str]]:
+    """Each with a word for its kind."""
+    key, axes = missed.formula.key, missed.axes(case)
+    if missed.space > 1:
+        affordable = case.mesh.cell_count * missed.space ** axes.sum() <= limits.CELLS
+        remedy = f"{finer_mesh(case, missed.space, axes)}, or " * bool(affordable)
+        cause = "it changes faster than the cells can follow, so the results may be far off"
+        yield "space", f"The mesh misses {key}: {cause}. To resolve it, {remedy}widen its narrow features."
+    if missed.time > 1:
+        cause = "it changes faster than the steps can follow, so the results may be far off"
+        remedy = "or write a short event as pulse(t, start, stop), whose edges the steps land on"
+        yield (
+            "time",
+            f"The time step misses {key}: {cause}. Use {shorter_step(case.time.step / missed.time)}, {remedy}.",
+        )
+    if missed.resistance > _MOST_RESISTANCE_IN_DOUBT:
+        yield (
+            "resistance",
+            f"{key} jumps or changes sharply inside cells, and each cell takes the value at its centre. That changes "
+            f"the resistance by {missed.resistance:.0%}, and refining may not show it. Choose a mesh with faces on "
+            "the jumps, such as a Gmsh file with a region for each layer.",
+        )
 
 
 def missed_data(case: Case, values: Values, changed: Iterable[str] | None = None) -> list[Doubt]:
     """Data that fall between the vertices or the steps. With `changed`, only those that use these parameters."""
-    names, found = None if changed is None else frozenset(changed), []
-    for expression, probe, initial in _probes(case, values, names):
-        if (factor := probe.finer_mesh_needed(0.0 if initial else None)) > 1:
-            axes = np.array([axis in expression.names for axis in "xyz"[: case.mesh.dimension]])
-            affordable = case.mesh.cell_count * factor ** axes.sum() <= limits.CELLS
-            remedy = f"{finer_mesh(case, factor, axes)}, or " * bool(affordable)
-            found.append(
-                Doubt(
-                    Kind.RESOLUTION,
-                    expression.key,
-                    f"The mesh misses {expression.key}: it changes faster than the cells can follow, so the results "
-                    f"may be far off, beyond their error bars. To resolve it, {remedy}widen its narrow features.",
-                )
-            )
-        if not initial and (factor := probe.shorter_step_needed()) > 1:
-            found.append(
-                Doubt(
-                    Kind.RESOLUTION,
-                    expression.key,
-                    f"The time step misses {expression.key}: it changes faster than the steps can follow, so the "
-                    f"results may be far off, beyond their error bars. Use {shorter_step(case.time.step / factor)}, "
-                    "or write a short event as pulse(t, start, stop), whose edges the steps land on.",
-                )
-            )
-    for name, entries in case.coefficients.items():
-        if role_of(name) in ("K", "D") and (names is None or not names.isdisjoint(entries[0].names)):
-            doubt = resistance_in_doubt(case, entries[0], values)
-            if doubt > _MOST_RESISTANCE_IN_DOUBT:
-                found.append(
-                    Doubt(
-                        Kind.RESOLUTION,
-                        entries[0].key,
-                        f"{entries[0].key} jumps inside cells, and each cell takes the value at its centre. That "
-                        f"changes the resistance to diffusion by {doubt:.0%}, and refining may not show it. Choose a "
-                        "mesh with faces on the jumps, such as a Gmsh file with a region for each layer.",
-                    )
-                )
-    return found
+    doubts: dict[tuple[str, str], Doubt] = {}
+    for missed in _missed(case, values, None if changed is None else frozenset(changed)):
+        for kind, text in _complaints(case, missed):
+            doubts.setdefault((missed.formula.key, kind), Doubt(Kind.RESOLUTION, missed.formula.key, text))
+    return list(doubts.values())
 
 
 def coarse_mesh_warnings(case: Case, values: Values, live: frozenset[str]) -> list[Doubt]:
@@ -157,10 +150,8 @@ def refinement_needed(case: Case, values: Values) -> tuple[np.ndarray, float]:
         along = np.maximum(along, (largest(case, case.flow, values) > 0) * peclet / 2)
     for well in case.wells:
         along = np.maximum(along, 1 / cells_across(case, well))
-    for expression, probe, initial in _probes(case, values, None):
-        axes = np.array([axis in expression.names for axis in "xyz"[: mesh.dimension]])
-        along = np.maximum(along, axes * probe.finer_mesh_needed(0.0 if initial else None))
-        step = max(step, 1 if initial else probe.shorter_step_needed())
+    for missed in _missed(case, values):
+        along, step = np.maximum(along, missed.axes(case) * missed.space), max(step, missed.time)
     return along, step
 
 
@@ -184,4 +175,9 @@ def _restart_warnings(case: Case, values: Values) -> list[Doubt]:
 
 def resolution_warnings(case: Case, values: Values, varied: Iterable[str] = ()) -> list[Doubt]:
     live = case.live_terms(values, varied)
-    return [*coarse_mesh_warnings(case, values, live), *missed_data(case, values), *_restart_warnings(case, values)]
+    return [
+        *coarse_mesh_warnings(case, values, live),
+        *missed_data(case, values),
+        *missed_sizes(case, values),
+        *_restart_warnings(case, values),
+    ]

@@ -1,58 +1,32 @@
-"""Whether the mesh and the time steps see a case's data: each formula against its own interpolant.
+"""How much of a datum the mesh or the steps miss: the datum against its interpolant, in a quadrature fitted to it.
 
-Refining cannot tell, since a spill between two vertices is missed by the refined meshes too. So formulas are
-read on a much denser grid, which crowds around the places that their own form points to.
+The error estimates measure what that does to a result. This needs no solve, and it names the key.
 """
-
-from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from thermo_fd.model.case import Case
+from thermo_fd.model.data import Site
 from thermo_fd.model.evaluation import Values, evaluate_at
-from thermo_fd.model.formulas.expressions import COORDINATES, ZERO, Expression, zero_of
+from thermo_fd.model.formulas.expressions import COORDINATES, Expression
+from thermo_fd.model.quadrature.grids import pieces_of_steps, rough_in_time
+from thermo_fd.model.quadrature.means import quadrature_for, rough_in_space
+from thermo_fd.model.quadrature.references import references
+from thermo_fd.model.quadrature.subdivision import ON_THE_END, gauss_points
 from thermo_fd.model.timing.timegrid import TimeGrid
 
-# The shares of the data, in L¹ and in L², that an interpolant may miss. A remedy aims for a third of each.
+# The shares of the data, in L¹ and in L², that an interpolant may miss.
 _ALLOWED = np.array([0.15, 0.4])
 # A remedy aims at this share of what is allowed, so that it works at the first try.
 _REMEDY_AIM = 1 / 3
 # Anything finer is far past the size limits.
 _MOST_HALVINGS = 24
-# By dimension: the evenly spread points per axis, the most landmarks per axis, and the points around each.
-_DENSITY = {1: (3000, 200, 64), 2: (90, 3, 24), 3: (18, 1, 10)}
-_IRRATIONAL = 0.381966
-
-
-def landmarks(expression: Expression, axis: str, values: Values) -> np.ndarray:
-    """Where narrow features may lie: the zeros of what is affine in the axis, the edges of pulses, and knots."""
-    found: list[float] = []
-    for node in expression.walk():
-        inner = node.arguments[0] if node.jumps or node.curve else node
-        if axis not in inner.names or not inner.is_affine_in(frozenset({axis})):
-            continue
-        levels = [Expression(knot) for knot in node.curve.knots[:2000].tolist()] if node.curve else [ZERO]
-        zeros = [zero_of(inner, axis, level) for level in (node.jump_levels if node.head == "pulse" else levels)]
-        usable = [zero for zero in zeros if all(name in values and not np.ndim(values[name]) for name in zero.names)]
-        places = [float(zero.evaluate(values)) for zero in usable]
-        found += [*places, *([sum(places) / len(places)] if node.head == "pulse" and places else [])]
-    return np.array(list(dict.fromkeys(found)))
-
-
-def _dense_axis(low: float, high: float, marks: np.ndarray, dimension: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points along one axis, and their quadrature weights."""
-    count, most, crowd = _DENSITY[dimension]
-    marks = marks[(low <= marks) & (marks <= high)]
-    marks = marks[np.argsort(marks == low, kind="stable")][:most]  # a bare x points to 0, which seldom matters
-    offsets = (high - low) * np.geomspace(3 / count if dimension == 1 else 1 / count, 1e-7 ** (1 / dimension), crowd)
-    crowds = (marks[:, None] + np.concatenate([offsets, -offsets])).ravel()
-    even = low + (high - low) * (np.arange(count) + _IRRATIONAL * np.arange(1, count + 1) % 1) / count
-    points = np.unique(np.concatenate([even, crowds[(low < crowds) & (crowds < high)]]))
-    return points, np.diff(np.concatenate([[low], (points[1:] + points[:-1]) / 2, [high]]))
+_INTERVALS_TRIED = 8
+_MORE_PIECES_OF_STEPS = 20_000
 
 
 def _miss(exact: np.ndarray, seen: np.ndarray, weights: np.ndarray) -> float:
@@ -72,130 +46,91 @@ def _factor_needed(miss_at: Callable[[int], float]) -> int:
     return next((2**k for k in range(1, _MOST_HALVINGS) if miss_at(2**k) < _REMEDY_AIM), 2**_MOST_HALVINGS)
 
 
-class Probe:
-    """One expression on a dense grid over the box of `vertices`: the whole mesh, or one wall.
+def _liveliest(rows: np.ndarray) -> int:
+    return int(np.ptp(np.nan_to_num(rows, posinf=0, neginf=0), axis=1).argmax())
 
-    A coefficient that is taken `on_cells` may also jump on their faces.
+
+def _on_a_lattice(
+    at: Callable[[np.ndarray], np.ndarray], points: np.ndarray, origin: np.ndarray, h: np.ndarray
+) -> np.ndarray:
+    """The multilinear interpolant from a regular grid."""
+    cell, offset = np.divmod((points - origin) / h, 1)
+    seen = np.zeros(len(points))
+    for corner in itertools.product((0, 1), repeat=points.shape[1]):
+        if (share := np.where(corner, offset, 1 - offset).prod(axis=1)).any():
+            seen += share * at(origin + (cell + corner) * h)
+    return seen
+
+
+class MissedInSpace(NamedTuple):
+    """By what `factor` to divide h, which is 1 if the mesh sees the datum.
+
+    For what conducts, `resistance` is the share of ∫ 1 / coefficient that the values at the cells' centres get wrong.
     """
 
-    def __init__(
-        self,
-        case: Case,
-        expression: Expression,
-        values: Values,
-        vertices: np.ndarray | None = None,
-        on_cells: bool = False,
-    ) -> None:
-        self._on_cells = on_cells
-        self._case, self._expression, self._values, self._wall = case, expression, values, vertices
-
-    def _at(self, points: np.ndarray, time: np.ndarray | float) -> np.ndarray:
-        return evaluate_at(self._case, self._expression, points, self._values, time)
-
-    @cached_property
-    def _space(self) -> tuple[np.ndarray, np.ndarray]:
-        """Dense points and their weights. On a wall that is not flat along an axis, just its vertices."""
-        mesh = self._case.mesh
-        corners = mesh.points if self._wall is None else mesh.points[self._wall]
-        low, high = corners.min(axis=0), corners.max(axis=0)
-        used = [name in self._expression.names and b > a for name, a, b in zip(COORDINATES, low, high, strict=False)]
-        if not any(used) or (self._wall is not None and mesh.divisions is None):
-            return corners[:: 1 + len(corners) // 200], np.ones(len(corners[:: 1 + len(corners) // 200]))
-        if mesh.divisions is None:
-            used = [True] * mesh.dimension
-        axes = [
-            _dense_axis(a, b, landmarks(self._expression, name, self._values), sum(used))
-            if wanted
-            else (np.array([a]), np.ones(1))
-            for name, a, b, wanted in zip(COORDINATES, low, high, used, strict=False)
-        ]
-        points, weights = (np.stack(np.meshgrid(*part), -1).reshape(-1, len(axes)) for part in zip(*axes, strict=True))
-        inside = slice(None) if mesh.divisions else mesh.locate(points, thorough=False)[0] >= 0
-        return points[inside], weights.prod(axis=1)[inside]
-
-    @cached_property
-    def _liveliest(self) -> tuple[float, np.ndarray]:
-        """The time at which it varies most in space, and the point at which it varies most in time."""
-        points, end = self._space[0], self._case.time.end
-        if "t" not in self._expression.names or not self._expression.varies_in_space:
-            return 0.0, points[:1]
-        marks = landmarks(self._expression, "t", self._values)[:8]
-        times = np.concatenate([marks[(marks > 0) & (marks < end)], (np.arange(8) + _IRRATIONAL) / 8 * end])
-        found = np.nan_to_num(self._at(points, times[:, None]), posinf=0, neginf=0)
-        return times[np.ptp(found, axis=1).argmax()], points[[np.ptp(found, axis=0).argmax()]]
-
-    def _on_lattice(self, spacing: np.ndarray, time: float) -> np.ndarray:
-        """The multilinear interpolant from a regular grid."""
-        points, origin = self._space[0], self._case.mesh.points.min(axis=0)
-        cell, offset = np.divmod((points - origin) / spacing, 1)
-        seen = np.zeros(len(points))
-        for corner in itertools.product((0, 1), repeat=points.shape[1]):
-            if (share := np.where(corner, offset, 1 - offset).prod(axis=1)).any():
-                seen += share * self._at(origin + (cell + corner) * spacing, time)
-        return seen
-
-    def finer_mesh_needed(self, time: float | None = None) -> int:
-        """1 if the mesh sees the data, and otherwise by how much to divide h."""
-        mesh, axes = self._case.mesh, frozenset(COORDINATES)
-        if self._expression.names.isdisjoint(axes) or self._expression.is_affine_in(axes):
-            return 1
-        (points, weights), time = self._space, self._liveliest[0] if time is None else time
-        exact = self._at(points, time)
-        if mesh.divisions is None or not mesh.is_regular:
-            spacing = np.full(mesh.dimension, mesh.h)
-            seen = mesh.interpolate(self._at(mesh.points, time), points)
-            centres = mesh.centres[mesh.locate(points, thorough=False)[0]] if self._on_cells else points
-        else:
-            spacing = np.ptp(mesh.points, axis=0) / mesh.divisions
-            origin = mesh.points.min(axis=0)
-            seen, centres = self._on_lattice(spacing, time), origin + ((points - origin) // spacing + 0.5) * spacing
-        if _miss(exact, seen, weights) <= 1 or (self._on_cells and _miss(exact, self._at(centres, time), weights) <= 1):
-            return 1
-        return _factor_needed(lambda factor: _miss(exact, self._on_lattice(spacing / factor, time), weights))
-
-    def shorter_step_needed(self) -> int:
-        """1 if the steps see the data, and otherwise by how much to divide the step."""
-        if "t" not in self._expression.names:
-            return 1
-        grid, point = TimeGrid.of(self._case, self._values), self._liveliest[1]
-        times, weights = _dense_axis(0, self._case.time.end, landmarks(self._expression, "t", self._values), 1)
-        steps, exact = grid.steps_containing(times), self._at(point, times[:, None])[:, 0]
-        starts, lengths = grid.times[steps], np.diff(grid.times)[steps]
-
-        def miss(factor: int) -> float:
-            part, offset = np.divmod((times - starts) / lengths * factor, 1)
-            # Read just inside each step, as a pulse may jump at its ends.
-            ends = [self._at(point, (starts + (part + end) * lengths / factor)[:, None]) for end in (1e-6, 1 - 1e-6)]
-            return _miss(exact, (1 - offset) * ends[0][:, 0] + offset * ends[1][:, 0], weights)
-
-        return 1 if miss(1) <= 1 else _factor_needed(miss)
+    factor: int = 1
+    resistance: float = 0.0
 
 
-def cells_cut_by_jumps(case: Case, expression: Expression, values: Values) -> np.ndarray:
-    """The cells of the mesh's sample within which a pulse or a step in space changes its value."""
-    mesh, cut = case.mesh.sample, np.zeros(case.mesh.sample.cell_count, dtype=bool)
-    for node in expression.walk():
-        if node.jumps and node.varies_in_space and "t" not in node.names and not case.families.used_by([node]):
-            middle = evaluate_at(case, node, mesh.centres, values, 0.0)
-            for corner in mesh.cells.T:
-                cut |= (
-                    evaluate_at(case, node, 0.9999 * mesh.points[corner] + 1e-4 * mesh.centres, values, 0.0) != middle
-                )
-    return np.flatnonzero(cut)
+def missed_in_space(case: Case, values: Values, formula: Expression, site: Site) -> MissedInSpace:
+    if not (rough := rough_in_space(case, values, [formula], site)):
+        return MissedInSpace()
+    mesh, rule, time = case.mesh, quadrature_for(case, values, formula, site), 0.0
+    if "t" in formula.names and formula not in case.initial:
+        times = [(i.start + 0.618 * (i.stop - i.start)) for i in TimeGrid.of(case, values).intervals[:_INTERVALS_TRIED]]
+        times += np.ravel(references(case, values, rough, COORDINATES).get("t", [[]])[0]).tolist()
+        time = times[_liveliest(evaluate_at(case, formula, rule.points, values, np.array(times)[:, None]))]
 
+    def at(points: np.ndarray) -> np.ndarray:
+        return evaluate_at(case, formula, points, values, time)
 
-def resistance_in_doubt(case: Case, expression: Expression, values: Values) -> float:
-    """The share of ∫ 1 / coefficient that is wrong because each cell takes the value at its centre."""
-    mesh, cut = case.mesh.sample, cells_cut_by_jumps(case, expression, values)
-    if not len(cut):
-        return 0.0
-    corners = mesh.cells.shape[1]
-    along = (np.arange(200) + 0.5) / 200
-    spread = np.c_[along, 1 - along] if corners == 2 else np.random.default_rng(0).dirichlet(np.ones(corners), 48)
-    inside = np.einsum("qa,cad->cqd", spread, mesh.points[mesh.cells[cut]]).reshape(-1, mesh.dimension)
-    with np.errstate(all="ignore"):
-        true, taken = (
-            1 / evaluate_at(case, expression, at, values, case.time.end / 2) for at in (inside, mesh.centres)
+    exact, resistance = at(rule.points), 0.0
+    misses = [
+        _miss(
+            exact, mesh.sampling(rule.cells, mesh.weights_in(rule.cells, rule.points)) @ at(mesh.points), rule.weights
         )
-        wrong = mesh.volumes[cut] @ np.abs(true.reshape(len(cut), -1).mean(axis=1) - taken[cut])
-        return float(np.nan_to_num(wrong / (mesh.volumes @ taken)))
+    ]
+    if site.on_cells:
+        misses.append(_miss(exact, centres := at(mesh.centres)[rule.cells], rule.weights))
+        with np.errstate(all="ignore"):
+            errors = np.bincount(rule.cells, rule.weights * (1 / exact - 1 / centres))
+            wrong = abs(errors.sum()) if mesh.dimension == 1 else np.abs(errors).sum()  # in series they may cancel
+            resistance = float(np.nan_to_num(wrong / (rule.weights @ (1 / centres)), posinf=0)) * site.conducts
+    if min(misses) <= 1:
+        return MissedInSpace(1, resistance)
+    origin = mesh.points.min(axis=0)
+    h = np.ptp(mesh.points, axis=0) / mesh.divisions if mesh.is_regular and mesh.divisions else np.array(mesh.h)
+    factor = _factor_needed(
+        lambda factor: _miss(exact, _on_a_lattice(at, rule.points, origin, h / factor), rule.weights)
+    )
+    return MissedInSpace(factor, resistance)
+
+
+def shorter_step_needed(case: Case, values: Values, formula: Expression, wall: np.ndarray | None = None) -> int:
+    """1 if the steps see the datum, and otherwise by how much to divide the step. A `wall` is given by its corners."""
+    if not (rough := rough_in_time(case, values, [formula], wall)[0]):
+        return 1
+    grid, pieces = TimeGrid.of(case, values).times, pieces_of_steps(case, values, rough, _MORE_PIECES_OF_STEPS)
+    times, steps = gauss_points(pieces).ravel(), np.repeat(pieces.owners, 2)
+    starts, lengths = grid[steps], np.diff(grid)[steps]
+    places = case.mesh.points[:1]
+    if formula.varies_in_space:
+        places = case.mesh.points if wall is None else wall[:, 0]
+        others = references(case, values, rough, "t", wall)
+        own = [np.hstack([others[axis].low for axis in COORDINATES[: case.mesh.dimension]])] if "x" in others else []
+        places = np.vstack([places[:: 1 + len(places) // 200], *own])
+    rows = evaluate_at(case, formula, places, values, times[:: 1 + len(times) // 2000, None]).T
+    point = places[[_liveliest(rows)]]
+    exact, weights = (
+        evaluate_at(case, formula, point, values, times[:, None])[:, 0],
+        lengths * np.repeat(pieces.shares, 2),
+    )
+
+    def miss(factor: int) -> float:
+        part, offset = np.divmod((times - starts) / lengths * factor, 1)
+        # Read just inside each step, as a pulse may jump at its ends.
+        ends = (starts + (part + end) * lengths / factor for end in (ON_THE_END, 1 - ON_THE_END))
+        first, last = (evaluate_at(case, formula, point, values, end[:, None])[:, 0] for end in ends)
+        return _miss(exact, (1 - offset) * first + offset * last, weights)
+
+    return 1 if miss(1) <= 1 else _factor_needed(miss)

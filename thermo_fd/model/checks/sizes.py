@@ -9,6 +9,7 @@ from thermo_fd.model.case import Case
 from thermo_fd.model.checks.scales import sampled_times
 from thermo_fd.model.evaluation import Values, evaluate_at
 from thermo_fd.model.formulas.expressions import Expression
+from thermo_fd.model.quadrature.grids import rough_in_size, sizes_for
 from thermo_fd.model.sizes.classes import Classes
 from thermo_fd.model.sizes.rules import Rule, rule_for
 
@@ -51,24 +52,13 @@ def badly_gathered(case: Case, values: Values, is_due: Callable[[Expression], bo
                 )
 
 
-def _passed_in_wide_gaps(case: Case, formula: Expression) -> Iterator[np.ndarray]:
-    """For each jump in size, how many of its edges lie in each gap between classes that has whole sizes in it."""
-    sizes = case.classes.sizes
-    at = {**case.parameters, "i": sizes, "j": 1.0}
-    for node in formula.walk():
-        if node.jumps and "i" in node.names and node.names <= at.keys():
-            argument = node.arguments[0].evaluate(at)
-            sides = sum((argument >= level.evaluate(at) for level in node.jump_levels), np.zeros(len(sizes)))
-            yield (
-                np.abs(np.diff(sides))[np.diff(sizes) > 1]
-                if node.curve is None
-                else (np.diff(sides) != 0)[np.diff(sizes) > 1]
-            )
-
-
-def jumps_between_classes(case: Case) -> bool:
-    """Such a jump moves to the middle of its gap, which is an error of first order."""
-    return any(edges.any() for _, tree in case.sizing.at_classes for edges in _passed_in_wide_gaps(case, tree))
+def _lies_between_classes(case: Case, values: Values, function: Expression) -> bool:
+    """Whether most of a function's range is taken only at sizes that are not classes."""
+    numbers, sizes = {**case.parameters, **_numbers(values)}, case.classes.sizes
+    if not function.names <= {"i", *numbers}:
+        return False
+    at_classes, between = (function.evaluate({**numbers, "i": i}) for i in (sizes, sizes_for(case, values, [function])))
+    return bool(np.ptp(at_classes) < np.ptp(between) / 2)
 
 
 def order_of_gathering(case: Case, values: Values, counts: Sequence[int]) -> float:
@@ -93,9 +83,13 @@ def misread_formulas(case: Case, values: Values) -> Iterator[Doubt]:
                 "limit. Use a total, such as sum(u), in whatever is not proportional to the field"
             )
             yield Doubt(Kind.MEANING, key, f"{key}: {text}.")
-        if any((edges > 1).any() for edges in _passed_in_wide_gaps(case, formula)):
-            text = "its pulse in the size i lies between two classes, so none sees it, and the error bars do not either"
-            yield Doubt(Kind.RESOLUTION, key, f"{key}: {text}. Widen the pulse, or raise sizes.per_doubling.")
+
+
+def missed_sizes(case: Case, values: Values) -> Iterator[Doubt]:
+    for key, functions in rough_in_size(case, values).items():
+        if any(_lies_between_classes(case, values, function) for function in functions):
+            text = "it has a feature in the size i that lies between two classes, so none sees it"
+            yield Doubt(Kind.RESOLUTION, key, f"{key}: {text}. Widen that feature, or raise sizes.per_doubling.")
 
 
 def cut_data(case: Case, values: Values) -> Iterator[Doubt]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.model.case import Case
+from thermo_fd.model.data import data_of
 from thermo_fd.model.evaluation import Values
 from thermo_fd.model.formulas.expressions import Expression
 from thermo_fd.model.jumps import is_fixed_in_space
@@ -62,6 +63,15 @@ def _warnings(
                 )
 
 
+def _moving_layers(case: Case, names: frozenset[str]) -> Iterator[Doubt]:
+    """A ramp keeps the integral of a coefficient, but not that of its reciprocal, which is the resistance."""
+    for formula in (formula for site, own in data_of(case).items() if site.conducts for formula in own):
+        moving = {name for node in formula.walk() if is_fixed_in_space(case, node) for name in node.names & names}
+        for name in sorted(moving):
+            text = f"The derivative by {name} is not reliable: {name} moves a jump of {formula.key} through the cells"
+            yield Doubt(Kind.DERIVATIVE, formula.key, f"{text}, and refining does not help. {_SMOOTH_IT}")
+
+
 def derivative_warnings(case: Case, values: Values, varied: Iterable[str], read: Iterable[Expression]) -> list[Doubt]:
     """`read` has the expressions that are differentiated: quantities or observed values."""
     varied = list(varied)
@@ -71,6 +81,7 @@ def derivative_warnings(case: Case, values: Values, varied: Iterable[str], read:
         for expression in {**driving, **dict.fromkeys([*case.initial, *read])}
         for warning in _warnings(case, expression, values, names, expression in driving)
     ]
+    found += _moving_layers(case, names) if case.averaged_jumps else ()
     for name in separated(case.time, pulse_edges(case), values, varied)[1]:
         found.append(
             Doubt(

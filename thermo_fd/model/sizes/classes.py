@@ -23,12 +23,12 @@ class Mergers(NamedTuple):
 class Classes:
     """With no `per_doubling`, they are all the whole sizes, as in the paper.
 
-    With `jumps_moved`, a formula's jump that lies among the sizes between two classes is read one class early.
+    The `extra` sizes are classes too.
     """
 
     largest: int
     per_doubling: int | None = None
-    jumps_moved: bool = field(default=False, repr=False)
+    extra: tuple[int, ...] = field(default=(), repr=False)
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -36,7 +36,9 @@ class Classes:
         if (count := self.per_doubling) is None:
             return np.arange(1.0, self.largest + 1)
         found = {((count + k) << power) // count for power in range(self.largest.bit_length()) for k in range(count)}
-        return np.array([*sorted(size for size in found if size < self.largest), self.largest], dtype=float)
+        return np.array(
+            [*sorted(size for size in found.union(self.extra) if size < self.largest), self.largest], dtype=float
+        )
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -72,9 +74,6 @@ class Classes:
         """The variance that sharing gives a cluster of each size, over the square of that size."""
         rows, upper = self.pivots(sizes)
         return upper * (1 - upper) * (self._gaps[rows] / sizes) ** 2
-
-    def size_for_jumps(self, row: int) -> float:
-        return float(self.sizes[row] + self._gaps[row] * (self.jumps_moved and self._gaps[row] > 1))
 
     @cached_property
     def staying(self) -> np.ndarray:

@@ -113,8 +113,6 @@ class Species:
         size = float(self.classes.sizes[row])
         own = {**self._own, **{name: name for name in self.usable}}
         fields = {name: Expression(f"{family}{size:.0f}") for name, family in own.items()}
-        if (later := self.classes.size_for_jumps(row)) != size:
-            tree = tree.rewritten(lambda node: node.substitute("i", Expression(later)) if node.jumps else None)
         return tree.substitute_all({"i": Expression(size), **fields})
 
     def note(self, tree: Expression, is_amount: bool = False) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
@@ -17,6 +18,8 @@ from thermo_fd.model.timing.edges import SAME_INSTANT, pulse_edges
 
 # Graded steps take up this share of an interval, and each doubling has this share of its usual number of steps.
 _GRADED_SHARE = 1 / 12
+# Of an interval.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,22 @@ def _stretches(interval: Interval, time: Time) -> list[tuple[float, int]]:
         graded = each / (each + rest)
         counts = [each] * (time.grading + 1) + [rest]
         shares = [graded / 2**time.grading, *(graded / 2**k for k in range(time.grading, 0, -1)), 1 - graded]
-    return [(share, math.ceil(count * time.subdivisions)) for share, count in zip(shares, counts, strict=True)]
+    stretches = [(share, math.ceil(count * time.subdivisions)) for share, count in zip(shares, counts, strict=True)]
+    first, last = (bisect.bisect(time.extra_levels, end) for end in (interval.start, interval.stop))
+    cuts = (np.array(time.extra_levels[first:last]) - interval.start) / (interval.stop - interval.start)
+    return _cut(stretches, cuts) if len(cuts) else stretches
+
+
+def _cut(stretches: list[tuple[float, int]], cuts: np.ndarray) -> list[tuple[float, int]]:
+    """The same stretches, with more levels at these shares of the interval."""
+    starts = np.cumsum([0, *(share for share, _ in stretches)])
+    levels = [
+        start + share * np.arange(steps) / steps for start, (share, steps) in zip(starts, stretches, strict=False)
+    ]
+    merged = np.sort(np.concatenate([*levels, cuts, [1]]))
+    lengths = np.diff(merged[np.append(True, np.diff(merged) > _ROUNDING)])
+    runs = np.split(lengths, 1 + np.flatnonzero(np.abs(np.diff(lengths)) > 1e-3 * lengths[1:]))
+    return [(float(run.sum() / lengths.sum()), len(run)) for run in runs]
 
 
 def _phases(interval: Interval, time: Time) -> Iterator[Phase]:

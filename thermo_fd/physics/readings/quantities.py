@@ -1,12 +1,15 @@
 """A case's quantities as array expressions. Each is this rank's share."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import ufl
 
-from thermo_fd.arrays.graph import SCALAR, UNIFORM, Expr, Shape, constant, sum_to
+from thermo_fd.arrays.graph import SCALAR, UNIFORM, Expr, Shape, constant, shape_of, sum_to
 from thermo_fd.arrays.operations import rows_of
 from thermo_fd.fem.formulas import Formulas
+from thermo_fd.fem.space import Points, Space
 from thermo_fd.model.case import Quantity
 from thermo_fd.model.fields import Family
 from thermo_fd.physics.discretisation import Discretisation
@@ -16,6 +19,19 @@ from thermo_fd.physics.sizes.formulas import all_rows
 from thermo_fd.physics.step import Step
 
 
+def _with_stencil(space: Space, points: Points, vertices: np.ndarray, weights: np.ndarray, is_affine: bool) -> Points:
+    """A formula that is not affine may have no value past zero, so for that no field changes by more than half."""
+    whole = np.bincount(vertices, weights, len(space.whole.points))
+    stencil = constant(space.as_share(whole[space.numbers]), space.vertices.columns)
+
+    def sample(field: Expr) -> Expr:
+        value = points.sample(field)
+        change = space.total(sum_to(stencil * field, Shape(shape_of(field).rows, UNIFORM)))
+        return value + (change if is_affine else ufl.max_value(-abs(value) / 2, ufl.min_value(change, abs(value) / 2)))
+
+    return replace(points, sample=sample)
+
+
 def from_fields(
     quantity: Quantity, discretisation: Discretisation, formulas: Formulas, p1_names: frozenset[str]
 ) -> Expr:
@@ -23,6 +39,8 @@ def from_fields(
     space, expression = discretisation.space, quantity.expression
     if quantity.at is not None:
         points = space.probes(np.array([quantity.at]))[0]
+        if quantity.stencil is not None:
+            points = _with_stencil(space, points, *quantity.stencil, expression.is_affine_in(p1_names))
         parts = [(points, constant(np.ones(points.columns.size), points.columns))]
     elif expression.is_affine_in(p1_names) and not expression.varies_in_space:
         parts = [(space.vertices, constant(discretisation.assembler.vertex_weights, space.vertices.columns))]

@@ -8,9 +8,9 @@ import ufl
 from thermo_fd.arrays.graph import ZERO, Expr, IndexSet, Shape, constant, expand, is_zero, shape_of, sum_to
 from thermo_fd.arrays.operations import mix_rows, stack
 from thermo_fd.arrays.stage import Parameter
-from thermo_fd.fem.formulas import Formulas, applied, to_ufl
+from thermo_fd.fem.formulas import Formulas, Meaning, applied, to_ufl
 from thermo_fd.fem.space import Points, Space
-from thermo_fd.model.formulas.expressions import GATHERED, SUM, Expression, with_whole_size_named
+from thermo_fd.model.formulas.expressions import GATHERED, MEAN, SUM, Expression, with_whole_size_named
 from thermo_fd.model.formulas.expressions import ZERO as NO_DATA
 from thermo_fd.model.sizes.species import Species
 from thermo_fd.model.timing.edges import with_pulse_time
@@ -28,7 +28,7 @@ def all_rows(fields: Sequence[str]) -> str:
 class Translation:
     """From trees to UFL. `meaning` gives a name's value, and `arrays` has the names from `all_rows` that it knows."""
 
-    def __init__(self, meaning: Callable[[str], Expr], arrays: Fields) -> None:
+    def __init__(self, meaning: Meaning, arrays: Fields) -> None:
         self._meaning, self._arrays = meaning, arrays
         self._built: dict[tuple[Expression, ...], Expr] = {}
 
@@ -43,7 +43,7 @@ class Translation:
         return self._built[nodes]
 
     def _single(self, node: Expression) -> Expr:
-        if not (node.names and node.has_sums):
+        if not (node.names and node.has_sums) or node.head == MEAN:
             return to_ufl(node, self._meaning)
         if node.head == GATHERED:
             return self._gathered((node,))
@@ -67,7 +67,7 @@ class Translation:
             name = all_rows([str(node.head) for node in nodes])
             return self._meaning(name) if name in self._arrays else stack(list(map(self.one, nodes)))
         first = nodes[0]
-        if first.head == SUM or len({(node.head, node.curve, len(node.arguments)) for node in nodes}) > 1:
+        if first.head in (SUM, MEAN) or len({(node.head, node.curve, len(node.arguments)) for node in nodes}) > 1:
             return stack(list(map(self.one, nodes)))
         if first.head == GATHERED:
             alike = len({(node.arguments, node.over.rule) for node in nodes}) == 1

@@ -40,8 +40,7 @@ def _remedy(case: Case, size: Size, scale: float) -> str:
 
 def _excess(error: QuantityError) -> tuple[float, bool]:
     """How many times too large the error is, and whether that is at the quantity's own time."""
-    matters = abs(error.value) > NEGLIGIBLE * error.greatest
-    own = (error.own.total or 0) / abs(error.value) / _LARGE_IN_VALUE if matters else 0.0
+    own = error.own.known / error.size / _LARGE_IN_VALUE if error.size > NEGLIGIBLE * error.greatest else 0.0
     return max((own, True), (error.share / _LARGE_OVERALL, False))
 
 
@@ -53,12 +52,12 @@ def _large_errors(case: Case, errors: Mapping[str, QuantityError]) -> list[Doubt
         return []
     error = errors[large[0]]
     if _excess(error)[1]:
-        size, scale = error.own, abs(error.value)
-        text = f"{large[0]} = {error.value:.3g} has a discretisation error of about {size.total:.2g}"
+        size, scale = error.own, error.size
+        text = f"{large[0]} = {error.value:.3g} has a discretisation error of about {size.known:.2g}"
     else:
         size, scale = error.worst, error.greatest
         text = (
-            f"{large[0]} has a discretisation error of about {size.total:.2g} at t = {error.when:.3g}, "
+            f"{large[0]} has a discretisation error of about {size.known:.2g} at t = {error.when:.3g}, "
             f"and its greatest size is {scale:.3g}"
         )
     others = f" The errors of {', '.join(large[1:7])} are large too." if large[1:] else ""
@@ -77,14 +76,10 @@ def _unknown_errors(errors: Mapping[str, QuantityError]) -> Iterator[Doubt]:
 
 
 def record_errors(result: Record, case: Case, found: QuantityErrors) -> None:
-    def total(size: Size) -> float | None:
-        """With a part unchecked, the others are a fair guess only if they show some error. None is for the classes."""
-        return None if "sizes" in found.unchecked or (found.unchecked and not size.total) else size.total
-
     result.summary["quantity_errors"] = {
         name: {
-            "value": total(e.own),
-            "largest": total(e.worst),
+            "value": e.own.total,
+            "largest": e.worst.total,
             **{part: getattr(e.own, part) for part in resolutions(case)},
             "worst_time": e.when,
             "greatest": e.greatest,

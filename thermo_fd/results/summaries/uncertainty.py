@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from thermo_fd.analysis.accuracy.cost import work
 from thermo_fd.analysis.bounds.hypotheses import DECISIVE
 from thermo_fd.analysis.bounds.planning import Plan
 from thermo_fd.analysis.uncertainty.inputs import Inputs
@@ -236,7 +237,7 @@ def record_plan(result: Record, case: Case, asked: PlanSettings, plan: Plan) -> 
         "advice": _advice(case, asked, plan, keys),
     }
     if plan.offer:
-        cost = plan.offer.cells / case.mesh.cell_count * case.time.step / plan.tau
+        cost = work(case, plan.offer.cells / case.mesh.cell_count, case.time.end / plan.tau) / work(case)
         entry |= {"h": plan.offer.ratio * case.mesh.h, "tau": plan.tau, "set": keys, "relative_cost": cost}
         entry |= {"bound_at_end": plan.end, "bound_at_worst_time": plan.worst, "worst_time": plan.worst_time}
         if plan.worst is None:
