@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +12,17 @@ from scipy import sparse
 
 from thermo_fd.analysis.accuracy.interpolation import correction_in_time
 from thermo_fd.analysis.accuracy.parts import Parts, error_parts
-from thermo_fd.analysis.accuracy.scales import Scale, scales_of
+from thermo_fd.analysis.accuracy.scales import NEGLIGIBLE, Scale, scales_of
 from thermo_fd.analysis.accuracy.twins import Measured, Outputs, Twins
 from thermo_fd.analysis.run import Course
 from thermo_fd.model.case import Case, quantity_leaf
 from thermo_fd.model.timing.timegrid import TimeGrid
 from thermo_fd.workbench import Quantities, Values, Workbench
 
+# An error is large above this share of a quantity's greatest size.
+LARGE_OVERALL = 0.05
+# It is large too above this share of the quantity's own value, if that is not negligible.
+_LARGE_IN_VALUE = 0.1
 # Errors are compared at this many even times, which is enough to draw a curve.
 _SPREAD_TIMES = 120
 # The starts of so many intervals are looked at too. A long log has too many for all.
@@ -63,8 +68,10 @@ class QuantityError(NamedTuple):
     blind: str | None
 
     @property
-    def share(self) -> float:
-        return self.worst.known / self.greatest if self.greatest else 0.0
+    def excesses(self) -> tuple[float, float]:
+        """How many times too large the error is: at the quantity's own time, and at the worst."""
+        own = self.own.known / self.size if self.size > NEGLIGIBLE * self.greatest else 0.0
+        return own / _LARGE_IN_VALUE, self.worst.known / self.greatest / LARGE_OVERALL if self.greatest else 0.0
 
 
 class QuantityErrors(NamedTuple):
@@ -172,7 +179,12 @@ class QuantityCurves:
 
 def _errors_of(twins: Twins, curves: QuantityCurves, outputs: Outputs) -> QuantityErrors:
     base, scales = curves.judged(twins.base, outputs)
-    return curves.errors(base, scales, error_parts(twins, curves, base, curves.values))
+    measure = cache(curves)
+    errors = curves.errors(base, scales, error_parts(twins, measure, base, curves.values))
+    if all(max(error.excesses) <= 1 for error in errors.by_name.values()):
+        return errors
+    # The coarsest twins overstate an error that they do not resolve, so a large one is measured again.
+    return curves.errors(base, scales, error_parts(twins, measure, base, curves.values, sharp=True))
 
 
 def quantity_errors(twins: Twins, values: Values | None = None) -> QuantityErrors:

@@ -86,7 +86,10 @@ def _with_data_errors(errors: Outputs | None, own: Outputs, *resolved: Outputs |
 
 
 class _Comparison:
-    def __init__(self, twins: Twins, measure: Measure, values: Values | None, assumed: float) -> None:
+    """With `sharp`, one finer twin takes the place of the coarsest, where that is cheap."""
+
+    def __init__(self, twins: Twins, measure: Measure, values: Values | None, assumed: float, sharp: bool) -> None:
+        self._sharp = sharp
         self._twins, self._measure, self._values, self._assumed = twins, measure, values or {}, assumed
         self._case, self._counts = twins.base.case, np.array(twins.base.time_grid(values).counts)
         self._solved: dict[Level, Outputs | None] = {}
@@ -172,12 +175,14 @@ class _Comparison:
         mesh = -1 if -1 in meshes else 0
         longer = [-1, -2] if self._counts.min() >= _LEAST_TO_HALVE else []
         shorter = [1, 2] if cost.is_cheap(self._case, mesh, 2) else [1]
+        steps = resolving_steps(self._case, self._values)
+        longer = longer[:1] if self._sharp and not steps and cost.is_cheap(self._case, mesh, 1) else longer
         has_many = not mesh and (self._case.classes.per_doubling or 0) >= _MANY_PER_DOUBLING
         fewer = self.solve(Level(sizes=-1)) if has_many else None
         own = [np.where(np.isnan(a), np.nan, b) for a, b in zip(base, fewer or meshes[mesh], strict=True)]
         ladder = _ladder(partial(self._in_time, meshes, -1 if fewer else 0), own, longer, shorter)
         errors = self._estimates(ladder, self._step_ratio, self._case.time.order)
-        if (steps := resolving_steps(self._case, self._values)) is None:
+        if steps is None:
             return errors
         resolved = _solved(self._measure, partial(self._twins.at(mesh, 0, -1 if fewer else 0).with_time, steps))
         return _with_data_errors(errors, own, resolved)
@@ -187,7 +192,7 @@ class _Comparison:
             return Parts(_no_error(base), self._time_part(base, {0: base}), self._size_part(base))
         rough = self._cuts_cells(self._case.mesh)
         finer = [level for level in (1, 2) if cost.is_cheap(self._case, level)]
-        meshes = _ladder(self._in_space, base, self._coarser_meshes(rough), finer)
+        meshes = _ladder(self._in_space, base, self._coarser_meshes(rough)[: 1 if self._sharp and finer else 2], finer)
         space = self._estimates(meshes, self._mesh_ratio, ROUGH_ORDER if rough else _ORDER_IN_SPACE)
         return Parts(space, self._time_part(base, meshes), self._size_part(base))
 
@@ -200,18 +205,19 @@ def error_parts(
     values: Values | None = None,
     assumed: float = ROUGH_ORDER,
     varied: Collection[str] = (),
+    sharp: bool = False,
 ) -> Parts:
     """`base` is what `measure` gives for the run itself, which is at these parameter values.
 
     A NaN in it marks a number whose error is not wanted. `assumed` is the order to take where too few twins can be run
-    to observe it. The outputs may be derivatives by the parameters `varied`.
+    to observe it. The outputs may be derivatives by the parameters `varied`. With `sharp`, finer twins are preferred.
     """
     compared = twins.for_errors(values, varied)
-    comparison = _Comparison(compared, measure, values, assumed)
+    comparison = _Comparison(compared, measure, values, assumed, sharp)
     if compared.integration is None:
         return comparison.parts(base)
     if (integrated := comparison.solve(Level())) is None:
-        return _Comparison(twins, measure, values, assumed).parts(base)._replace(space=None)
+        return _Comparison(twins, measure, values, assumed, sharp).parts(base)._replace(space=None)
     # Integrated data converge steadily, where sampled ones do so by fits. So the orders are observed with those.
     parts = comparison.parts([np.where(np.isnan(a), np.nan, b) for a, b in zip(base, integrated, strict=True)])
     bounds: list[Outputs | None] = [integrated]

@@ -7,8 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from thermo_fd.analysis.accuracy.errors import GradientErrors, QuantityError, QuantityErrors, Size, resolutions
-from thermo_fd.analysis.accuracy.scales import NEGLIGIBLE
+from thermo_fd.analysis.accuracy.errors import (
+    LARGE_OVERALL,
+    GradientErrors,
+    QuantityError,
+    QuantityErrors,
+    Size,
+    resolutions,
+)
 from thermo_fd.analysis.accuracy.search import Choice, Verdict
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.model.case import Case
@@ -16,10 +22,7 @@ from thermo_fd.model.checks.resolution import finer_mesh, shorter_step
 from thermo_fd.model.jumps import has_jumps
 from thermo_fd.results.record import Record
 
-# An error is large above this share of a quantity's greatest size.
-_LARGE_OVERALL = 0.05
-# It is large too above this share of the quantity's own value, if that is not negligible.
-_LARGE_IN_VALUE = 0.1
+# A derivative is in doubt if its error is over this share of it.
 _LARGE_IN_A_SLOPE = 0.5
 # A remedy aims for this share.
 _AIM = 0.01
@@ -38,20 +41,13 @@ def _remedy(case: Case, size: Size, scale: float) -> str:
     return "The time step gives most of it: use " + ('time.scheme = "bdf2" and ' if case.time.order == 1 else "") + step
 
 
-def _excess(error: QuantityError) -> tuple[float, bool]:
-    """How many times too large the error is, and whether that is at the quantity's own time."""
-    own = error.own.known / error.size / _LARGE_IN_VALUE if error.size > NEGLIGIBLE * error.greatest else 0.0
-    return max((own, True), (error.share / _LARGE_OVERALL, False))
-
-
 def _large_errors(case: Case, errors: Mapping[str, QuantityError]) -> list[Doubt]:
-    large = sorted(
-        (name for name in errors if _excess(errors[name])[0] > 1), key=lambda name: -_excess(errors[name])[0]
-    )
+    excesses = {name: max(error.excesses) for name, error in errors.items()}
+    large = sorted((name for name in errors if excesses[name] > 1), key=lambda name: -excesses[name])
     if not large:
         return []
     error = errors[large[0]]
-    if _excess(error)[1]:
+    if error.excesses[0] >= error.excesses[1]:
         size, scale = error.own, error.size
         text = f"{large[0]} = {error.value:.3g} has a discretisation error of about {size.known:.2g}"
     else:
@@ -110,7 +106,7 @@ def record_gradient_errors(result: Record, case: Case, found: GradientErrors) ->
     result.summary["gradient_errors"], doubtful = found.by_name, []
     for name, errors in found.by_name.items():
         slopes = {p: abs(slope * case.parameters[p]) for p, slope in result["gradient"][name].items()}
-        floor = max(_LARGE_OVERALL * max(slopes.values()), 1e-6 * abs(result["quantities"][name]))
+        floor = max(LARGE_OVERALL * max(slopes.values()), 1e-6 * abs(result["quantities"][name]))
         wrong = [
             p
             for p, e in errors.items()
