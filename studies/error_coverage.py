@@ -26,6 +26,8 @@ warnings.simplefilter("ignore", thermo_fd.ResultWarning)
 REFERENCE = Path(__file__).parent.parent / "tests" / "reference"
 # The spectral and the finite-volume values are good to this share, so a smaller miss is not known to be the run's.
 GOOD_TO = 2e-5
+# A run is resolved if no quantity is ever off by this share. That is 2.5 times under the share that gets a warning.
+RESOLVED = 0.02
 Known = tuple[thermo_fd.Case, dict[str, float]]
 scratch = tempfile.TemporaryDirectory()
 
@@ -228,6 +230,102 @@ def isotherm(sorbed: str, cells: int, steps: int) -> Known:
     return thermo_fd.load_case(tables), dict(zip(quantities, isotherm_values(sorbed), strict=True))
 
 
+def barrier(dimension: int, start: float, width: float, cells: int) -> Known:
+    """A thin, tight layer across a flow, in series with the rest."""
+    tables = {
+        "mesh": {
+            "shape": ("interval", "rectangle")[dimension - 1],
+            "size": [1] * dimension,
+            "cells": [cells, 8][:dimension],
+        },
+        "time": {"end": 1, "step": 0.25},
+        "flow": {"conductivity": f"1 - 0.99 * pulse(x, {start}, {start + width})"},
+        "model": {"species": 1, "D": 1},
+        "boundary": {name: {"u": "no-flux"} for name in ("top", "bottom")[: 2 * dimension - 2]},
+        "quantities": {
+            "q": {"flux": "water", "through": "right"},
+            "head": {"value": "head", "at": [0.13, 0.4][:dimension]},
+        },
+    }
+    for name, head in (("left", 1), ("right", 0)):
+        tables["boundary"][name] = {"head": {"value": head}, "u": {"inflow": 0}}
+    q = 1 / (1 + 99 * width)
+    return thermo_fd.load_case(tables), {"q": q, "head": 1 - 0.13 * q}
+
+
+def puff(dimension: int, width: float, cells: int) -> Known:
+    """A Gaussian spill of unit mass, which may be narrower than a cell, read between the vertices."""
+    centre, probe, end = [0.513, 0.471][:dimension], [0.577, 0.533][:dimension], 0.003
+    square = " + ".join(f"({axis} - {at})^2" for axis, at in zip("xy", centre, strict=False))
+    tables = {
+        "mesh": {
+            "shape": ("interval", "rectangle")[dimension - 1],
+            "size": [1] * dimension,
+            "cells": [cells] * dimension,
+        },
+        "time": {"end": end, "step": end / 80},
+        "model": {"species": 1, "D": 1},
+        "initial": {"u": f"exp(-({square}) / {width**2}) / {(np.pi * width**2) ** (dimension / 2)}"},
+        "quantities": {"mass": {"integral": "u1"}, "probe": {"value": "u1", "at": probe}},
+    }
+    spread = width**2 + 4 * end
+    value = np.exp(-np.sum(np.subtract(probe, centre) ** 2) / spread) / (np.pi * spread) ** (dimension / 2)
+    return thermo_fd.load_case(tables), {"mass": 1, "probe": value}
+
+
+def slug(shape: str, width: float, cells: int, steps: int) -> Known:
+    """A short feed of unit area, convolved with the response of a long column to a flux at its inlet."""
+    start, x, speed, D, late = 1.0337, 4.137, 5, 1.5, 2.2171
+    feeds = {
+        "pulse": (f"pulse(t, {start}, {start + width}) / {width}", lambda s: 1 + 0 * s),
+        "bell": (
+            f"exp(-((t - {start + width / 2}) / {width / 8})^2) / {np.sqrt(np.pi) * width / 8}",
+            lambda s: np.exp(-((8 * s - 4) ** 2)) * 8 / np.sqrt(np.pi),
+        ),
+        "curve": ("feed(t)", lambda s: 2 - np.abs(4 * s - 2)),
+    }
+    quantities = {"late": {"value": "u1", "at": [x], "time": late}, "top": {"value": "u1", "at": [x], "time": "peak"}}
+    quantities["fed"] = {"flux": "u1", "through": "left", "cumulative": True}
+    tables = column(cells, steps, {"dispersivity": D / speed}, feeds[shape][0], quantities)
+    tables["time"] = {"end": 3, "step": 3 / steps}
+    if shape == "curve":
+        tables["curves"] = {"feed": {"points": [[start, 0], [start + width / 2, 2 / width], [start + width, 0]]}}
+    shares, times = (np.arange(400) + 0.5) / 400, np.append(np.linspace(start + 0.3, 3, 4000), late)
+    age = np.maximum(times[:, None] - start - width * shares, 1e-9)
+    bell, far = np.exp(-((x - speed * age) ** 2) / (4 * D * age)), (x + speed * age) / np.sqrt(4 * D * age)
+    response = bell * (speed / np.sqrt(np.pi * D * age) - speed**2 / (2 * D) * special.erfcx(far))
+    values = response @ feeds[shape][1](shares) / len(shares)
+    return thermo_fd.load_case(tables), {"late": values[-1], "top": values.max(), "fed": -2}
+
+
+def thiem(cells: int, stretch: float) -> Known:
+    """The head around a well, at radii that are no vertices, and above a datum."""
+    radii = {f"at_{radius}": radius for radius in np.geomspace(0.37, 71, 6).round(2).tolist()}
+    mesh = {"shape": "interval", "size": [99.9], "origin": [0.1], "cells": [cells], "stretch": [stretch]}
+    tables = {
+        "mesh": mesh | {"axisymmetric": True},
+        "time": {"end": 1, "step": 0.25},
+        "flow": {"conductivity": 1},
+        "model": {"species": 1, "D": 100},
+        "boundary": {
+            "left": {"head": {"rate": -1}, "u": "outflow"},
+            "right": {"head": {"value": 3}, "u": {"inflow": 0}},
+        },
+        "quantities": {name: {"value": "head", "at": [radius]} for name, radius in radii.items()},
+    }
+    return thermo_fd.load_case(tables), {name: 3 - np.log(100 / r) / (2 * np.pi) for name, r in radii.items()}
+
+
+def between(dimension: int, cells: int) -> Known:
+    """A decaying mode, read at seeded places and times that lie on no grid."""
+    draws = np.random.default_rng(cells).uniform(0.05, 0.95, (8, dimension + 1))
+    quantities = {f"p{k}": {"value": "u1", "at": row[1:].tolist(), "time": row[0] / 2} for k, row in enumerate(draws)}
+    case, _ = slab(dimension, 0.1, 0, 0)
+    exact = np.exp(-0.05 * dimension * np.pi**2 * draws[:, 0]) * np.sin(np.pi * draws[:, 1:]).prod(axis=1)
+    case = thermo_fd.load_case(case, {"mesh.cells": [cells] * dimension, "quantities": quantities})
+    return case, dict(zip(quantities, exact, strict=True))
+
+
 RATES = [(0.1, 0.8, 0.3), (0.02, 4, 1), (0.3, 0.2, 3)]
 RESOLUTIONS = {
     "coupled_1d": [([32], 20), ([64], 80), ([48], 200)],
@@ -256,23 +354,63 @@ GROUPS = {
     "isotherms": [
         partial(isotherm, sorbed, *each) for sorbed in ISOTHERMS for each in ((48, 120), (100, 600), (200, 300))
     ],
+    "narrow data": [
+        *(
+            partial(barrier, dimension, start, width, cells)
+            for dimension in (1, 2)
+            for start, width in ((0.301, 0.002), (0.3, 0.0004), (0.6137, 0.03), (0.4519, 0.2))
+            for cells in (40, 400)
+        ),
+        *(partial(puff, 1, width, cells) for width in (0.0005, 0.004, 0.02) for cells in (40, 100, 400)),
+        *(partial(puff, 2, width, cells) for width in (0.002, 0.02, 0.05) for cells in (32, 64)),
+    ],
+    "slugs and peaks": [
+        partial(slug, shape, width, *each)
+        for shape in ("pulse", "bell", "curve")
+        for width in (0.004, 0.05, 0.5)
+        for each in ((60, 150), (200, 1200))
+    ],
+    "probes": [
+        *(partial(thiem, cells, stretch) for cells in (40, 64, 150) for stretch in (100, 1000)),
+        *(partial(between, dimension, cells) for dimension in (1, 2) for cells in (12, 16, 25, 40)),
+    ],
 }
 
-rows = []
+
+def is_resolved(case: thermo_fd.Case, result: thermo_fd.Result) -> bool:
+    """Whether each quantity stays near that of a finer run throughout, as a share of its greatest size."""
+    keys = {"mesh.refine": case.mesh.refinements + 1} if case.mesh.divisions is None else {"mesh.refine": 1}
+    keys |= {"time.step": case.time.step / 4, "time.scheme": "bdf2", "accuracy.check": False}
+    finer = thermo_fd.run(thermo_fd.load_case(case, keys)).arrays
+    times = result.arrays["times"]
+    for name, own, other in zip(case.quantities, result.arrays["series"].T, finer["series"].T, strict=True):
+        stated = result["quantity_errors"][name]
+        gaps = np.abs(own - np.interp(times, finer["times"], other))[times >= stated["since"]]
+        if np.nanmax(gaps) > RESOLVED * stated["greatest"]:
+            return False
+    return True
+
+
+rows, resolved = [], []
 for group, cases in GROUPS.items():
     for known in cases[::12] if options.quick else cases:
         (case, exact), name = known(), " ".join(map(str, [known.func.__name__, *known.args])).replace(",", "")
         for scheme in ("euler", "bdf2"):
-            result = thermo_fd.run(thermo_fd.load_case(case, {"time.scheme": scheme}))
-            for quantity, value in exact.items():
-                true, stated = abs(result["quantities"][quantity] - value), result["quantity_errors"][quantity]["value"]
-                if true > GOOD_TO * abs(value):  # an error that is not stated counts as not covered
-                    rows.append((group, name, scheme, quantity, true / abs(value), (stated or 0) / abs(value)))
+            result = thermo_fd.run(case := thermo_fd.load_case(case, {"time.scheme": scheme}))
+            warned = any(doubt.kind in ("accuracy", "resolution") for doubt in result.doubts)
+            errors = {quantity: abs(result["quantities"][quantity] / value - 1) for quantity, value in exact.items()}
+            resolved += (
+                [(name, scheme, warned)] if max(errors.values()) < RESOLVED and is_resolved(case, result) else []
+            )
+            for quantity in (quantity for quantity in exact if errors[quantity] > GOOD_TO):
+                stated = result["quantity_errors"][quantity]["value"] or 0  # one that is not stated covers nothing
+                rows.append((group, name, scheme, quantity, errors[quantity], stated / abs(exact[quantity]), warned))
 scratch.cleanup()
 
-header = "group,case,scheme,quantity,true,stated"
+header = "group,case,scheme,quantity,true,stated,warned"
 np.savetxt(options.out / "error_coverage.csv", rows, "%s", ",", header=header, comments="")
-groups, *_, true, stated = map(np.array, zip(*rows, strict=True))
+np.savetxt(options.out / "resolved.csv", resolved, "%s", ",", header="case,scheme,warned", comments="")
+groups, *_, true, stated, warned = map(np.array, zip(*rows, strict=True))
 figure, axes = plt.subplots(layout="constrained")
 for group in GROUPS:
     ratios, runs = (stated / true)[groups == group], len({row[:3] for row in rows if row[0] == group})
@@ -281,6 +419,10 @@ for group in GROUPS:
         f"The median ratio is {np.median(ratios):.2f}, and the least {ratios.min():.2f}."
     )
     axes.loglog(true[groups == group], stated[groups == group], ".", label=group)
+print(
+    f"In all, {np.sum((stated >= true) | warned)} of {len(rows)} are covered or warned of, with a median ratio of "
+    f"{np.median(stated / true):.2f}. {sum(row[-1] for row in resolved)} of {len(resolved)} resolved runs are warned."
+)
 axes.plot(*[[true.min(), true.max()]] * 2, "k", linewidth=0.8, label="stated = true")
 verdict = f"{np.sum(stated >= true)} of {len(rows)} errors are covered"
 axes.set(xlabel="true relative error", ylabel="stated relative error", title=verdict)
