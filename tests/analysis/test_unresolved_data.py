@@ -163,3 +163,38 @@ def test_stirred_layers_name_buoyancy_and_dispersion():
     lock = changed(case, solutes__salt__initial="17.5 * erfc((x - 500) / 100)", time__end=20)
     assert not said(thermo_fd.run(lock), "flow.buoyancy")
     assert not said(thermo_fd.run(changed(case, medium__dispersivity=0)), "flow.buoyancy")
+
+
+@pytest.mark.parametrize("conductivity", ["rock(x)", "(x - 0.6075)^2 + 1e-7"])
+def test_a_seam_that_is_a_small_part_of_its_range_is_covered(conductivity):
+    points = [[0, 1000], [0.2, 1000], [0.3, 1], [0.606, 1], [0.6065, 1e-3], [0.6085, 1e-3], [0.609, 1], [1, 1]]
+    keys = {"curves": {"rock": {"points": points}}, "flow__conductivity": conductivity, "mesh__cells": [240]}
+    x = (np.arange(10**6) + 0.5) / 10**6
+    exact = 1 / np.mean(
+        1 / (np.interp(x, *np.transpose(points)) if "rock" in conductivity else (x - 0.6075) ** 2 + 1e-7)
+    )
+    assert 1 < ratio(thermo_fd.run(as_written("thin_barrier_in_a_layered_medium", **keys)), "q", exact) < 2
+
+
+def test_a_derivative_is_covered_where_its_gap_passes_through_zero():
+    """The value is from Talbot's inversion of Danckwerts's solution."""
+    case = {
+        "mesh": {"shape": "interval", "size": [1], "cells": [40]},
+        "time": {"end": 2, "step": 0.05, "scheme": "bdf2"},
+        "parameters": {"w": 1.0},
+        "model": {"species": 1, "D": 0.05, "velocity": ["w"], "decay": 1},
+        "boundary": {"left": {"u": {"inflow": "pulse(t, 0, 1)"}}, "right": {"u": "outflow"}},
+        "quantities": {"c": {"concentration": "u1", "through": "right", "time": 1.5}},
+        "sensitivity": {"parameters": ["w"]},
+    }
+    result = thermo_fd.sensitivity(case)
+    assert abs(result["gradient"]["c"]["w"] - 0.37010) < result["gradient_errors"]["c"]["w"]
+
+
+def test_the_plan_of_a_vessel_can_be_applied():
+    case = {"mesh": {"shape": "vessel"}, "time": {"end": 0.2, "step": 0.02}, "initial": {"u": 1}}
+    case |= {"model": {"species": 1, "A": 1.0, "B": 0.2}, "plan": {"tolerance": 1e-4}}
+    keys = thermo_fd.uq(case | {"uncertain": {"A1": {"distribution": "uniform", "min": 0.5, "max": 1.5}}})["plan"][
+        "set"
+    ]
+    assert thermo_fd.load_case(case, keys).time.step < 0.02

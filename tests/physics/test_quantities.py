@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import changed, fault, taylor_rates
+from support import changed, fault, said, taylor_rates
 
 import thermo_fd
 
@@ -67,6 +67,7 @@ def test_a_formula_reads_each_quantity_at_its_own_time():
     assert values["twice"] == pytest.approx(2 * (values["early"] * values["passed"] + values["top"] / values["c"]))
     simulation = thermo_fd.Simulation(case)
     assert simulation.solve().quantities == pytest.approx(values, rel=1e-10)
+    assert np.isnan(simulation.solve(time=2).quantities["twice"])
     assert taylor_rates(simulation.reduced_functional("twice", ["A1", "D1", "feed"]), size=1e-2)[0] >= 1.9
 
 
@@ -127,6 +128,9 @@ def test_a_peak_does_not_overshoot_before_a_drop():
     ("quantity", "complaint"),
     [
         ({"formula": "q + 1"}, "reads itself"),
+        ({"formula": "c / late", "time": 1}, "known only at t = 3"),
+        ({"formula": "c / late", "time": "peak"}, "known only at t = 3"),
+        ({"formula": "c / late", "cumulative": True}, "known only at t = 3"),
         ({"formula": "u1"}, "quantities.q.formula"),
         ({"formula": "c", "after": 1}, 'needs time = "peak"'),
         ({"formula": "c", "time": "peak", "after": 4}, "not before time.end"),
@@ -137,9 +141,23 @@ def test_a_peak_does_not_overshoot_before_a_drop():
 )
 def test_a_quantity_with_no_meaning_is_refused(quantity, complaint):
     with pytest.raises(thermo_fd.InputError, match=complaint):
-        thermo_fd.load_case(column(q=quantity))
+        thermo_fd.load_case(column(q=quantity, late={"integral": "u1", "time": 3}))
 
 
 def test_a_name_that_is_a_quantity_and_a_parameter_is_refused():
     with pytest.raises(thermo_fd.InputError, match="both a quantity and a parameter"):
         thermo_fd.load_case(column(feed={"integral": "u1"}, q={"formula": "feed"}))
+
+
+def test_a_concentration_where_water_goes_both_ways_is_warned_of():
+    case = changed(
+        column(True), mesh={"shape": "rectangle", "size": [1, 1], "cells": [8, 8]}, accuracy={"check": False}
+    )
+    assert not said(thermo_fd.run(case), "both enters and leaves")
+    assert said(thermo_fd.run(changed(case, boundary__right__head={"value": "2 * y"})), "quantities.c", "both enters")
+
+
+def test_the_log_of_a_peak_is_not_judged_before_the_peak():
+    case = column(top={"concentration": "u1", "through": "right", "time": "peak"}, logs={"formula": "-log10(top)"})
+    result = thermo_fd.run(changed(case, time__step=0.01))
+    assert result["quantity_errors"]["logs"]["since"] == 4 and not result.warnings

@@ -85,3 +85,13 @@ def test_water_that_enters_with_no_temperature_is_named():
 def test_a_feed_that_no_water_brings_in_is_named(outlet):
     case = fault("runs/forgotten_outlet_head", boundary__right__head=outlet)
     assert said(thermo_fd.run(case), "boundary.left.u is an inflow, but no water enters there")
+
+
+def test_a_wall_flux_with_the_wrong_sign_is_not_damped():
+    case = fault("runs/heat_transfer_wall", boundary__left__theta={"flux": "2 * (theta - 20)"}, accuracy__check=False)
+    assert abs(thermo_fd.run(case)["quantities"]["T"]) > 1e3
+
+
+def test_a_jump_in_the_porosity_is_named():
+    case = fault("runs/water_vanishes_as_the_porosity_changes", medium__porosity="0.4 - 0.01 * step(t - 0.45)")
+    assert said(thermo_fd.check(case), "medium.porosity jumps")

@@ -340,6 +340,11 @@ class Case:
         read = dict.fromkeys(name for quantity in self.quantities.values() for name in quantity.operands or ())
         return [name for name in read if self.quantities[name].time not in (None, "peak")]
 
+    def known_from(self, name: str) -> float:
+        """The latest of the times of their own that the quantities have which this one reads."""
+        operands = self.with_operands([name])[1:]
+        return max((self.time_of(operand) for operand in operands if operand in self.held_quantities), default=0.0)
+
     def is_a_rate(self, name: str) -> bool:
         """Whether the quantity is a flux or a formula of one, and so is known only once a step is taken."""
         quantity = self.quantities[name]

@@ -235,13 +235,19 @@ class Coefficients:
         return found
 
     def _wall_fluxes(self, family: Family, unknown: Expr) -> dict[int, Expr]:
-        """One that is linear in its own field is implicit, so that no transfer coefficient limits the step."""
+        """One that falls linearly with its own field is implicit, so that no transfer coefficient limits the step.
+
+        One that rises stays explicit, since an implicit step would damp the growth that it causes.
+        """
         fluxes, (own,) = self.wall_data(family, "flux"), family.fields
         for number, wall in enumerate(self._case.walls):
             if (condition := wall.conditions[family.name][0]).is_robin(own):
                 points, to_vertices = self._discretisation.wall_points[number]
                 at_0, at_1 = (self._formulas.one(condition.data.substitute(own, c), points) for c in (NO_DATA, ONE))
-                fluxes[number] = to_vertices(at_0) + to_vertices(at_1 - at_0) * unknown
+                slope = at_1 - at_0
+                falling = ufl.conditional(ufl.gt(slope, 0), 0.0, slope)
+                explicit = at_0 + (slope - falling) * points.sample(self._state[family.name])
+                fluxes[number] = to_vertices(explicit) + to_vertices(falling) * unknown
         return fluxes
 
     def dirichlet_values(self, family: Family) -> Expr:

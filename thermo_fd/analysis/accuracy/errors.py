@@ -184,7 +184,7 @@ def _errors_of(twins: Twins, curves: QuantityCurves, outputs: Outputs) -> Quanti
     if all(max(error.excesses) <= 1 for error in errors.by_name.values()):
         return errors
     # The coarsest twins overstate an error that they do not resolve, so a large one is measured again.
-    return curves.errors(base, scales, error_parts(twins, measure, base, curves.values, sharp=True))
+    return curves.errors(base, scales, error_parts(twins, measure, base, curves.values, sharp=("space", "time")))
 
 
 def quantity_errors(twins: Twins, values: Values | None = None) -> QuantityErrors:
@@ -219,7 +219,8 @@ def gradient_errors(
         return Measured([np.array(list(row.values())) * scales for row in slopes], recording.ailments)
 
     own = [np.array(list(row.values())) * scales for row in gradients.values()]
-    parts = error_parts(twins, measure, own, varied=parameters)
+    # A derivative is less smooth in time than its quantity, and longer steps often agree on it by chance.
+    parts = error_parts(twins, measure, own, varied=parameters, sharp=("time",))
     totals = map(parts.total, range(len(gradients)))
     rows = ([None] * len(scales) if total is None else (total / scales).tolist() for total in totals)
     return GradientErrors(

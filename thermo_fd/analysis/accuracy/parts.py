@@ -86,9 +86,11 @@ def _with_data_errors(errors: Outputs | None, own: Outputs, *resolved: Outputs |
 
 
 class _Comparison:
-    """With `sharp`, one finer twin takes the place of the coarsest, where that is cheap."""
+    """In the parts that are to be `sharp`, one finer twin takes the place of the coarsest, where that is cheap."""
 
-    def __init__(self, twins: Twins, measure: Measure, values: Values | None, assumed: float, sharp: bool) -> None:
+    def __init__(
+        self, twins: Twins, measure: Measure, values: Values | None, assumed: float, sharp: Collection[str]
+    ) -> None:
         self._sharp = sharp
         self._twins, self._measure, self._values, self._assumed = twins, measure, values or {}, assumed
         self._case, self._counts = twins.base.case, np.array(twins.base.time_grid(values).counts)
@@ -176,7 +178,7 @@ class _Comparison:
         longer = [-1, -2] if self._counts.min() >= _LEAST_TO_HALVE else []
         shorter = [1, 2] if cost.is_cheap(self._case, mesh, 2) else [1]
         steps = resolving_steps(self._case, self._values)
-        longer = longer[:1] if self._sharp and not steps and cost.is_cheap(self._case, mesh, 1) else longer
+        longer = longer[:1] if "time" in self._sharp and not steps and cost.is_cheap(self._case, mesh, 1) else longer
         has_many = not mesh and (self._case.classes.per_doubling or 0) >= _MANY_PER_DOUBLING
         fewer = self.solve(Level(sizes=-1)) if has_many else None
         own = [np.where(np.isnan(a), np.nan, b) for a, b in zip(base, fewer or meshes[mesh], strict=True)]
@@ -192,7 +194,9 @@ class _Comparison:
             return Parts(_no_error(base), self._time_part(base, {0: base}), self._size_part(base))
         rough = self._cuts_cells(self._case.mesh)
         finer = [level for level in (1, 2) if cost.is_cheap(self._case, level)]
-        meshes = _ladder(self._in_space, base, self._coarser_meshes(rough)[: 1 if self._sharp and finer else 2], finer)
+        meshes = _ladder(
+            self._in_space, base, self._coarser_meshes(rough)[: 1 if "space" in self._sharp and finer else 2], finer
+        )
         space = self._estimates(meshes, self._mesh_ratio, ROUGH_ORDER if rough else _ORDER_IN_SPACE)
         return Parts(space, self._time_part(base, meshes), self._size_part(base))
 
@@ -205,12 +209,12 @@ def error_parts(
     values: Values | None = None,
     assumed: float = ROUGH_ORDER,
     varied: Collection[str] = (),
-    sharp: bool = False,
+    sharp: Collection[str] = (),
 ) -> Parts:
     """`base` is what `measure` gives for the run itself, which is at these parameter values.
 
     A NaN in it marks a number whose error is not wanted. `assumed` is the order to take where too few twins can be run
-    to observe it. The outputs may be derivatives by the parameters `varied`. With `sharp`, finer twins are preferred.
+    to observe it. The outputs may be derivatives by the parameters `varied`. The parts `sharp` prefer finer twins.
     """
     compared = twins.for_errors(values, varied)
     comparison = _Comparison(compared, measure, values, assumed, sharp)

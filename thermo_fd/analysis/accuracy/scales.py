@@ -209,6 +209,8 @@ def scales_of(bench: Workbench, values: Values | None, times: np.ndarray, curves
         sizes, jumps = sizes_from(curve, datum), _wall_jumps(case, quantity, values)
         judged &= _past_the_falls(times, sizes, jumps)
         judged[0] &= not case.is_a_rate(name)
+        # A peak's history is judged with that peak. In a formula, the greatest value so far means nothing.
+        judged &= not any(case.quantities[other].is_peak for other in case.with_operands([name])[1:])
         judged |= times == case.time_of(name)
         # A flux that has died away by then is measured against its mean, which is finite.
         mean = np.trapezoid(sizes, times) / times[-1] if len(jumps) else 0.0

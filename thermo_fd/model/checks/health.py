@@ -71,6 +71,7 @@ class Gauge(NamedTuple):
     closed: minus the free share of the pores. surplus: the share of the supplied water that has no way out.
     backflow, feed, pile-up: the water that enters a wall or, for the last, leaves it, over the most anywhere.
     peclet: the cell Péclet number of a solved flow. dispersion: a family's dispersion over its diffusion.
+    two-way: the lesser of the flows in and out through the wall of a concentration, over the greater.
     rest: minus the first speed of the water, over that which the differences in buoyancy could give it.
     """
 
@@ -207,6 +208,13 @@ class Health:
             for key, (share, *_) in self._of(fault):
                 if -np.inf < share < _ROUNDING if fault == "feed" else CROSSING < share < np.inf:
                     yield Ailment(complaint(self._case, fault, key), key=key, kind=Kind.MEANING)
+        for key, (share, when, *_) in self._of("two-way"):
+            if CROSSING < share < np.inf:
+                text = (
+                    f"{key}: water both enters and leaves there at t = {when:.3g}. The net flux over the net water is "
+                    "then not what a sample holds, and may have any value. Use a boundary with flow in one direction."
+                )
+                yield Ailment(text, key=key, kind=Kind.MEANING)
         for name, (ratio, *_) in self._of("dispersion"):
             if ratio > 1 and self._peak("rest", "flow.buoyancy") > -_AT_REST:
                 text = (

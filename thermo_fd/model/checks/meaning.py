@@ -100,6 +100,16 @@ def _empty_pulses(case: Case, values: Values) -> Iterator[Doubt]:
             )
 
 
+def _sudden_porosity(case: Case, values: Values) -> Iterator[Doubt]:
+    nodes = case.coefficients["porosity"][0].walk() if case.porosity_drives_flow else ()
+    if any(node.jumps and "t" in node.names for node in nodes):
+        text = (
+            "medium.porosity jumps in time, which moves its water at once. The totals are right, but the heads and "
+            "fluxes of the next two steps have no meaning. Write the change as a ramp."
+        )
+        yield Doubt(Kind.MEANING, "medium.porosity", text)
+
+
 def _closed_soret_cell(case: Case, values: Values) -> Iterator[Doubt]:
     closed = all(condition.kind == "no-flux" for wall in case.walls for condition in wall.conditions["u"])
     if closed and not case.conservative and "F" in case.live_terms(values):
@@ -166,6 +176,7 @@ def physics_warnings(case: Case, values: Values) -> list[Doubt]:
     checks = (
         _empty_pulses,
         wall_warnings,
+        _sudden_porosity,
         _closed_soret_cell,
         water_warnings,
         heat_warnings,

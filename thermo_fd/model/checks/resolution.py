@@ -93,7 +93,7 @@ def _complaints(case: Case, missed: _Missed) -> Iterator[tuple[str, str]]:
             "time",
             f"The time step misses {key}: {cause}. Use {shorter_step(case.time.step / missed.time)}, {remedy}.",
         )
-    if missed.resistance > _MOST_RESISTANCE_IN_DOUBT:
+    if missed.resistance > _MOST_RESISTANCE_IN_DOUBT and "dispersivity" not in key:
         yield (
             "resistance",
             f"{key} jumps or changes sharply inside cells, and each cell takes the value at its centre. That changes "

@@ -183,6 +183,17 @@ def require_water(case: Case, moving: Expression, through: str) -> None:
         raise InputError(f"{moving.key}: the water carries no heat in this case. Give medium.heat_capacity.")
 
 
+def _require_operands_in_time(case: Case, name: str) -> None:
+    quantity = case.quantities[name]
+    first = 0.0 if quantity.cumulative else quantity.after if quantity.is_peak else case.time_of(name)
+    for operand in case.with_operands([name])[1:]:
+        if case.quantities[operand].time is not None and first < (known := case.time_of(operand)):
+            raise InputError(
+                f"quantities.{name}: it is needed from t = {first:g}, but it reads {operand}, which is known only at "
+                f"t = {known:g}. Take the time, the peak or the integral in a quantity of its own, and read both."
+            )
+
+
 def check_quantities(case: Case) -> None:
     for name, quantity in case.quantities.items():
         key, time = quantity.expression.key.removesuffix(".value").removesuffix(".flux"), case.time_of(name)
@@ -192,6 +203,7 @@ def check_quantities(case: Case) -> None:
             raise InputError(f"quantities.{name}.time: {time:g} is not between 0 and time.end = {case.time.end:g}.")
         if quantity.after >= case.time.end:
             raise InputError(f"quantities.{name}.after: {quantity.after:g} is not before time.end = {case.time.end:g}.")
+        _require_operands_in_time(case, name)
         if quantity.per_water:
             require_water(case, quantity.expression, str(quantity.through))
         points = case.mesh.sample.centres if quantity.at is None else np.array([quantity.at])

@@ -88,16 +88,30 @@ def _boxes(case: Case, site: Site) -> Interval:
     return boxes_of(_pieces_of(case, site)[0], -ON_THE_END if site.on_cells else ON_THE_END / 10, within)
 
 
+def _resistance(formula: Expression) -> Expression:
+    return call("/", 1, call("+", formula, _TINY))
+
+
+def _factors(case: Case, formula: Expression) -> list[Expression]:
+    """The formula or, if it reads the fields, those of its factors that do not."""
+    if not case.families.used_by([formula]):
+        return [formula]
+    parts = {"*": formula.arguments, "/": formula.arguments[:1]}.get(str(formula.head), ())
+    return [factor for part in parts for factor in _factors(case, part)]
+
+
 def rough_in_space(case: Case, values: Values, formulas: Sequence[Expression], site: Site) -> list[Expression]:
-    """The functions in these data that some cell does not resolve."""
-    functions, mesh = _functions(case, values, formulas), case.mesh
+    """The parts of these data that some cell does not resolve. What conducts is also judged by its reciprocal."""
+    factors = [factor for formula in formulas for factor in _factors(case, formula)] if site.conducts else []
+    resistances = {_resistance(factor): factor for factor in factors if not factor.is_affine_in(frozenset(COORDINATES))}
+    functions, mesh = _functions(case, values, [*formulas, *resistances]), case.mesh
     if functions and mesh.cell_count > 4 * _COARSE_BOXES and site.boundary is None:
         judge = _judge(case, values, functions)
         functions = judge.those_rough(judge.rough_on(_covering_boxes(mesh)))
     if not functions or (site.boundary is not None and mesh.dimension == 1):
         return []
     judge = _judge(case, values, functions)
-    return judge.those_rough(judge.rough_on(_boxes(case, site)))
+    return [resistances.get(node, node) for node in judge.those_rough(judge.rough_on(_boxes(case, site)))]
 
 
 def rough_on_cells(case: Case, values: Values) -> dict[str, list[Expression]]:
@@ -133,6 +147,8 @@ def _quadrature(
 
 
 def quadrature_for(case: Case, values: Values, formula: Expression, site: Site) -> Quadrature:
+    """For what conducts, it resolves the reciprocal too."""
+    formula = _resistance(formula) if site.conducts else formula
     corners, cells = _pieces_of(case, site)
     if site.boundary is None and not case.mesh.is_simplicial:
         corners, cells = np.concatenate([corners[:, [0, 1, 3]], corners[:, [0, 2, 3]]]), np.tile(cells, 2)
@@ -243,6 +259,6 @@ class _Means:
         formula = ramped(case, formula, False, _RAMP_ON_LINES if on_lines else _RAMP_IN_VOLUMES, self._varied)
         if not self._is_harmonic:
             return Expression(MEAN, (formula,), over=quadrature_for(case, values, formula, self._site))
-        resistance = call("/", 1, call("+", formula, _TINY))
+        resistance = _resistance(formula)
         means = (Expression(MEAN, (resistance,), over=rule) for rule in _along_edges(case, values, resistance))
         return call("/", 1, reduce(partial(call, "max"), means))

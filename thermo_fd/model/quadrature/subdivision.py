@@ -18,7 +18,8 @@ _LINEAR = ("+", "*", "negate", SUM, GATHERED, MEAN)
 _ROUGH = 0.5
 # Bisection goes on to this share, over a piece and half its length around it. That also grades the pieces.
 _RESOLVED = 0.25
-# One curve may hold features of any size, so it is rough already where it leaves its chord by this share.
+# One curve may hold features of any size, so it is rough already where it leaves its chord by this share
+# of its range, or of its own size there.
 _OFF_THE_CHORD = 0.01
 _ROUNDING = 1e-9
 # As a share of a piece: a knot or a jump that is so near its end lies on that end.
@@ -75,7 +76,8 @@ class Judge:
         span = max(whole.high - whole.low, _ROUNDING * max(map(abs, whole)), 0) if whole.low <= whole.high else 1.0
         roughness = np.minimum(np.nan_to_num((high - low) / span), 1) / share
         if node.curve:
-            bend = _off_the_chord(node.curve, enclose(node.arguments[0])) / (_OFF_THE_CHORD * span * share / _ROUGH)
+            scale = np.minimum(span, np.maximum(np.abs(low), np.abs(high)))
+            bend = _off_the_chord(node.curve, enclose(node.arguments[0])) / (_OFF_THE_CHORD * scale * share / _ROUGH)
             roughness = np.where((bend > 1) & (high > low), 1 + roughness, 0)
         elif node.head in ("min", "max") and share < _ROUGH:
             # A derivative jumps at the corner of a ramp, so that is followed as a jump is.

@@ -43,7 +43,7 @@ def _losses(step: Step, family: Family) -> Iterator[tuple[Term, Expr]]:
             yield term, _per_field(step, family, weight * step.solved(term.operand))
 
 
-def _carried_out(step: Step, family: Family, opening: int) -> Expr:
+def carried_out(step: Step, family: Family, opening: int) -> Expr:
     """The weights of a family's values in what the water takes through an opening."""
     assembler, c = step.discretisation.assembler, step.coefficients
     term = (c.heat_current if family.kind == "heat" else c.medium.darcy).through(opening, 1.0)
@@ -52,7 +52,7 @@ def _carried_out(step: Step, family: Family, opening: int) -> Expr:
 
 def water_carrying(step: Step, family: Family, opening: int) -> Expr:
     """This rank's share of the outward flux that a family would have there if it were 1 everywhere."""
-    weights = _carried_out(step, family, opening)
+    weights = carried_out(step, family, opening)
     return ZERO if is_zero(weights) else sum_to(weights, SCALAR)
 
 
@@ -72,14 +72,14 @@ def outflows(step: Step, family: Family) -> list[Expr]:
                 step, family, held * step.equations[family.name].residual(step.new[family.name])
             )
         if family.kind == "heat":
-            found[number] += _per_field(step, family, _carried_out(step, family, number) * step.new[family.name])
+            found[number] += _per_field(step, family, carried_out(step, family, number) * step.new[family.name])
     return found
 
 
 def _with_water(step: Step, heat: Family) -> Expr:
     """∫ θ ∇·q: water that appears within the medium has the temperature that it finds."""
     assembler, flux = step.discretisation.assembler, step.coefficients.heat_current.flux
-    divergence = sum(_carried_out(step, heat, opening) for opening in range(len(step.case.openings)))
+    divergence = sum(carried_out(step, heat, opening) for opening in range(len(step.case.openings)))
     divergence -= assembler.column_sums(assembler.entries_of(forms.drift, flux, None))
     return _per_field(step, heat, divergence * step.new[heat.name])
 

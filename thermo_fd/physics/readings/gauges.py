@@ -12,6 +12,7 @@ from thermo_fd.model.checks.health import BLOCKING, LEAST_SPECIES_TO_WARN_OF_THE
 from thermo_fd.model.checks.walls import possible_faults
 from thermo_fd.model.fields import CARRIED, FREE_SHARE, HEAD, Family
 from thermo_fd.physics import forms
+from thermo_fd.physics.readings.balance import carried_out
 from thermo_fd.physics.step import Step
 
 _Readings = Iterator[tuple[list[Gauge], Expr]]
@@ -171,6 +172,16 @@ def _stirring(step: Step, live: frozenset[str]) -> _Readings:
         yield [Gauge("dispersion", family.name)], maximum(c.spreading(family)[1] / (plain + 1e-290) - 1)
 
 
+def _two_way_flows(step: Step) -> _Readings:
+    case, space = step.case, step.discretisation.space
+    for quantity in (quantity for quantity in case.quantities.values() if quantity.per_water):
+        family, _ = case.families.moved_by(quantity.expression)
+        shares = sum(carried_out(step, family, k) for k in case.openings_of(str(quantity.through)))
+        if not is_zero(shares):
+            net, gross = (space.total(sum_to(part, SCALAR)) for part in (shares, abs(shares)))
+            yield [Gauge("two-way", quantity.expression.key)], maximum((gross - abs(net)) / (gross + abs(net) + 1e-290))
+
+
 def gauges_of(step: Step, live: frozenset[str]) -> tuple[list[Gauge], Symbol]:
     """The gauges, and a column of their readings on this rank."""
     case = step.case
@@ -181,5 +192,5 @@ def gauges_of(step: Step, live: frozenset[str]) -> tuple[list[Gauge], Symbol]:
     found += [*_isotherms(step), *_cut_collisions(step, live), *_of_the_flow(step), *_near_the_largest(step, live)]
     found += _crossings(step, ("backflow",), case.families.of_kind("heat"))
     found += _crossings(step, ("feed",), case.families.of_kind("heat", *CARRIED))
-    found += _stirring(step, live)
+    found += [*_stirring(step, live), *_two_way_flows(step)]
     return [gauge for gauges, _ in found for gauge in gauges], join([readings for _, readings in found])

@@ -10,7 +10,8 @@ from thermo_fd.arrays.graph import SCALAR, UNIFORM, ZERO, Expr, Shape, Symbol
 from thermo_fd.arrays.operations import join, rows_of
 from thermo_fd.fem.formulas import Formulas
 from thermo_fd.model.case import quantity_leaf
-from thermo_fd.model.timing.edges import jumps_at
+from thermo_fd.model.formulas.expressions import Expression
+from thermo_fd.model.timing.edges import SAME_INSTANT, jumps_at
 from thermo_fd.physics.readings import peaks, quantities
 from thermo_fd.physics.step import Step
 
@@ -59,7 +60,11 @@ class Tallies:
             return lambda: total(rows(("held", other)) if is_held else self.reading(other, rows, formulas))
 
         operands = {quantity_leaf(other): operand(other) for other in quantity.operands}
-        return self._shared(formulas.with_fields(operands).one(quantity.expression, self._space.vertices))
+        value = formulas.with_fields(operands).one(quantity.expression, self._space.vertices)
+        if since := self._case.known_from(name):
+            time = formulas.one(Expression("t"), self._space.vertices)
+            value = ufl.conditional(ufl.gt(time, since * (1 - SAME_INSTANT)), value, np.nan)
+        return self._shared(value)
 
     def reading(self, name: str, rows: Rows, formulas: Formulas) -> Expr:
         """This rank's share of a quantity, with these tallies and with the fields that `formulas` reads."""

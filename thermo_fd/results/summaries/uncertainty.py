@@ -225,7 +225,7 @@ def _advice(case: Case, asked: PlanSettings, plan: Plan, keys: dict[str, Any]) -
 
 
 def record_plan(result: Record, case: Case, asked: PlanSettings, plan: Plan) -> None:
-    keys = {**plan.offer.keys, "time.step": float(f"{plan.tau:.9g}")} if plan.offer else {}
+    keys = {**({} if case.vessel else plan.offer.keys), "time.step": float(f"{plan.tau:.9g}")} if plan.offer else {}
     entry = result.summary["plan"] = {
         "tolerance": asked.tolerance,
         "confidence": asked.confidence,
