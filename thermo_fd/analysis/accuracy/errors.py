@@ -181,7 +181,7 @@ def _errors_of(twins: Twins, curves: QuantityCurves, outputs: Outputs) -> Quanti
     base, scales = curves.judged(twins.base, outputs)
     measure = cache(curves)
     errors = curves.errors(base, scales, error_parts(twins, measure, base, curves.values))
-    if all(max(error.excesses) <= 1 for error in errors.by_name.values()):
+    if all(max(error.excesses) <= 1 or _has_a_threshold(curves.case, name) for name, error in errors.by_name.items()):
         return errors
     # The coarsest twins overstate an error that they do not resolve, so a large one is measured again.
     return curves.errors(base, scales, error_parts(twins, measure, base, curves.values, sharp=("space", "time")))
