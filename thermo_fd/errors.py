@@ -34,6 +34,10 @@ class ComputationError(RuntimeError):
     """
 
 
+class StorageError(OSError):
+    """Work that is only kept for resuming could not be written. The command goes on, and warns with this message."""
+
+
 class ResultWarning(UserWarning):
     """A result may be wrong. The message gives the remedy. It is also kept in `Result.warnings`.
 

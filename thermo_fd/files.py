@@ -14,8 +14,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-# What np.load and json.loads raise on a damaged file.
-DAMAGE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
+# What reading a damaged file raises, and then looking up what it should hold.
+DAMAGE = (OSError, ValueError, LookupError, TypeError)
+# Where a zip archive with no comment states how many members it has, up to 0xFFFF.
+_MEMBER_COUNT = -12
 
 
 @contextmanager
@@ -45,8 +47,21 @@ def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
 
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
-    with path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
-        return dict(archive)
+    """The arrays of an archive, or ValueError if any is missing or fails its checksum.
+
+    NumPy alone would trust a damaged header, and zipfile a damaged list of members.
+    """
+    with path.open("rb") as stream:
+        try:
+            stream.seek(_MEMBER_COUNT, os.SEEK_END)
+            count, archive = int.from_bytes(stream.read(2), "little"), zipfile.ZipFile(stream)
+            is_whole = min(len(archive.namelist()), 0xFFFF) == count and archive.testzip() is None
+        except Exception as error:  # zipfile passes on the errors of every decompressor that damage selects
+            raise ValueError(f"it is not a zip archive: {error}") from error
+        if not is_whole:
+            raise ValueError("an array is missing, or fails its checksum")
+        stream.seek(0)
+        return dict(np.load(stream, allow_pickle=False))
 
 
 def plain(value: Any) -> Any:

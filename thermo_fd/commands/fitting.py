@@ -40,7 +40,7 @@ def estimate(
 ) -> FitMemory | None:
     """Returns the stored solves, which are kept until the result is saved."""
     require_jobs_or_ranks(jobs, job.comm.size)
-    memory = FitMemory(job.folder, case, experiments, job.comm) if job.folder else None
+    memory = FitMemory(job.folder, case, experiments, job.comm, job.result.warn) if job.folder else None
     try:
         with Team(jobs) as team:
             if case.settings.estimate.has_gaussian_field:

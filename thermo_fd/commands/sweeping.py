@@ -99,7 +99,8 @@ def _judge_resolution(result: Record, twins: Twins, found: Found) -> None:
 def _sample(job: Job, sampling: Sampling, jobs: int, effective_draws: float | None) -> Workbench:
     case = sampling.case
     record = SamplingRecorder(job.result, case, sampling.why, effective_draws)
-    with Sampler(case, BatchStore(job.folder, case) if job.folder else None, job.comm, jobs, BatchEvaluator) as sampler:
+    store = BatchStore(job.folder, case) if job.folder else None
+    with Sampler(case, store, job.comm, jobs, BatchEvaluator, job.result.warn) as sampler:
         for finding in sampling.run(sampler):
             record(finding)
     assert isinstance(finding, SampledStatistics)
@@ -109,12 +110,13 @@ def _sample(job: Job, sampling: Sampling, jobs: int, effective_draws: float | No
 
 
 def _expand(job: Job, sweep: Sweep, jobs: int, effective_draws: float | None) -> None:
+    def sampler_of(own: Case) -> Sampler:
+        return Sampler(own, SampleStore(job.folder, own) if job.folder else None, job.comm, jobs, warn=job.result.warn)
+
     case = sweep.case
     with ExitStack() as stack:
-        fine, *coarse = (
-            stack.enter_context(Sampler(own, SampleStore(job.folder, own) if job.folder else None, job.comm, jobs))
-            for own in ([case, coarser_case(case)] if case.settings.uq.two_level else [case])
-        )
+        levels = [case, coarser_case(case)] if case.settings.uq.two_level else [case]
+        fine, *coarse = (stack.enter_context(sampler_of(own)) for own in levels)
         record = Recorder(job.result, case)
         for finding in sweep.run(TwoLevels(case, fine, *coarse) if coarse else fine):
             record(finding)

@@ -42,7 +42,7 @@ def _earlier(folder: Path) -> dict[str, Any]:
         return {}
     try:
         return {"status": "done", **json.loads((folder / "summary.json").read_bytes())}
-    except (*files.DAMAGE, TypeError):
+    except files.DAMAGE:
         return {"status": "done"}
 
 
@@ -124,7 +124,7 @@ def load(folder: str | os.PathLike[str]) -> Record:
         if (found := summary["format"]) == FORMAT:
             for path in (Path(folder) / name for name in ("arrays.npz", "final.npz") if name in summary["files"]):
                 arrays |= files.read_arrays(path)
-    except (*files.DAMAGE, TypeError) as error:
+    except files.DAMAGE as error:
         raise InputError(f"{path} is missing or damaged ({error}).") from None
     if found != FORMAT:
         raise InputError(f"{path} has format {found}, and this release reads format {FORMAT}. Upgrade thermo_fd.")

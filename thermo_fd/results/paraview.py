@@ -46,7 +46,11 @@ class ParaViewWriter:
             if self._bench.case.solves_flow:
                 flux = self._bench.darcy_flux(stretch, step).T
                 fields["darcy_flux"] = np.pad(flux, ((0, 0), (0, 3 - flux.shape[1])))
-            self._write_level(step, fields)
+            try:
+                self._write_level(step, fields)
+            except OSError as error:
+                remedy = "Make room on that disk, or raise output.paraview_every, and run the command again."
+                raise OSError(error.errno, f"{error.strerror}, while writing to {self._folder}. {remedy}") from error
 
     def _write_level(self, step: int, fields: dict[str, np.ndarray]) -> None:
         assert self._pieces is not None

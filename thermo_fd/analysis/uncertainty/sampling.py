@@ -19,7 +19,7 @@ from thermo_fd.analysis.sensitivity import require_defined
 from thermo_fd.analysis.uncertainty.random_fields import RandomFields
 from thermo_fd.analysis.workers import WorkerPool, require_jobs_or_ranks
 from thermo_fd.doubts import Doubt, Kind
-from thermo_fd.errors import ComputationError, InputError
+from thermo_fd.errors import ComputationError, InputError, StorageError
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.meaning import physics_warnings
 from thermo_fd.model.checks.resolution import coarse_mesh_warnings, missed_data
@@ -35,6 +35,8 @@ BOUND_OUTPUTS = ("error_bound", "C4", "C5", "C6", "C_h", "C_tau", "data_part")
 
 # Arrays by name. A failed sample has only "failure", the message. "warnings" has what casts doubt on another.
 Sample = dict[str, np.ndarray]
+# Under this key, a sample brings back from its process the reason why it could not be stored.
+_NOT_STORED = "not stored"
 
 
 def as_arrays(doubts: Sequence[Doubt]) -> Sample:
@@ -156,7 +158,10 @@ class Evaluator:
         sample = self._answer(task)
         spoils = task.bound == Bound.SKETCH and "failure" in sample  # the sample itself is good, and stays
         if self._store and not spoils and self.refinements.base.comm.rank == 0:
-            self._store.save(task, sample)
+            try:
+                self._store.save(task, sample)
+            except StorageError as error:
+                return sample | {_NOT_STORED: np.array(str(error))}
         return sample
 
     def _answer(self, task: Any) -> Sample:
@@ -253,13 +258,22 @@ def _ensemble_of(comm: Comm, ranks_per_member: int) -> Any:
 
 
 class Sampler:
-    """Answers tasks from the store where it can. Every rank gets every sample."""
+    """Answers tasks from the store where it can. Every rank gets every sample.
+
+    `warn` is told if a sample could not be stored.
+    """
 
     def __init__(
-        self, case: Case, store: Store | None, comm: Comm, jobs: int, evaluator: type[Evaluator] = Evaluator
+        self,
+        case: Case,
+        store: Store | None,
+        comm: Comm,
+        jobs: int,
+        evaluator: type[Evaluator] = Evaluator,
+        warn: Callable[[Kind, str, str], None] = lambda *_: None,
     ) -> None:
         require_jobs_or_ranks(jobs, comm.size)
-        self.case, self._store, self._comm = case, store, comm
+        self.case, self._store, self._comm, self._warn = case, store, comm, warn
         self._ensemble = _ensemble_of(comm, case.settings.uq.ranks_per_sample)
         self._evaluate = evaluator(case, store, self._ensemble.comm)
         self._pool = WorkerPool(evaluator(case, store), jobs) if jobs > 1 else None
@@ -297,5 +311,7 @@ class Sampler:
         missing = [k for k, sample in enumerate(samples) if sample is None]
         self.reused += sum(task.size for task, sample in zip(tasks, samples, strict=True) if sample is not None)
         for k, sample in self._compute([tasks[k] for k in missing]):
+            if _NOT_STORED in sample:
+                self._warn(Kind.FILES, "--out", str(sample.pop(_NOT_STORED)))
             samples[missing[k]] = sample
         return samples
