@@ -8,7 +8,7 @@ from pathlib import Path
 import meshio
 import numpy as np
 import pytest
-from support import linear_case
+from support import REFERENCE, cli, linear_case
 
 import thermo_fd
 from thermo_fd import ComputationError, InputError, files
@@ -43,6 +43,27 @@ def test_an_earlier_result_is_replaced_only_on_request(tmp_path):
     thermo_fd.sensitivity(linear_case(), tmp_path, overwrite=True)
     assert (tmp_path / "notes.csv").exists()
     assert not (tmp_path / "series.csv").exists()
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_second_command_is_refused_a_folder_that_is_in_use(tmp_path, ranks):
+    with Job("run", linear_case(), tmp_path):
+        with pytest.raises(InputError, match="in use by another command"):
+            thermo_fd.sensitivity(linear_case(), tmp_path, overwrite=True)
+        second = cli("run", REFERENCE / "coupled_1d.toml", "--out", tmp_path, ranks=ranks, status=2)
+        assert second.stderr.count(f"{tmp_path} is in use") == 1
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_command_that_fails_or_is_refused_gives_up_its_folder(tmp_path):
+    (tmp_path / ".thermo_fd.lock").touch()  # as a kill leaves it
+    with pytest.raises(ComputationError) as failure:
+        thermo_fd.run(linear_case(source__u="1000 * (1 + u1^2)"), tmp_path)
+    thermo_fd.run(linear_case(), tmp_path)
+    with pytest.raises(InputError, match="--overwrite") as refusal:
+        thermo_fd.run(linear_case(), tmp_path)
+    assert failure.tb and refusal.tb  # they still hold the commands' frames, as a notebook does
+    assert thermo_fd.run(linear_case(), tmp_path, overwrite=True)["status"] == "done"
 
 
 def test_a_missing_or_newer_result_is_refused(tmp_path):
@@ -94,7 +115,7 @@ def test_a_result_that_the_disk_had_no_room_for_can_be_run_again(tmp_path, monke
     [(MemoryError(), MemoryError, "MemoryError"), (sqlite3.OperationalError("disk is full"), ComputationError, "XDG")],
 )
 def test_what_was_done_is_kept_whatever_fails(tmp_path, error, raised, words):
-    with pytest.raises(raised), Job("run", linear_case(), tmp_path).working() as result:
+    with pytest.raises(raised), Job("run", linear_case(), tmp_path) as job, job.working() as result:
         result.arrays["found"] = np.ones(2)
         raise error
     kept = thermo_fd.load_result(tmp_path)

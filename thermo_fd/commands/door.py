@@ -78,14 +78,14 @@ def run(case: CaseSource, out: Folder = None, *, overwrite: bool = False, comm: 
         (['effluent', 'retained'], (1, 101))
     """
     case = load_case(case)
-    job = Job("run", case, out, overwrite, comm)
-    job.inspect(case)
-    with job.working() as result:
-        from thermo_fd.commands import solving
+    with Job("run", case, out, overwrite, comm) as job:
+        job.inspect(case)
+        with job.working() as result:
+            from thermo_fd.commands import solving
 
-        keeper = solving.run(job, case)
-    if keeper:
-        keeper.discard()
+            keeper = solving.run(job, case)
+        if keeper:
+            keeper.discard()
     return result
 
 
@@ -107,13 +107,13 @@ def sensitivity(case: CaseSource, out: Folder = None, *, overwrite: bool = False
         True
     """
     case = load_case(case)
-    job, asked = Job("sensitivity", case, out, overwrite, comm), case.settings.sensitivity
-    parameters = asked.parameters or case.variable_parameters()
-    job.inspect(case, varied=parameters)
-    with job.working() as result:
-        from thermo_fd.commands import solving
+    parameters = case.settings.sensitivity.parameters or case.variable_parameters()
+    with Job("sensitivity", case, out, overwrite, comm) as job:
+        job.inspect(case, varied=parameters)
+        with job.working() as result:
+            from thermo_fd.commands import solving
 
-        solving.sensitivity(job, case, parameters)
+            solving.sensitivity(job, case, parameters)
     return result
 
 
@@ -136,12 +136,12 @@ def converge(case: CaseSource, out: Folder = None, *, overwrite: bool = False, c
         True
     """
     case = load_case(case)
-    job = Job("converge", case, out, overwrite, comm)
-    job.inspect(case)
-    with job.working() as result:
-        from thermo_fd.commands import solving
+    with Job("converge", case, out, overwrite, comm) as job:
+        job.inspect(case)
+        with job.working() as result:
+            from thermo_fd.commands import solving
 
-        solving.converge(job, case)
+            solving.converge(job, case)
     return result
 
 
@@ -177,14 +177,14 @@ def estimate(
         raise InputError("observations: estimate needs at least one [[observations]] table.")
     _require_jobs(jobs)
     experiments = read_experiments(case)
-    job = Job("estimate", case, out, overwrite, comm)
-    record_data(job.result, case, experiments)
-    with job.working() as result:
-        from thermo_fd.commands import fitting
+    with Job("estimate", case, out, overwrite, comm) as job:
+        record_data(job.result, case, experiments)
+        with job.working() as result:
+            from thermo_fd.commands import fitting
 
-        memory = fitting.estimate(job, case, experiments, jobs)
-    if memory:
-        memory.discard()
+            memory = fitting.estimate(job, case, experiments, jobs)
+        if memory:
+            memory.discard()
     return result
 
 
@@ -211,8 +211,8 @@ def compare(results: Sequence[Fit] | Mapping[str, Fit], out: Folder = None, *, o
     record_ranking(result := Result(new_summary("compare", None)), results)
     if world_position()[0] == 0:
         if out is not None:
-            claim(Path(out), overwrite)
-            save(result, Path(out))
+            with claim(Path(out), overwrite):
+                save(result, Path(out))
         warn(result.warnings)
     return result
 
@@ -254,11 +254,11 @@ def uq(case: CaseSource, out: Folder = None, *, overwrite: bool = False, jobs: i
     if (fit := load_fit(case)) is None and not case.settings.uq.uncertain:
         raise InputError("uncertain: uq needs at least one uncertain parameter, or uq.fit.")
     _require_jobs(jobs)
-    job = Job("uq", case, out, overwrite, comm)
-    drawn = fit and _with_posterior(job, fit, case.folder, jobs)
-    if drawn:
-        job.result.summary["fit_draws"] = "posterior" if "posterior_draws" in drawn.arrays else "normal"
-    from thermo_fd.commands import sweeping
+    with Job("uq", case, out, overwrite, comm) as job:
+        drawn = fit and _with_posterior(job, fit, case.folder, jobs)
+        if drawn:
+            job.result.summary["fit_draws"] = "posterior" if "posterior_draws" in drawn.arrays else "normal"
+        from thermo_fd.commands import sweeping
 
-    sweeping.uq(job, case, jobs, fit=fit, drawn=drawn)
+        sweeping.uq(job, case, jobs, fit=fit, drawn=drawn)
     return job.result

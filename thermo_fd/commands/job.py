@@ -3,9 +3,9 @@
 import os
 import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from threadpoolctl import threadpool_limits
 
@@ -13,7 +13,7 @@ from thermo_fd import files, progress
 from thermo_fd.commands.outcome import Result, save
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.errors import ComputationError, InputError, require_type, warn
-from thermo_fd.launcher import require_compiler, world_position
+from thermo_fd.launcher import mpi, require_compiler, world_position
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.meaning import meaning_warnings
 from thermo_fd.model.checks.resolution import resolution_warnings
@@ -25,17 +25,37 @@ _MOVE_THE_CACHE = "Set XDG_CACHE_HOME to a folder that can be written, on a disk
 
 
 class Job:
+    """One call of a command. It owns its folder until the `with` block that it is used in ends."""
+
     def __init__(self, command: str, case: Case, out: Folder = None, overwrite: bool = False, comm: Any = None) -> None:
         require_type(out, (str, os.PathLike, type(None)), "out", "the path of a folder")
         self.folder, self._case, self._comm = None if out is None else Path(out), case, comm
         if comm is not None or case.mesh.comm is not None:
             self._comm = self.comm
-        if self.folder:
-            results.claim(self.folder, overwrite)
         self.result = Result(results.new_summary(command, case))
         for name, curve in case.vocabulary.curves.items():
             self.result.doubt(Doubt(Kind.DATA, f"curves.{name}.file", remark) for remark in curve.remarks)
         self._announced: set[str] = set()
+        self._ownership = self._claim(self.folder, overwrite) if self.folder else ExitStack()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._ownership.close()
+
+    def _claim(self, folder: Path, overwrite: bool) -> ExitStack:
+        """The first rank owns the folder, and a refusal reaches every rank."""
+        comm = mpi().COMM_WORLD if self._comm is None and world_position()[1] > 1 else self._comm
+        ownership, refusal = ExitStack(), None
+        if comm is None or comm.rank == 0:
+            try:
+                ownership = results.claim(folder, overwrite)
+            except InputError as error:
+                refusal = error
+        if refusal := refusal if comm is None else comm.bcast(refusal):
+            raise refusal
+        return ownership
 
     def inspect(self, case: Case, values: Mapping[str, float] | None = None, varied: Sequence[str] = ()) -> None:
         """The checks that need no solve. A resolution that is still to be chosen is checked when it has been."""

@@ -1,5 +1,7 @@
 """A result's folder: claiming it, writing it and reading it back."""
 
+import contextlib
+import fcntl
 import json
 import os
 import platform
@@ -8,7 +10,7 @@ import tempfile
 from collections.abc import Callable, Mapping
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -20,6 +22,7 @@ from thermo_fd.results.record import Record
 from thermo_fd.version import VERSION
 
 FORMAT = 1
+_LOCK = ".thermo_fd.lock"
 _PACKAGES = ("firedrake", "pyadjoint-ad", "petsc4py", "fenics-ufl", "chaospy", "numpy", "scipy")
 _OWN_FILE = re.compile(r"[a-z_0-9]+\.(png|svg|pdf|csv|npz|html)")
 
@@ -46,15 +49,38 @@ def _earlier(folder: Path) -> dict[str, Any]:
         return {"status": "done"}
 
 
-def claim(folder: Path, overwrite: bool) -> None:
-    """Find out now, not after the computation, whether the result can be written."""
-    try:
+def _lock(path: Path) -> BinaryIO:
+    """The file, open and locked, or BlockingIOError. The system frees the lock when the process ends in any way."""
+    while True:
+        stream = path.open("ab")
+        try:
+            fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            stream.close()
+            raise
+        except OSError:  # some file systems of clusters have no locks, and must still be usable
+            return stream
+        with contextlib.suppress(FileNotFoundError):
+            if os.path.samestat(os.fstat(stream.fileno()), path.stat()):
+                return stream
+        stream.close()  # its last owner has removed it meanwhile
+
+
+def claim(folder: Path, overwrite: bool) -> contextlib.ExitStack:
+    """Own the folder until the returned stack is closed. It is refused now if the result could not be written."""
+    with contextlib.ExitStack() as ownership:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            ownership.enter_context(_lock(folder / _LOCK))
+            ownership.callback((folder / _LOCK).unlink, missing_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except BlockingIOError:
+            raise InputError(f"--out: {folder} is in use by another command. Choose another folder, or wait.") from None
+        except OSError as error:
+            raise InputError(f"--out: cannot write to {folder}: {error.strerror}.") from None
         if not overwrite and _earlier(folder).get("status") == "done":
             raise InputError(f"--out: {folder} already holds a result. Choose another folder, or pass --overwrite.")
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise InputError(f"--out: cannot write to {folder}: {error.strerror}.") from None
+        return ownership.pop_all()
 
 
 def _write_numbers(result: Record, folder: Path) -> list[str]:
