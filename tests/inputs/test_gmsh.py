@@ -95,3 +95,12 @@ def test_format_2_that_contradicts_itself_is_refused(tmp_path, count, third, cau
     (tmp_path / "line.msh").write_text(f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n{nodes}{cells}")
     with pytest.raises(InputError, match=f"damaged.*{cause}"):
         on("", mesh__file=tmp_path / "line.msh")
+
+
+def test_a_section_that_comes_again_with_other_cells_is_refused(tmp_path):
+    nodes = "$Nodes\n6\n1 0 0 0\n2 1 0 0\n3 2 0 0\n4 0 1 0\n5 1 1 0\n6 2 1 0\n$EndNodes\n"
+    halves = ("1 2 2 1 1 1 2 5\n2 2 2 1 1 1 5 4", "3 2 2 2 2 2 3 6\n4 2 2 2 2 2 6 5")
+    cells = "".join(f"$Elements\n2\n{half}\n$EndElements\n" for half in halves)
+    (tmp_path / "m.msh").write_text(f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n{nodes}{cells}")
+    with pytest.raises(InputError, match=r"2 \$Elements sections, so open it in Gmsh"):
+        on("", mesh={"file": tmp_path / "m.msh"})

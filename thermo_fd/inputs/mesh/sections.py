@@ -75,12 +75,19 @@ class _Numbers:
         return self.take("int", self.one("size")).tolist()
 
 
+def _sections(raw: bytes, name: str) -> Iterator[bytes]:
+    for opening in re.finditer(rb"\$%b[ \t]*\r?\n" % name.encode(), raw):
+        if (end := raw.find(b"$End" + name.encode(), opening.end())) < 0:
+            raise ValueError(f"${name} is not closed")
+        yield raw[opening.end() : end]
+
+
 def _section(raw: bytes, name: str) -> bytes | None:
-    if not (opening := re.search(rb"\$%b[ \t]*\r?\n" % name.encode(), raw)):
-        return None
-    if (end := raw.find(b"$End" + name.encode(), opening.end())) < 0:
-        raise ValueError(f"${name} is not closed")
-    return raw[opening.end() : end]
+    """The body of a section. The format lets it come again, which is read only if it is the same."""
+    bodies = list(_sections(raw, name))
+    if any(body != bodies[0] for body in bodies[1:]):
+        raise ValueError(f"it has {len(bodies)} ${name} sections, so open it in Gmsh and save it again")
+    return bodies[0] if bodies else None
 
 
 def _entity_groups(numbers: _Numbers, partitioned: bool) -> dict[tuple[int, int], tuple[int, ...]]:
@@ -271,7 +278,7 @@ def parse_msh(raw: bytes) -> Content:
             found = _read_version_4(raw, mode == b"1", int(size_bytes))
         else:
             found = _read_version_2(raw, mode == b"1") if version.startswith(b"2") else _read_with_meshio(raw)
-    listed = re.findall(rb'(\d+)\s+-?(\d+)\s+"([^"\n]*)"', _section(raw, "PhysicalNames") or b"")
+    listed = re.findall(rb'(\d+)\s+-?(\d+)\s+"([^"\n]*)"', b"".join(_sections(raw, "PhysicalNames")))
     names = {(int(dimension), int(tag)): name.decode(errors="replace") for dimension, tag, name in listed}
     return Content(
         points=found[0], blocks=[block for block in found[1] if len(block.nodes)], names=names, dimension=found[2]
