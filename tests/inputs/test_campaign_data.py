@@ -217,3 +217,61 @@ def test_a_filter_tells_apart_the_runs_that_by_does(csv):
 def test_two_runs_do_not_merge_into_one_joined_name(csv):
     with pytest.raises(InputError, match="line 3.*both give the name 'fine sand 1'"):
         names_in(csv("sand,run,t,c|fine sand,1,1,0.1|fine,sand 1,1,0.2"), by=["sand", "run"])
+
+
+def checked(**source):
+    source = {"by": "run", "time": "t", "measured": "c", "value": "u1", "at": [10]} | source
+    return thermo_fd.check(column(observations=[source]))
+
+
+def test_a_repeat_among_runs_numbered_with_a_hash_is_kept(csv):
+    result = checked(file=csv("run,t,c|#1,1,0.1|# pump changed, 3 min|#7,1,0.2|#7b,1,0.3|# 8,1,0.4"))
+    assert list(result["experiments"]) == ["#1", "#7", "#7b", "# 8"] and not said(result, "left out")
+    assert names_in(csv("run,t,c|%a,1,0.1|%b,1,0.2")) == ["%a", "%b"]
+
+
+@pytest.mark.parametrize("form", ["csv", "xlsx"])
+@pytest.mark.parametrize("label", ["#B", "# 2", "%5 clay", "!redo", "#8", "//x"])
+def test_a_row_that_is_taken_for_a_comment_is_reported(label, form, tmp_path):
+    frame = pd.DataFrame({"run": ["1", label, "3"], "t": [1, 1, 1], "c": [0.1, 0.2, 0.3]})
+    getattr(frame, "to_csv" if form == "csv" else "to_excel")(file := tmp_path / f"a.{form}", index=False)
+    result = checked(file=file)
+    assert list(result["experiments"]) == ["1", "3"] and said(result, "1 row marked as a comment (line 3)")
+
+
+@pytest.mark.parametrize("text", ["t,c|1,0.1|#2,0.2|3,0.3", "t c|1 0.1|# 2 0.2|3 0.3", "t;c|1;0,1|% 2;0,2|3;0,3"])
+def test_a_reading_that_is_commented_out_is_reported_and_a_remark_is_not(text, csv):
+    source = {"file": csv(f"{text}|# flow, 2|# run 2"), "time": "t", "measured": "c", "value": "u1", "at": [10]}
+    assert said(thermo_fd.check(column(observations=[source])), "1 row marked as a comment (line 3)")
+
+
+def test_the_first_label_of_a_file_with_no_header_may_have_a_hash(csv):
+    by_position = {"by": "column1", "time": "column2", "measured": "column3"}
+    assert names_in(csv("#1,1,0.1|#2,1,0.2|blank,1,0"), **by_position) == ["#1", "#2", "blank"]
+
+
+@pytest.mark.parametrize(
+    ("runs", "names"),
+    [
+        (pd.Series([2026122412000001, 2026122412000002]), ["2026122412000001", "2026122412000002"]),
+        (pd.Series([2026122412000001.0, 2026122412000002.0]), ["2026122412000001", "2026122412000002"]),
+        (np.array([2**60, 2**60 + 1]), [str(2**60), str(2**60 + 1)]),
+        (pd.Series([2**60, 2**60 + 1], dtype="Int64"), [str(2**60), str(2**60 + 1)]),
+        (pd.Series([0.1, 0.2], dtype="Float32"), ["0.1", "0.2"]),
+        (pd.Series([0.1, 0.2], dtype="float32").astype("category"), ["0.1", "0.2"]),
+        ([np.float32(0.1), np.float16(0.2)], ["0.1", "0.2"]),
+    ],
+)
+def test_a_label_in_a_frame_keeps_its_digits(runs, names):
+    assert list(checked(data={"run": runs, "t": [1, 2], "c": [0.6, 0.4]})["experiments"]) == names
+
+
+def test_a_list_of_numpy_durations_is_read_as_an_array_is():
+    data = {"run": ["a", "a"], "flow": [3, 3], "t": [np.timedelta64(90, "m"), np.timedelta64(2, "h")], "c": [0.6, 0.4]}
+    case = thermo_fd.load_case(campaign(data), {"observations.0.time_unit": "h"})
+    assert read(case)["a"][1][0].times.tolist() == [1.5, 2]
+
+
+def test_two_spellings_of_a_fraction_in_two_tables_are_joined_with_a_warning(csv):
+    case = with_more(campaign(csv("run,flow,t,c|1.1,3,2,0.1|2.0,3,2,0.1")), file=csv("run,t,c|1.10,1,0|2,1,0", "b.csv"))
+    assert len(said(result := thermo_fd.check(case), "was taken for")) == len(said(result, "'1.10'", "'1.1'")) > 0

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from thermo_fd.errors import InputError, nearest
 from thermo_fd.inputs.case.casefile import case_of, experiment, load_case
 from thermo_fd.inputs.case.curves import OWN_EXPERIMENT
-from thermo_fd.inputs.data.sheet import SAME_VALUE, SET, Layout, NoRows, Sheet, left_out, same_name
+from thermo_fd.inputs.data.sheet import SAME_VALUE, SET, Layout, NoRows, Sheet, left_out, same_name, taken_for
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.flow import check_flow
 from thermo_fd.model.checks.values import check_values
@@ -113,6 +113,7 @@ def _parts(case: Case, notes: list[str]) -> dict[str | None, list[Part]]:
         for group, name in zip(groups, names, strict=True):
             found[name := name if counts[name] == 1 else group].append(Part(source, group))
             known[name] = None
+            notes += taken_for(group, name)
         in_files.update(every)
     for source in case.settings.observations:
         if (asked := source.experiment) is not None and asked not in known:

@@ -18,6 +18,7 @@ _UNDETECTED = {"nd", "n.d.", "bdl", "bd", "lod", "<lod", "<dl", "<loq"}
 _NUMBER = re.compile(r"([<≤]?)([-+]?(?:[0-9][0-9.,]*|[.,][0-9]+))((?:[eEdD][-+]?[0-9]+)?)")
 _PLAIN = re.compile(r"[-+]?[0-9]+(\.[0-9]*)?([eE][-+]?[0-9]+)?")
 _SPACED_GROUP = re.compile(r"(?<=[0-9])[ \u00a0\u2009\u202f'’](?=[0-9]{3}(?![0-9]))")
+_EXACT_UP_TO = 2**53
 _STAND_INS = (-999, -9999, -99999)
 
 
@@ -48,7 +49,15 @@ def is_value(cell: Cell) -> bool:
 
 
 def as_written(cell: Cell) -> str:
-    return f"{cell:.15g}" if isinstance(cell, float) else cell.strip()
+    """The cell as text. A fraction loses its rounding errors, while a whole number keeps every digit."""
+    if isinstance(cell, str):
+        return cell.strip()
+    return f"{cell:.0f}" if cell.is_integer() and abs(cell) <= _EXACT_UP_TO else f"{cell:.15g}"
+
+
+def number_cell(number: float) -> Cell:
+    """A float, or the digits of a whole number that no float holds, since it may be a label."""
+    return str(number) if isinstance(number, int) and abs(number) > _EXACT_UP_TO else float(number)
 
 
 def _grouped(digits: str, mark: str) -> bool:

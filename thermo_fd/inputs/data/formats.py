@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from thermo_fd.errors import InputError, nearest
-from thermo_fd.inputs.data.cells import UNCOMPUTED, Cell
+from thermo_fd.inputs.data.cells import UNCOMPUTED, Cell, number_cell
 from thermo_fd.inputs.data.times import as_text
 from thermo_fd.inputs.text import read_text, require_file
 from thermo_fd.model import limits
@@ -54,7 +54,7 @@ def _logical_lines(text: str, first: int, last: int) -> Iterator[tuple[int, str]
 def _cell(stored: Any, written: Any, epoch: datetime.datetime) -> Cell:
     if stored.value is None:
         return UNCOMPUTED if written.data_type == "f" and stored.data_type == "n" else ""
-    return float(stored.value) if type(stored.value) in (int, float) else as_text(stored.value, epoch)
+    return number_cell(stored.value) if type(stored.value) in (int, float) else as_text(stored.value, epoch)
 
 
 def _asks_for_recalculation(archive: zipfile.ZipFile) -> bool:

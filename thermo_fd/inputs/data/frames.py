@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from thermo_fd.errors import InputError
-from thermo_fd.inputs.data.cells import Cell
+from thermo_fd.inputs.data.cells import Cell, number_cell
 from thermo_fd.model import limits
 from thermo_fd.model.settings.observations import GivenTable
 
@@ -18,8 +18,14 @@ _ABSENT = ("None", "NaT", "<NA>", "nan")
 
 
 def _cell(value: Any) -> Cell:
-    if isinstance(value, numbers.Real | np.bool_):
-        return float(value) if value == value else ""
+    if isinstance(value, np.timedelta64 | np.datetime64):
+        value = value.astype(f"{value.dtype.kind}8[us]").item()  # finer ones would turn into integers
+    elif isinstance(value, np.float32 | np.float16):
+        value = float(str(value))  # or 0.1 would name an experiment 0.100000001490116
+    elif isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, numbers.Real):
+        return number_cell(value) if value == value else ""  # type: ignore[arg-type]
     if isinstance(value, str | bytes):
         return (value if isinstance(value, str) else value.decode(errors="replace")).strip()
     if str(value) in _ABSENT:
@@ -28,11 +34,10 @@ def _cell(value: Any) -> Cell:
 
 
 def _cells(column: Any, key: str) -> tuple[Cell, ...]:
-    if isinstance(column, np.ndarray) and column.dtype.kind in "mM":
-        column = column.astype(f"{column.dtype.kind}8[us]")  # finer ones would turn into integers
-    elif str(getattr(column, "dtype", "")) == "float32":
-        column = np.asanyarray(column).astype(str).astype(float)  # or 0.1 would name an experiment 0.100000001490116
     entries = column.tolist() if hasattr(column, "tolist") else column
+    if hasattr(column, "dtype") and (array := np.asarray(column)).ndim == 1 and array.dtype.char in "efmM":
+        # Python's own types cannot hold these as they are.
+        entries = [None if entry is None else scalar for entry, scalar in zip(entries, array, strict=True)]
     if isinstance(entries, str | Mapping) or not isinstance(entries, Iterable):
         raise InputError(f"{key}: expected an array with a value for each row, but got {type(entries).__name__}.")
     entries = list(entries)

@@ -64,6 +64,13 @@ def same_name(name: str, known: Collection[str]) -> str | None:
     return equal[0] if len(equal) == 1 else None
 
 
+def taken_for(name: str, other: str) -> list[str]:
+    """A remark if `same_name` has matched two names that may have been meant to differ, such as 1.1 and 1.10."""
+    is_whole_number = len({re.sub(r"^(\d+)[.,]0*$", r"\1", spelled) for spelled in (name, other)}) == 1
+    text = f"'{name}' was taken for the experiment '{other}', which is the same number. If they are two, rename one."
+    return [] if is_whole_number else [text]
+
+
 class Layout:
     """The columns of a file that some formulas read. Each formula has a role, such as "time" or "measured".
 
@@ -184,6 +191,10 @@ class Sheet(Layout):
         self.lines = np.array([line for line, _ in rows])
         self._cells = {name: [cells[k] for _, cells in rows] for k, name in enumerate(found.names)}
         self.remarks = left_out(found.notes, "with text and no numbers")
+        self.remarks += [
+            f"{remark} If a mark is part of a label, set {data.key}.comments = false."
+            for remark in left_out(found.commented_out, "marked as a comment")
+        ]
         self.remarks += left_out(found.summaries, "with a statistic of the rows above, such as their mean")
         if data.where:
             self._filter()

@@ -14,11 +14,11 @@ from typing import Any, NamedTuple, TypeVar
 
 from thermo_fd.errors import InputError, nearest
 from thermo_fd.inputs.data.cells import Cell, as_written, is_missing, is_value, looks_numeric
+from thermo_fd.inputs.data.comments import COMMENT, is_marked, sort_marked, without_mark
 from thermo_fd.inputs.data.formats import Row, Rows, readings_of
 from thermo_fd.inputs.data.times import parse_moment
 from thermo_fd.model.settings.observations import DataFile, GivenTable
 
-_COMMENT = re.compile(r"\s*[\"']?(#(?![A-Z/0]+[!?]|N/A)|%|//|!)")
 _UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])\s*$")
 _BY_POSITION = re.compile("column([1-9][0-9]{0,3})")
 _STATISTIC = re.compile(
@@ -59,13 +59,15 @@ def once(key: Hashable, read: Callable[[], Found]) -> Found:
 class Columns:
     """The wanted cells of each data row, with its line.
 
-    The other lists have the lines that were passed over: text, summaries such as a mean, and the header again.
+    The other lists have the lines that were passed over: text, rows that are commented out, summaries such as a mean,
+    and the header again.
     """
 
     names: list[str]
     delimiter: str
     rows: list[Row] = field(default_factory=list)
     notes: list[int] = field(default_factory=list)
+    commented_out: list[int] = field(default_factory=list)
     summaries: list[int] = field(default_factory=list)
     repeated_headers: list[int] = field(default_factory=list)
 
@@ -173,13 +175,9 @@ def _positions(header: _Header, where: str) -> list[int]:
     return [columns[0] for columns in found.values()]
 
 
-def _numbered_with_a_hash(header: _Header, rows: Sequence[Row]) -> bool:
-    """Whether a first cell such as #3 names a row or a run. Where other rows start with a number, it is a comment."""
-    firsts = [str(cells[0]) for _, cells in rows if len(cells) == len(header.cells) and any(map(is_value, cells))]
-    return header.cells[0] == "#" or not any(is_value(first) for first in firsts if not first.startswith("#"))
-
-
-def _data_rows(header: _Header, rows: Sequence[Row], delimiter: str, where: str, file: Hashable) -> Columns:
+def _data_rows(
+    header: _Header, rows: Sequence[Row], delimiter: str, where: str, file: Hashable, by: Sequence[str]
+) -> Columns:
     positions, width, columns = _positions(header, where), len(header.cells), Columns(header.names, delimiter)
     data: list[Row] = []
 
@@ -187,15 +185,16 @@ def _data_rows(header: _Header, rows: Sequence[Row], delimiter: str, where: str,
         return [cells[k] if k < len(cells) else "" for k in positions]
 
     rows = [row for row in rows if row[0] > header.line]
-    hashed = any(str(cells[0])[:1] == "#" for _, cells in rows if cells) and _numbered_with_a_hash(header, rows)
+    read = [position for position, name in zip(positions, header.names, strict=True) if name not in by]
+    labelled, columns.commented_out = sort_marked(rows, header.cells, read)
     for (line, cells), (_, below) in itertools.pairwise([*rows, (0, [])]):
         filled = [cell for cell in cells if cell != ""]
         if filled and wanted(cells) == wanted(header.cells) and any(wanted(cells)):
             columns.repeated_headers += [line] * bool(data)
             continue
-        if not filled or (_COMMENT.match(str(filled[0])) and not (hashed and re.fullmatch(r"#\d+", str(cells[0])))):
+        if not filled or (is_marked(cells) and line not in labelled):
             continue
-        cells = cells[: next((k for k, c in enumerate(cells) if k >= width and _COMMENT.match(str(c))), len(cells))]
+        cells = cells[: next((k for k, c in enumerate(cells) if k >= width and COMMENT.match(str(c))), len(cells))]
         numbers = [cell for cell in wanted(cells) if is_value(cell)]
         words = [cell for cell in wanted(cells) if not is_value(cell) and not is_missing(cell)]
         units = not data and (
@@ -216,7 +215,8 @@ def _data_rows(header: _Header, rows: Sequence[Row], delimiter: str, where: str,
             _require_width((line, cells), width, delimiter, where)
             data.append((line, cells))
     if not data:
-        raise InputError(f"{where}: there are no numbers under the header on line {header.line}.")
+        but = " that are not commented out" * bool(columns.commented_out)
+        raise InputError(f"{where}: there are no numbers{but} under the header on line {header.line}.")
     first = next((k for k, cell in enumerate(header.cells) if cell != ""), 0)
     table = [(line, cells[max(0, first - 1) : width] or [""]) for line, cells in data]
     lines = tuple(line for line, _ in data)
@@ -230,11 +230,7 @@ def _data_rows(header: _Header, rows: Sequence[Row], delimiter: str, where: str,
 
 def _uncommented(cells: list[Cell], below: list[Cell]) -> list[Cell]:
     """A header may be written as a comment. But a lone # over a column of its own is that column's name."""
-    mark = _COMMENT.match(str(cells[0]))
-    if not mark or (cells[0] == "#" and len(below) >= len(cells)):
-        return cells
-    first = str(cells[0])[mark.end() :].lstrip("#%/! ")
-    return [first, *cells[1:]] if first else cells[1:]
+    return cells if cells[0] == "#" and len(below) >= len(cells) else without_mark(cells)
 
 
 def _candidates(rows: Rows, needed: Needed, least: int) -> Iterator[_Header]:
@@ -254,7 +250,8 @@ def _candidates(rows: Rows, needed: Needed, least: int) -> Iterator[_Header]:
         if positions:
             chosen = [cells[k] for k in positions if k < len(cells)]
             values = sum(map(is_value, chosen))
-            if len(chosen) == len(positions) and 2 * values > len(chosen) and not _COMMENT.match(str(cells[0])):
+            is_comment = is_marked(cells) and not len(without_mark(cells)) == len(cells) == len(below)
+            if len(chosen) == len(positions) and 2 * values > len(chosen) and not is_comment:
                 yield _Header(line - 1, [""] * len(cells), needed([]))
             elif all(f"column{k + 1}" in map(plain_name, cells) for k in positions):
                 yield _Header(line, cells, needed(cells))
@@ -309,7 +306,7 @@ def _columns_in_file(path: Path, data: DataFile, needed: Needed, where: str) -> 
 
     def under(label: str, header: _Header) -> Columns:
         rows = once((file, label), lambda: list(readings[label]()))
-        return _data_rows(header, rows, "" if workbook else label, where, (file, label))
+        return _data_rows(header, rows, "" if workbook else label, where, (file, label), data.by)
 
     tried: list[_Header] = []
     errors = []
@@ -324,7 +321,7 @@ def _columns_in_file(path: Path, data: DataFile, needed: Needed, where: str) -> 
             found = iter(sheets.items())
         for label, header in found:
             try:
-                return once((file, label, header.line, *header.names, None), partial(under, label, header))
+                return once((file, label, header.line, *header.names, data.by), partial(under, label, header))
             except InputError as error:
                 errors.append(error)
                 if not label.startswith(" "):
