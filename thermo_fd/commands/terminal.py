@@ -16,6 +16,9 @@ from thermo_fd.inputs.case.casefile import load_case, parse_toml
 from thermo_fd.inputs.case.examples import example, examples
 from thermo_fd.report.digest import as_text
 
+# The keys that hold a name, in which 1.10 is not 1.1.
+_NAMING = re.compile(r"(.*\.)?(uq|(observations|quantities|curves)\..+)\.(experiment|through|sheet|label|file|fit|by)")
+
 
 def _overrides(settings: Sequence[str]) -> dict[str, Any]:
     overrides: dict[str, Any] = {}
@@ -24,6 +27,9 @@ def _overrides(settings: Sequence[str]) -> dict[str, Any]:
         if not (key and equals and text):
             raise InputError(f"--set: expected KEY=VALUE, but got {setting[:80]!r}.")
         overrides.pop(key, None)  # the last one given is applied last
+        if _NAMING.fullmatch(key) and text[0] not in "\"'[{":
+            overrides[key] = text
+            continue
         try:
             overrides[key] = parse_toml(f"value = {text}", f"--set {key}")["value"]
         except InputError:

@@ -1,11 +1,12 @@
 """The experiments in a result: their data, their conditions and their warnings. It needs no solver."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.errors import InputError, nearest
+from thermo_fd.inputs.data.sheet import same_name, taken_for
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.meaning import meaning_warnings
 from thermo_fd.model.settings.observations import Observations
@@ -113,11 +114,21 @@ def _conditions_not_taken(case: Case, fit: Record, experiment: str) -> Iterable[
             yield Doubt(Kind.INPUTS, "uq.experiment", f"{text}{experiment} had {value:g}. Set it if that is not meant.")
 
 
+def _experiment_asked(case: Case, known: Collection[str]) -> str | None:
+    """The name in uq.experiment. A fraction with no quotes has lost its spelling, so it must fit one name alone."""
+    if (asked := case.resolved.get("uq", {}).get("experiment")) is None:
+        return None
+    if isinstance(asked, float) and len(alike := [name for name in known if same_name(name, [str(asked)])]) > 1:
+        raise InputError(f"uq.experiment: {asked} may be {' or '.join(map(repr, alike))}. Write the name in quotes.")
+    name = same_name(str(asked), known)
+    if name is None or (isinstance(asked, str) and taken_for(asked, name)):
+        raise InputError(f"uq.experiment: the fit has no experiment '{asked}'. {nearest(str(asked), known)}")
+    return name
+
+
 def for_prediction(case: Case, fit: Record) -> Record:
     """The fit with one value for each parameter: the shared ones, and those of the experiment in uq.experiment."""
-    experiment, known = case.resolved.get("uq", {}).get("experiment"), fit.summary.get("experiments", {})
-    if experiment is not None and (experiment := str(experiment)) not in known:
-        raise InputError(f"uq.experiment: the fit has no experiment '{experiment}'. {nearest(experiment, known)}")
+    experiment = _experiment_asked(case, fit.summary.get("experiments", {}))
     if experiment is None and not any("parameter" in entry for entry in fit["estimates"].values()):
         return fit
     kept = _drawn_names(case, fit["estimates"], experiment)

@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import itertools
 import os
 import tempfile
 import warnings
@@ -11,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from thermo_fd.errors import ComputationError, InputError
+from thermo_fd.errors import ComputationError, InputError, warn
 
 
 @contextlib.contextmanager
@@ -47,7 +48,12 @@ def _variables(entries: Mapping[str, Any], draws: np.ndarray) -> tuple[dict[str,
     for k, (name, entry) in enumerate(entries.items()):
         columns.setdefault(entry.get("parameter", name), {})[entry.get("experiment")] = k
     variables, dims, coords = {}, {}, dict[str, list[str]]()
+    axes = {"chain", "draw", *("experiment" for own in columns.values() if list(own) != [None])}
     for name, own in columns.items():
+        if name in axes:  # ArviZ would drop it
+            free = next(other for k in itertools.count(1) if (other := name + "_" * k) not in columns)
+            warn([f"to_arviz: ArviZ has a dimension '{name}', so the estimate of that name is called '{free}'."])
+            name = free
         variables[name] = draws[None, :, own[None] if list(own) == [None] else list(own.values())]
         if list(own) != [None]:
             labels = [experiment or "" for experiment in own]
