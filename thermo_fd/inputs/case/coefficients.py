@@ -10,6 +10,7 @@ from thermo_fd.inputs.case.schema import REQUIRED, Table, describe, formula, req
 from thermo_fd.inputs.case.sizes import read_classes
 from thermo_fd.model import limits
 from thermo_fd.model.fields import COLLOID, FREE_SHARE, HEAD, SPEED, Kind, field_names
+from thermo_fd.model.formulas.expressions import Expression
 from thermo_fd.model.geometry.given import GivenField
 from thermo_fd.model.sizes.classes import Classes
 
@@ -118,7 +119,8 @@ class Declarations:
         self._declare_by_axis("conductivity", REQUIRED)
         self._declare_by_axis("buoyancy", None)
         self._declare("water_source", self.flow, "source", None, stem="flow_source")
-        limits.require_at_most(len(list(self.wells)), limits.FAMILIES, "wells", "tables")
+        limits.require_at_most(len(list(self.wells)), limits.WELLS, "wells", "tables")
+        self._root.scope.wells = list(self.wells)
         carried = [family.name for family in self.families if family.kind != "deposit"]
         self.well_tables = {name: self.wells.table(name, ("at", "radius", "rate", *carried)) for name in self.wells}
         for name, table in self.well_tables.items():
@@ -179,7 +181,7 @@ class Declarations:
         if name in self.parameters:
             raise InputError(f"{key}: another coefficient is already the parameter '{name}'. Rename the table.")
         self.parameters[name] = number
-        return name, key
+        return Expression(name, key=key), key  # a well's name may hold any character, so it is never parsed
 
     def _read_model(self) -> None:
         self._declare("K", self.model, "K", 1)

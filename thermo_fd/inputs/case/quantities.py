@@ -103,7 +103,7 @@ def _quantity(tables: Table, name: str, dimension: int, scope: Vocabulary, famil
     if kind == "concentration" and cumulative:
         table.fail("cumulative", "for a composite sample, divide one cumulative flux by another in a formula.")
     if kind in ("flux", "concentration"):
-        return timed(read_flux(table, families, kind), through=str(table.raw("through")), per_water=kind != "flux")
+        return timed(read_flux(table, families, kind), through=table.label("through"), per_water=kind != "flux")
     if kind == "plane":
         return timed(read_flux(table, families), (read_plane(table, table.scope, dimension),), PLANE)
     if kind == "formula":

@@ -32,6 +32,8 @@ def describe(value: Any) -> str:
 
 def formula(value: Any, key: str, names: Vocabulary | Collection[str]) -> Expression:
     """A number or an expression."""
+    if isinstance(value, Expression):
+        return value
     if isinstance(value, str):
         return parse(value, names, key)
     if isinstance(value, GivenField):
@@ -59,6 +61,7 @@ class Scope:
     def __init__(self, values: Mapping[str, float] | None = None, vocabulary: Vocabulary | None = None) -> None:
         self.values, self.vocabulary = dict(values or {}), vocabulary or Vocabulary()
         self.structural: dict[str, str] = {}
+        self.wells: Collection[str] = ()
 
     def number(self, value: Any, key: str) -> float:
         expression = formula(value, key, self.vocabulary.with_names(self.values))
@@ -156,6 +159,13 @@ class Table:
         if value is not None and choices is not None and value not in choices:
             self.fail(name, f"{describe(value)} is unknown. {nearest(value, choices)}")
         return value
+
+    def label(self, name: str) -> str:
+        """The name of a wall or a well, which may be written as a number where that leaves no doubt."""
+        value = self.raw(name)
+        if isinstance(value, float) and any(re.fullmatch(rf"{re.escape(str(value))}0+", n) for n in self.scope.wells):
+            self.fail(name, f"a name is text, and {value} may have lost a zero. Write it in quotes.")
+        return str(value)
 
     def names(self, name: str) -> tuple[str, ...] | None:
         value = self.raw(name, None)

@@ -5,6 +5,7 @@ A table of the case counts unless it is listed here, and so does its order. So a
 
 import hashlib
 from collections.abc import Iterator, Mapping
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,7 @@ def fingerprint(case: Case, *extras: Any) -> str:
         _mesh_content(case.mesh),
         [(name, curves[name].stepwise, curves[name].knots, curves[name].values) for name in sorted(curves)],
         # An analysis may change these in a case that is already read.
-        [case.time.step, case.time.subdivisions, case.time.scheme, case.time.grading, case.averaged_jumps],
+        [astuple(case.time), case.classes.sizes, case.averaged_jumps],
         # The default quantities are in no table.
         [repr(case.quantities), quantity_options(case)],
         [node.curve.name for quantity in case.quantities.values() for node in quantity.expression.walk() if node.curve],

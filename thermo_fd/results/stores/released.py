@@ -41,8 +41,12 @@ def _later_features(case: Case) -> dict[str, Any]:
 
 
 def _is_ambiguous(case: Case) -> bool:
-    """The rows of a state are in the order of the sites and of the solutes, which was left out."""
-    return any(len(case.resolved.get(table, ())) > 1 for table in ("sites", "solutes"))
+    """Whether work under the released fingerprint may be that of another problem."""
+    # The rows of a state are in the order of the sites and of the solutes, which was left out.
+    has_an_order = any(len(case.resolved.get(table, ())) > 1 for table in ("sites", "solutes"))
+    # The name of a well's rate was read as a formula, as in B1-deep_rate.
+    rates = (case.coefficients[well.rate][0].head for well in case.wells)
+    return has_an_order or any(rate in case.parameters and not str(rate).isidentifier() for rate in rates)
 
 
 def of_case(case: Case, *extras: Any) -> str | None:

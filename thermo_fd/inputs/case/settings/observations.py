@@ -68,7 +68,7 @@ def _observed_flux(table: Table, dimension: int | None) -> ObservedFlux | None:
     if "concentration" in table:
         for name in (name for name in ("value", "flux", "at", "to", "cumulative") if name in table):
             table.fail(name, "a concentration takes only `through`, which names a boundary or a well.")
-        return ObservedFlux(table.text("concentration"), str(table.raw("through")), False, per_water=True)
+        return ObservedFlux(table.text("concentration"), table.label("through"), False, per_water=True)
     is_flux = "flux" in table
     for name in ("value", "to", *["at"] * ("through" in table)) if is_flux else ("through", "cumulative"):
         if name in table:
@@ -78,7 +78,7 @@ def _observed_flux(table: Table, dimension: int | None) -> ObservedFlux | None:
     cumulative = "cumulative" in table and table.flag("cumulative", False)
     if "at" in table:
         return ObservedFlux(table.text("flux"), PLANE, cumulative, (read_plane(table, Scope(), dimension),))
-    return ObservedFlux(table.text("flux"), str(table.raw("through")), cumulative)
+    return ObservedFlux(table.text("flux"), table.label("through"), cumulative)
 
 
 def _observations(
