@@ -18,7 +18,7 @@ from thermo_fd.model.formulas.parser import Vocabulary
 from thermo_fd.model.geometry.given import GivenField
 from thermo_fd.model.geometry.mesh import Mesh, find_rows
 from thermo_fd.model.kernels import Aggregation, Mollifier
-from thermo_fd.model.settings.general import Settings
+from thermo_fd.model.settings.general import Settings, analysis_of
 from thermo_fd.model.sizes.classes import Classes
 from thermo_fd.model.sizes.species import Species
 
@@ -185,6 +185,7 @@ class Case:
     A coefficient given as a number is held as the name of a parameter, so `parameters` has them all.
     `coefficients` has one expression per species, or per axis for the flow, or else just one.
     `structural` names the key of each parameter that shapes the discretisation and so cannot vary.
+    `in_analyses` has each parameter that a setting of one analysis was computed from, with that key.
     `conservative` puts the coupling terms inside the divergence. `stabilised` adds streamline upwinding.
     `averaged_jumps` has the solver take each jump in space as a ramp one cell wide.
     A `vessel` is well mixed: its mesh is one closed cell of unit volume.
@@ -198,6 +199,7 @@ class Case:
 
     parameters: Mapping[str, float]
     structural: Mapping[str, str]
+    in_analyses: Sequence[tuple[str, str]] = field(repr=False)
     mesh: Mesh = field(repr=False)
     time: Time
     species: int
@@ -429,6 +431,14 @@ class Case:
                     f"{key}: '{name}' sets {self.structural[name]}, which is fixed while a case is solved. "
                     f"Compare separate runs with --set parameters.{name}=VALUE."
                 )
+            # Its own distribution or bounds may be written in terms of its value, as in mean = "loading".
+            own = tuple(f"{table}.{name}." for table in ("uncertain", "estimate.parameters", "estimate.fields"))
+            for where in (where for used, where in self.in_analyses if used == name and not where.startswith(own)):
+                if analysis_of(where) == analysis_of(key) and not key.endswith(".set"):
+                    raise InputError(
+                        f"{key}: '{name}' sets {where}, which is fixed when the case is read. Write a number there. "
+                        f'For a value that scales with {name}, use a product such as "{name} * factor" in the model.'
+                    )
             if not self.can_couple and any(name in entry.names for role in "TF" for entry in self.coefficients[role]):
                 raise InputError(f"{key}: varying '{name}' needs the coupling term, so give mollifier.radius.")
 

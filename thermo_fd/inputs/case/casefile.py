@@ -295,6 +295,7 @@ def case_of(tables: dict[str, Any], folder: Path) -> Case:
         parameters=reader.parameters,
         mesh=mesh or _read_mesh(mesh_table, folder, len(reader.fields), chosen_later),
         structural=scope.structural,
+        in_analyses=scope.in_analyses,
         time=time,
         species=reader.species,
         vessel=vessel,

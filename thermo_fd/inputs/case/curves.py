@@ -6,20 +6,33 @@ import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from thermo_fd.errors import InputError, nearest
-from thermo_fd.inputs.case.schema import Scope, Table, describe, require_name
+from thermo_fd.inputs.case.schema import Table, describe, require_name
 from thermo_fd.inputs.case.settings.observations import FILE_KEYS, column_formula, read_data_file
 from thermo_fd.inputs.data.clock import on_one_clock, stated_origins
 from thermo_fd.inputs.data.sheet import Layout, Sheet, left_out, same_name
 from thermo_fd.inputs.data.tables import reading_once
+from thermo_fd.model import limits
 from thermo_fd.model.formulas.expressions import Curve, Origin
 from thermo_fd.model.formulas.parser import FUNCTIONS, Vocabulary
+from thermo_fd.model.formulas.separation import Terms, separated
 
 # Under this key, an experiment's merged tables have its name.
 OWN_EXPERIMENT = "(experiment)"
+
+
+class _Points(NamedTuple):
+    """A curve's points as they are in the case, the parameters in its values, their terms, and the key of those."""
+
+    knots: np.ndarray
+    values: np.ndarray
+    parameters: frozenset[str]
+    terms: Terms | None
+    key: str
 
 
 def _sheet(table: Table, folder: Path, experiment: str | None) -> Sheet:
@@ -34,11 +47,12 @@ def _sheet(table: Table, folder: Path, experiment: str | None) -> Sheet:
         if (group := names[0] if experiment is None else same_name(experiment, names)) is None:
             table.fail("by", f"no row of {data.file} has the value '{experiment}'. {nearest(str(experiment), names)}")
     sheet = Sheet(*layout, group=group)
-    table.scope.structural |= dict.fromkeys(sheet.parameters_used, table.path)
+    for role, key in (("time", "x"), *[("where", "where")] * bool(data.where)):
+        table.scope.fix(sheet.parameters_in(role), table.key(key))
     return sheet
 
 
-def _points_in_file(sheet: Sheet) -> np.ndarray:
+def _points_in_file(sheet: Sheet) -> _Points:
     x, y = sheet.evaluate("time"), sheet.evaluate("measured")
     sheet.require(~sheet.below, "a curve cannot hold a limit such as <0.01.", y)
     sheet.require(~sheet.undetected, "a curve cannot hold a value that was not detected. Write a number.", y)
@@ -48,21 +62,42 @@ def _points_in_file(sheet: Sheet) -> np.ndarray:
         raise InputError(
             f"{sheet.where}, line {sheet.lines[order[repeated[0] + 1]]}: x = {x[order[repeated[0]]]:g} comes twice."
         )
-    return np.column_stack([x[order], y[order]])
+    terms = sheet.terms_of("measured")
+    terms = terms and {factor: np.broadcast_to(array, len(y))[order] for factor, array in terms.items()}
+    return _Points(x[order], y[order], sheet.parameters_in("measured"), terms, "y")
 
 
-def _listed_points(table: Table) -> np.ndarray:
+def _listed_points(table: Table) -> _Points:
     points = table.raw("points")
     if not (isinstance(points, list) and points and all(isinstance(p, list) and len(p) == 2 for p in points)):
         table.fail("points", f"expected a list of pairs, such as [[0, 0], [1, 0.5]], but got {describe(points)}.")
-    found = np.array([[table.scope.number(entry, table.key("points")) for entry in point] for point in points])
-    if (backwards := np.flatnonzero(np.diff(found[:, 0]) <= 0)).size:
-        first, second = found[backwards[0] : backwards[0] + 2, 0]
+    knots = np.array([table.scope.number(x, f"{table.key('points')} (a first number)") for x, _ in points])
+    if (backwards := np.flatnonzero(np.diff(knots) <= 0)).size:
+        first, second = knots[backwards[0] : backwards[0] + 2]
         table.fail(
             "points",
             f'the first numbers must rise, but {second:g} follows {first:g}. For a jump, use interpolation = "step".',
         )
-    return found
+    values, formulas = zip(*(table.scope.with_formula(y, table.key("points")) for _, y in points), strict=True)
+    parameters, terms = frozenset().union(*(formula.names for formula in formulas)), Terms()
+    for row, formula in enumerate(formulas if parameters else ()):
+        for factor, number in (separated(formula, parameters, {}) or {}).items():
+            if len(terms) <= limits.CURVE_TERMS:
+                terms.setdefault(factor, np.zeros(len(knots)))[row] = number
+    return _Points(knots, np.array(values), parameters, terms, "points")
+
+
+def _curve(name: str, table: Table, points: _Points) -> Curve:
+    """Its values follow their parameters if they are a short sum of terms. If not, those parameters are fixed."""
+    stepwise = table.text("interpolation", "linear", ("linear", "step")) == "step"
+    curve = Curve(name=name, knots=points.knots, values=points.values, stepwise=stepwise)
+    if not points.parameters:
+        return curve
+    if points.terms is None or len(points.terms) > limits.CURVE_TERMS:
+        table.scope.fix(points.parameters, table.key(points.key))
+        return curve
+    terms = tuple((factor, replace(curve, values=values)) for factor, values in points.terms.items())
+    return replace(curve, parameters=points.parameters, terms=terms)
 
 
 def _table(curves: Table, name: str) -> Table:
@@ -96,7 +131,7 @@ def _origins_in_observations(root: Table, folder: Path) -> Iterator[Origin]:
 def _length_of_run(root: Table) -> float:
     """Infinite if it needs the definitions, which are read after the curves."""
     with contextlib.suppress(InputError):
-        return Table(root.peek("time"), "time", None, Scope(root.scope.values)).number("end")
+        return Table(root.peek("time"), "time", None, root.scope).number("end")
     return math.inf
 
 
@@ -132,9 +167,7 @@ def read_curves(root: Table, folder: Path) -> dict[str, Curve]:
     timed = _on_one_clock(root, sheets, folder)
     sheets |= timed
     for name, table in tables.items():
-        knots, values = (_points_in_file(sheets[name]) if name in sheets else _listed_points(table)).T
-        stepwise = table.text("interpolation", "linear", ("linear", "step")) == "step"
-        found[name] = Curve(name=name, knots=knots.copy(), values=values.copy(), stepwise=stepwise)
+        found[name] = _curve(name, table, _points_in_file(sheets[name]) if name in sheets else _listed_points(table))
         if name in sheets:
             remarks = tuple(f"{table.path}.file: {remark}" for remark in dict.fromkeys(sheets[name].remarks))
             found[name] = replace(found[name], remarks=remarks, origin=timed[name].origin if name in timed else None)

@@ -105,7 +105,7 @@ def _quantity(tables: Table, name: str, dimension: int, scope: Vocabulary, famil
     if kind in ("flux", "concentration"):
         return timed(read_flux(table, families, kind), through=table.label("through"), per_water=kind != "flux")
     if kind == "plane":
-        return timed(read_flux(table, families), (read_plane(table, table.scope, dimension),), PLANE)
+        return timed(read_flux(table, families), (read_plane(table, dimension),), PLANE)
     if kind == "formula":
         expression, operands = _formula(tables, table, name)
         return timed(expression, operands=operands)

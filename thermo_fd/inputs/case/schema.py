@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -12,6 +11,7 @@ from thermo_fd.errors import InputError, nearest
 from thermo_fd.model.formulas.expressions import Expression
 from thermo_fd.model.formulas.parser import Vocabulary, parse
 from thermo_fd.model.geometry.given import GivenField
+from thermo_fd.model.settings.general import analysis_of
 
 REQUIRED: Any = object()
 # For these keys, the nearest name in the wrong table would mislead.
@@ -56,20 +56,40 @@ def require_name(table: Table, name: str) -> None:
 
 
 class Scope:
-    """The parameters that a fixed number may use, and the key that each one was used for."""
+    """Turns a formula into a number, which nothing else does while a case is read.
+
+    A name that is read in this way cannot vary afterwards, so it is recorded with its key: in `in_analyses` if only
+    one analysis reads that key, and else in `structural`.
+    """
 
     def __init__(self, values: Mapping[str, float] | None = None, vocabulary: Vocabulary | None = None) -> None:
         self.values, self.vocabulary = dict(values or {}), vocabulary or Vocabulary()
         self.structural: dict[str, str] = {}
+        self.in_analyses: list[tuple[str, str]] = []
         self.wells: Collection[str] = ()
 
+    def fix(self, names: Collection[str], key: str) -> None:
+        if analysis_of(key):
+            self.in_analyses += [(name, key) for name in sorted(names)]
+        else:
+            self.structural |= dict.fromkeys(sorted(names), key)
+
+    def formula(self, value: Any, key: str) -> Expression:
+        return formula(value, key, self.vocabulary.with_names(self.values))
+
+    def _value(self, expression: Expression, written: Any) -> float:
+        if not math.isfinite(number := float(expression.evaluate(self.values))):
+            raise InputError(f"{expression.key}: {describe(written)} is undefined or infinite.")
+        return number
+
     def number(self, value: Any, key: str) -> float:
-        expression = formula(value, key, self.vocabulary.with_names(self.values))
-        self.structural |= dict.fromkeys(expression.names, key)
-        result = float(expression.evaluate(self.values))
-        if not math.isfinite(result):
-            raise InputError(f"{key}: {describe(value)} is undefined or infinite.")
-        return result
+        expression = self.formula(value, key)
+        self.fix(expression.names, key)
+        return self._value(expression, value)
+
+    def with_formula(self, value: Any, key: str) -> tuple[float, Expression]:
+        """A number, and its formula. The caller must keep that formula, or `fix` its names."""
+        return self._value(expression := self.formula(value, key), value), expression
 
 
 class Table:
@@ -89,11 +109,6 @@ class Table:
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._data)
-
-    def with_scope(self, scope: Scope) -> Table:
-        other = copy.copy(self)
-        other.scope = scope
-        return other
 
     def key(self, name: str) -> str:
         return f"{self.path}.{name}" if self.path else name

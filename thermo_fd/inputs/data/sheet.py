@@ -23,6 +23,7 @@ from thermo_fd.inputs.data.timeline import Timeline
 from thermo_fd.inputs.data.times import SECONDS, TimeColumn, parse_moment, spelled
 from thermo_fd.model.formulas.expressions import Expression, Origin
 from thermo_fd.model.formulas.parser import Vocabulary, parse, text_test
+from thermo_fd.model.formulas.separation import Terms, separated
 from thermo_fd.model.settings.observations import DataFile
 
 _TEXT_TEST = text_test("", "")
@@ -100,7 +101,9 @@ class Layout:
 
     def _parse(self, role: str) -> Expression | InputError:
         try:
-            anything = Vocabulary(None, curves=self._vocabulary.curves, comparisons=role == "where")
+            # A column may have the name of a parameter in a curve, so here each curve is just its numbers.
+            curves = {name: replace(curve, terms=()) for name, curve in self._vocabulary.curves.items()}
+            anything = Vocabulary(None, curves=curves, comparisons=role == "where")
             return parse(self._formulas[role], anything, self._keys[role])
         except InputError as error:
             return error
@@ -216,11 +219,13 @@ class Sheet(Layout):
         return self._expression(role, list(self._cells))
 
     def parameters_in(self, role: str) -> frozenset[str]:
-        return self._role(role).names.difference(self._cells).intersection(self._parameters)
+        formula = self._role(role)
+        in_curves = (node.curve.parameters for node in formula.walk() if node.curve)
+        return formula.names.difference(self._cells).intersection(self._parameters).union(*in_curves)
 
-    @property
-    def parameters_used(self) -> set[str]:
-        return {name for role in self._formulas for name in self.parameters_in(role)}
+    def terms_of(self, role: str) -> Terms | None:
+        """A role's values as formulas in the parameters, each times an array, or None if they have no such form."""
+        return separated(self._role(role), self.parameters_in(role), self._columns)
 
     def _place(self, row: int, name: str) -> str:
         return f"{self.where}, line {self.lines[row]}, column {name}"

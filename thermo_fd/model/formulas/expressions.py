@@ -105,6 +105,8 @@ class Curve:
     """A tabulated function, constant past its ends. If `stepwise`, each value holds until the next knot.
 
     One that comes from a file has the `origin` of its clock times or dates, and `remarks` on how it was read.
+    If its values use `parameters`, `values` holds them as they are in the case, and the curve is the sum of its
+    `terms`: each is a formula in the parameters, times a curve of numbers.
     """
 
     name: str
@@ -113,6 +115,8 @@ class Curve:
     stepwise: bool
     origin: Origin | None = None
     remarks: tuple[str, ...] = ()
+    parameters: frozenset[str] = frozenset()
+    terms: tuple[tuple[Expression, Curve], ...] = ()
 
     def __call__(self, argument: Any) -> Any:
         if not self.stepwise:

@@ -91,6 +91,12 @@ def _balanced(head: str, terms: list[Expression]) -> Expression:
     return terms[0] if len(terms) == 1 else call(head, _balanced(head, terms[:middle]), _balanced(head, terms[middle:]))
 
 
+def _curve_at(curve: Curve, argument: Expression) -> Expression:
+    if not curve.terms:
+        return Expression("curve", (argument,), curve=curve)
+    return _balanced("+", [call("*", factor, _curve_at(basis, argument)) for factor, basis in curve.terms])
+
+
 class _Parser:
     def __init__(self, text: str, known: Vocabulary, key: str) -> None:
         self.text, self.known, self.key = text, known, key
@@ -234,7 +240,7 @@ class _Parser:
         if name in self.known.curves:
             argument = self.sum()
             self.close()
-            return Expression("curve", (argument,), curve=self.known.curves[name])
+            return _curve_at(self.known.curves[name], argument)
         if name == "region":
             return self.region()
         if name == SUM and self.known.species:

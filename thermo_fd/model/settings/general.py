@@ -7,6 +7,14 @@ from thermo_fd.model.settings.estimate import EstimateSettings
 from thermo_fd.model.settings.observations import ObservationSource
 from thermo_fd.model.settings.uq import PlanSettings, UqSettings
 
+# The tables that only one analysis reads.
+_ANALYSES = {"uncertain": "uq", "uq": "uq", "plan": "uq", "estimate": "estimate", "observations": "estimate"}
+
+
+def analysis_of(key: str) -> str | None:
+    """The analysis that reads this dotted key, or None if any solve may."""
+    return _ANALYSES.get(key.partition(".")[0])
+
 
 @dataclass(frozen=True)
 class SolverSettings:

@@ -12,6 +12,7 @@ import numpy as np
 
 from thermo_fd.inputs.case.settings.general import SETTINGS_TABLES
 from thermo_fd.model.case import Case
+from thermo_fd.model.formulas.expressions import Curve
 from thermo_fd.model.geometry.mesh import Mesh
 from thermo_fd.model.releases import corrections, quantity_options
 
@@ -47,6 +48,10 @@ def _mesh_content(mesh: Mesh) -> list[Any]:
     return [mesh.points, mesh.divisions or [mesh.cells, mesh.boundaries, mesh.regions, mesh.refinements]]
 
 
+def _curve_content(curve: Curve) -> list[Any]:
+    return [curve.name, curve.stepwise, curve.knots, curve.values, [(repr(f), b.values) for f, b in curve.terms]]
+
+
 def fingerprint(case: Case, *extras: Any) -> str:
     """The name of the folder for this case's stored work. `extras` has whatever else that work depends on."""
     tables = case.resolved
@@ -57,7 +62,7 @@ def fingerprint(case: Case, *extras: Any) -> str:
         sorted(tables.get("definitions", {}).items()),
         {key: value for key, value in tables["mesh"].items() if key != "file"},
         _mesh_content(case.mesh),
-        [(name, curves[name].stepwise, curves[name].knots, curves[name].values) for name in sorted(curves)],
+        [_curve_content(curves[name]) for name in sorted(curves)],
         # An analysis may change these in a case that is already read.
         [astuple(case.time), case.classes.sizes, case.averaged_jumps],
         # The default quantities are in no table.

@@ -7,6 +7,8 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from thermo_fd.model.case import Case
 from thermo_fd.model.formulas.expressions import ZERO, region_of
 from thermo_fd.model.releases import corrections, quantity_options
@@ -46,7 +48,14 @@ def _is_ambiguous(case: Case) -> bool:
     has_an_order = any(len(case.resolved.get(table, ())) > 1 for table in ("sites", "solutes"))
     # The name of a well's rate was read as a formula, as in B1-deep_rate.
     rates = (case.coefficients[well.rate][0].head for well in case.wells)
-    return has_an_order or any(rate in case.parameters and not str(rate).isidentifier() for rate in rates)
+    is_misread = any(rate in case.parameters and not str(rate).isidentifier() for rate in rates)
+    # Steps did not land where two values of a stepwise curve were equal, though their parameters differed.
+    has_other_steps = any(
+        (np.diff(basis.values)[np.diff(curve.values) == 0] != 0).any()
+        for curve in case.vocabulary.curves.values()
+        for _, basis in curve.terms * curve.stepwise
+    )
+    return has_an_order or is_misread or has_other_steps
 
 
 def of_case(case: Case, *extras: Any) -> str | None:

@@ -58,8 +58,6 @@ def _solver(root: Table) -> SolverSettings:
 
 def read_settings(root: Table, dimension: int | None, names: Vocabulary, experiments: Collection[str]) -> Settings:
     """With no `dimension`, whatever has one entry per axis is passed over."""
-    # A setting may be computed from a parameter without fixing it, as in mean = "loading".
-    root = root.with_scope(Scope(root.scope.values, root.scope.vocabulary))
     output = root.table("output", ("paraview_every", "checkpoint_seconds", "figures"))
     _check_figure_formats(output)
     sensitivity = root.table("sensitivity", ("parameters", "quantities"))

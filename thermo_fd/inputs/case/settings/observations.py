@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from thermo_fd.errors import InputError
-from thermo_fd.inputs.case.schema import Scope, Table, describe, formula
+from thermo_fd.inputs.case.schema import Table, describe, formula
 from thermo_fd.inputs.data.frames import given_table
 from thermo_fd.model import limits
 from thermo_fd.model.case import PLANE
@@ -57,11 +57,11 @@ def read_data_file(table: Table) -> DataFile:
     )
 
 
-def read_plane(table: Table, scope: Scope, dimension: int | None) -> float:
+def read_plane(table: Table, dimension: int | None) -> float:
     """Where a flux is read inside a column."""
     if dimension not in (1, None):
         table.fail("at", "a flux at a point needs a 1D column. Name a boundary or a well with `through`.")
-    return scope.number(table.per_axis("at", 1)[0], table.key("at"))
+    return table.scope.number(table.per_axis("at", 1)[0], table.key("at"))
 
 
 def _observed_flux(table: Table, dimension: int | None) -> ObservedFlux | None:
@@ -77,7 +77,7 @@ def _observed_flux(table: Table, dimension: int | None) -> ObservedFlux | None:
         return None
     cumulative = "cumulative" in table and table.flag("cumulative", False)
     if "at" in table:
-        return ObservedFlux(table.text("flux"), PLANE, cumulative, (read_plane(table, Scope(), dimension),))
+        return ObservedFlux(table.text("flux"), PLANE, cumulative, (read_plane(table, dimension),))
     return ObservedFlux(table.text("flux"), table.label("through"), cumulative)
 
 
