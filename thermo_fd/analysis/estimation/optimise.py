@@ -132,9 +132,9 @@ class Optimiser:
             residuals = [residual for residual, _ in misfit.weighted(fit.z)]
             noise = likeliest_noise(misfit.data, misfit.series, each, residuals, misfit.weighted_blocks(fit.z))
             (levels, correlations), (old_levels, old_correlations) = np.transpose(noise), np.transpose(misfit.noise)
-            if np.allclose(levels, old_levels, rtol=0.01, atol=0) and np.allclose(
-                correlations, old_correlations, atol=0.005
-            ):
+            # The first search weighs the files in their own units, which must leave no trace in the estimates.
+            is_level = np.allclose(levels, old_levels, rtol=1e-3, atol=0)
+            if is_level and np.allclose(correlations, old_correlations, atol=0.005):
                 break
             misfit.noise, self._best = noise, None
             given = self._settings.regularisation or not len(misfit.roughness)
