@@ -275,3 +275,7 @@ def test_a_list_of_numpy_durations_is_read_as_an_array_is():
 def test_two_spellings_of_a_fraction_in_two_tables_are_joined_with_a_warning(csv):
     case = with_more(campaign(csv("run,flow,t,c|1.1,3,2,0.1|2.0,3,2,0.1")), file=csv("run,t,c|1.10,1,0|2,1,0", "b.csv"))
     assert len(said(result := thermo_fd.check(case), "was taken for")) == len(said(result, "'1.10'", "'1.1'")) > 0
+
+
+def test_without_comments_every_mark_is_part_of_a_label(csv):
+    assert names_in(csv("run,t,c|1,1,0.1|#2,1,0.2|%5 clay,1,0.3|# a remark"), comments=False) == ["1", "#2", "%5 clay"]

@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from thermo_fd.commands.job import Folder, Job
@@ -26,8 +27,15 @@ def _require_jobs(jobs: int) -> None:
         raise InputError(f"--jobs: expected a whole number from 1 to 1024, but got {jobs}.")
 
 
+def _solving() -> ModuleType:
+    """The module with the work of run, sensitivity and converge. It loads the solver."""
+    from thermo_fd.commands import solving
+
+    return solving
+
+
 def check(case: CaseSource) -> Result:
-    """Validate a case and its data files, without solving.
+    """Validate a case and its data files, without _solving().
 
     Args:
         case: A Case, the path of a case file, or a dict of its tables.
@@ -81,9 +89,7 @@ def run(case: CaseSource, out: Folder = None, *, overwrite: bool = False, comm: 
     with Job("run", case, out, overwrite, comm) as job:
         job.inspect(case)
         with job.working() as result:
-            from thermo_fd.commands import solving
-
-            keeper = solving.run(job, case)
+            keeper = _solving().run(job, case)
         if keeper:
             keeper.discard()
     return result
@@ -111,9 +117,7 @@ def sensitivity(case: CaseSource, out: Folder = None, *, overwrite: bool = False
     with Job("sensitivity", case, out, overwrite, comm) as job:
         job.inspect(case, varied=parameters)
         with job.working() as result:
-            from thermo_fd.commands import solving
-
-            solving.sensitivity(job, case, parameters)
+            _solving().sensitivity(job, case, parameters)
     return result
 
 
@@ -139,9 +143,7 @@ def converge(case: CaseSource, out: Folder = None, *, overwrite: bool = False, c
     with Job("converge", case, out, overwrite, comm) as job:
         job.inspect(case)
         with job.working() as result:
-            from thermo_fd.commands import solving
-
-            solving.converge(job, case)
+            _solving().converge(job, case)
     return result
 
 

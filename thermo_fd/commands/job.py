@@ -35,6 +35,7 @@ class Job:
         self.result = Result(results.new_summary(command, case))
         for name, curve in case.vocabulary.curves.items():
             self.result.doubt(Doubt(Kind.DATA, f"curves.{name}.file", remark) for remark in curve.remarks)
+        self.result.doubt(Doubt(Kind.MEANING, "units", remark) for remark in case.units.remarks)
         self._announced: set[str] = set()
         self._ownership = self._claim(self.folder, overwrite) if self.folder else ExitStack()
 

@@ -21,6 +21,7 @@ from thermo_fd.model.kernels import Aggregation, Mollifier
 from thermo_fd.model.settings.general import Settings, analysis_of
 from thermo_fd.model.sizes.classes import Classes
 from thermo_fd.model.sizes.species import Species
+from thermo_fd.model.units import Units
 
 PerSpecies = tuple[Expression, ...]
 
@@ -219,6 +220,7 @@ class Case:
     data_error: Mapping[str, Expression] = field(repr=False)
     vocabulary: Vocabulary = field(repr=False)
     settings: Settings = field(repr=False)
+    units: Units = field(repr=False)
     written: Mapping[str, Any] = field(repr=False)
     resolved: Mapping[str, Any] = field(repr=False)
     folder: Path = field(repr=False)

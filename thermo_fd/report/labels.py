@@ -6,11 +6,16 @@ from thermo_fd.markup import Shown
 from thermo_fd.results.record import Record
 
 
+def units_of(result: Record) -> dict[str, str]:
+    """The unit of each name. The base units are a table among them."""
+    return {name: unit for name, unit in result["case"].get("units", {}).items() if isinstance(unit, str)}
+
+
 class Labels:
     """A field with no entry of its own takes the unit of its family."""
 
     def __init__(self, result: Record) -> None:
-        self._labels, self._units = (dict(result["case"].get(table, {})) for table in ("labels", "units"))
+        self._labels, self._units = dict(result["case"].get("labels", {})), units_of(result)
         for table in (self._labels, self._units):
             table |= {"time": table["t"]} if "t" in table else {}
         self.x_is_radius = bool(result["case"].get("mesh", {}).get("axisymmetric"))

@@ -11,7 +11,7 @@ from thermo_fd.files import Sheet
 from thermo_fd.markup import Shown, Table
 from thermo_fd.model.fields import COLLOID
 from thermo_fd.report.digest import digest
-from thermo_fd.report.labels import Labels
+from thermo_fd.report.labels import Labels, units_of
 from thermo_fd.results.record import Record
 
 Sheets = Iterator[tuple[str, Sheet]]
@@ -76,7 +76,7 @@ def _as_released(result: Record) -> Sheets:
             own = [result["observations"][k].get("experiment")] * is_campaign
             rows = [row + own for row in np.column_stack(columns).tolist()]
             yield f"fit_{k + 1}", Sheet(header + ["experiment"] * is_campaign, rows)
-    if units := result["case"].get("units"):
+    if units := units_of(result):
         yield "units", Sheet(["name", "unit"], list(units.items()))
 
 

@@ -11,6 +11,7 @@ from thermo_fd.doubts import Doubt, Kind
 from thermo_fd.errors import InputError
 from thermo_fd.inputs.case.casefile import case_of, load_case
 from thermo_fd.inputs.data.observations import read_experiments
+from thermo_fd.inputs.units.conversion import parse_unit
 from thermo_fd.model.case import Case
 from thermo_fd.results.campaign import for_prediction
 from thermo_fd.results.folder import load
@@ -73,6 +74,16 @@ def _require_field_draws(case: Case, fit: Record) -> None:
         require_standard_errors(fit)
 
 
+def _require_same_units(case: Case, fit: Record) -> None:
+    theirs = fit["case"].get("units", {}).get("base")
+    for name in (name for name in case.units.base if isinstance(theirs, dict) and name in theirs):
+        if not parse_unit(theirs[name]).equals(parse_unit(case.units.base[name])):
+            raise InputError(
+                f"uq.fit: its estimates have the base unit {theirs[name]} for {name}, and this case has "
+                f"{case.units.base[name]}. Give both the same [units.base]."
+            )
+
+
 def load_fit(case: Case) -> Record | None:
     """The estimate that uq.fit names."""
     if (folder := case.settings.uq.fit) is None:
@@ -86,6 +97,7 @@ def load_fit(case: Case) -> Record | None:
         raise InputError(
             f"uq.fit: {folder} does not hold a finished estimate of numbers alone, or of fields that have a prior."
         )
+    _require_same_units(case, fit)
     fit = for_prediction(case, fit)
     case.require_variable(names := [*fit["estimates"], *fit.summary.get("gaussian_fields", ())], "uq.fit")
     if "gaussian_fields" in fit:

@@ -19,6 +19,7 @@ from thermo_fd.inputs.case.quantities import read_quantities
 from thermo_fd.inputs.case.schema import REQUIRED, Scope, Table, describe, require_name
 from thermo_fd.inputs.case.settings.general import SETTINGS_TABLES, read_settings
 from thermo_fd.inputs.case.sizes import EXTRA_SIZES, VESSEL, is_vessel, says_vessel, with_vessels, without_places
+from thermo_fd.inputs.case.units import read_units, with_checked_units
 from thermo_fd.inputs.text import read_text
 from thermo_fd.model import limits
 from thermo_fd.model.case import Case, Time
@@ -174,8 +175,9 @@ def _read_parameters(root: Table) -> None:
     table = root.table("parameters", None)
     for name in table:
         require_name(table, name)
+        value = table.raw(name)
         try:
-            root.scope.values[name] = Scope().number(table.raw(name), table.key(name))
+            root.scope.values[name] = Scope().number(value, table.key(name))
         except InputError as error:
             raise InputError(f"{error} (A parameter is a number, and cannot use other names.)") from None
 
@@ -267,17 +269,17 @@ def case_of(tables: dict[str, Any], folder: Path) -> Case:
     )
     if root.raw("format", _FORMAT) != _FORMAT:
         root.fail("format", f"this release reads case files of format {_FORMAT}. Upgrade thermo_fd.")
+    scope.units = read_units(root)
     _read_parameters(root)
     mesh_table = root.table("mesh", _MESH_KEYS, required=True)
     reader = ModelReader(root, folder, vessel)
     chosen_later = "tolerance" in root.table("accuracy", None)
     time, mollifier = _read_time(root, chosen_later), read_mollifier(root)
-    for texts in (root.table("labels", None), root.table("units", None)):
-        for name in texts:
-            texts.text(name)
+    for name in (labels := root.table("labels", None)):
+        labels.text(name)
     experiments = root.table("experiments", None)
     for name in experiments:
-        Table(experiments.raw(name), experiments.key(name), _TABLES, scope)
+        Table(experiments.written(name), experiments.key(name), _TABLES, scope)
     mesh = None
     if _is_ready_made(mesh_table):
         # The dimension is in the file, so the keys are first checked as far as they can be without it.
@@ -304,21 +306,22 @@ def case_of(tables: dict[str, Any], folder: Path) -> Case:
         axisymmetric="axisymmetric" in mesh_table and mesh_table.flag("axisymmetric", False),
         quantities=quantities,
         settings=settings,
+        units=scope.units,
         written=tables,
         resolved=root.resolved,
         folder=folder,
         given={field.leaf: field for field in given_fields({k: v for k, v in tables.items() if k != "experiments"})},
         **problem,
     )
-    _check(case)
+    _check(case := with_checked_units(case, root))
     return case
 
 
 def _check_labels(case: Case) -> None:
     known = [*"txyz", *case.parameters, *case.quantities, *case.families.fields, *(f.name for f in case.families)]
     known += case.settings.estimate.derived
-    for table in ("labels", "units"):
-        for name in (name for name in case.resolved.get(table, ()) if name not in (*known, "time")):
+    for table, names in (("labels", case.resolved.get("labels", ())), ("units", case.units.labels)):
+        for name in (name for name in names if name not in (*known, "time")):
             raise InputError(
                 f"{table}.{name}: it is no coordinate, parameter, field or quantity. {nearest(name, known)}"
             )

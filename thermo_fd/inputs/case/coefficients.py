@@ -114,7 +114,7 @@ class Declarations:
 
     def _read_flow(self) -> None:
         for table, key in ((self.model, "velocity"), (self.medium, "darcy_flux")):
-            if key in table:
+            if table.peek(key) not in (None, 0):
                 table.fail(key, "give either this or [flow], which solves for it, not both.")
         self._declare_by_axis("conductivity", REQUIRED)
         self._declare_by_axis("buoyancy", None)
@@ -140,7 +140,8 @@ class Declarations:
             found["free_porosity"] = " * ".join([f"({porosity})", *set(self.derived) - {SPEED}]), key
         if "flow" not in self._root and self._root.mentions(SPEED) and not self.is_taken(SPEED):
             is_darcy = "darcy_flux" in self.medium
-            given = self.medium.peek("darcy_flux") if is_darcy else self.model.peek("velocity") or 0
+            table, name = (self.medium, "darcy_flux") if is_darcy else (self.model, "velocity")
+            given = table.scope.converted(table.peek(name), table.key(name)) or 0
             parts = [getattr(part, "leaf", part) for part in (given if isinstance(given, list) else [given])]
             squares = " + ".join(f"({part})^2" for part in parts)
             found[SPEED] = f"sqrt({squares}) * ({1 if is_darcy else porosity})", "darcy_speed"

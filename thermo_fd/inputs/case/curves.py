@@ -16,6 +16,7 @@ from thermo_fd.inputs.case.settings.observations import FILE_KEYS, column_formul
 from thermo_fd.inputs.data.clock import on_one_clock, stated_origins
 from thermo_fd.inputs.data.sheet import Layout, Sheet, left_out, same_name
 from thermo_fd.inputs.data.tables import reading_once
+from thermo_fd.inputs.units.headers import Expectation
 from thermo_fd.model import limits
 from thermo_fd.model.formulas.expressions import Curve, Origin
 from thermo_fd.model.formulas.parser import FUNCTIONS, Vocabulary
@@ -46,7 +47,9 @@ def _sheet(table: Table, folder: Path, experiment: str | None) -> Sheet:
             table.fail("by", f"line {Layout(*layout).groups[''][0][0]} of {data.file} has no value. Fill it in.")
         if (group := names[0] if experiment is None else same_name(experiment, names)) is None:
             table.fail("by", f"no row of {data.file} has the value '{experiment}'. {nearest(str(experiment), names)}")
-    sheet = Sheet(*layout, group=group)
+    # Nothing says what a curve's columns measure, so each is compared with every label of its dimension.
+    expected = dict.fromkeys(formulas, Expectation(None, list(table.scope.units.labels.values()), is_certain=False))
+    sheet = Sheet(*layout, group=group, units=table.scope.units, expected=expected)
     for role, key in (("time", "x"), *[("where", "where")] * bool(data.where)):
         table.scope.fix(sheet.parameters_in(role), table.key(key))
     return sheet
@@ -115,9 +118,9 @@ def _table(curves: Table, name: str) -> Table:
 def _origins_in_observations(root: Table, folder: Path) -> Iterator[Origin]:
     """Those that this experiment's data state. What is wrong with the data is said when they are read for a fit."""
     entries = root.peek("observations")
-    for entry in entries if isinstance(entries, list) else ():
+    for number, entry in enumerate(entries if isinstance(entries, list) else ()):
         with contextlib.suppress(InputError):
-            table = Table(entry, "observations", None, root.scope)
+            table = Table(entry, f"observations.{number}", None, root.scope)
             if "time_origin" in table and ("by" in table or table.peek("experiment") == root.peek(OWN_EXPERIMENT)):
                 formulas = {"time": column_formula(table, "time")}
                 layout, own = (
@@ -125,7 +128,7 @@ def _origins_in_observations(root: Table, folder: Path) -> Iterator[Origin]:
                     root.peek(OWN_EXPERIMENT),
                 )
                 group = same_name(own, Layout(*layout).groups) if own and "by" in table else None
-                yield from stated_origins([Sheet(*layout, group=group)])
+                yield from stated_origins([Sheet(*layout, group=group, units=root.scope.units)])
 
 
 def _length_of_run(root: Table) -> float:

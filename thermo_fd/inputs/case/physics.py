@@ -232,7 +232,7 @@ class ModelReader:
     def read(self, dimension: int) -> dict[str, Any]:
         """The arguments of `Case` that these tables give."""
         problem, model, medium = self.all_but_the_flow(dimension), self._declared.model, self._declared.medium
-        if "velocity" in model and "darcy_flux" in medium:
+        if model.peek("velocity") not in (None, 0) and "darcy_flux" in medium:
             medium.fail("darcy_flux", "give either this or model.velocity, which is the pore velocity, not both.")
         table, key = (medium, "darcy_flux") if "darcy_flux" in medium else (model, "velocity")
         flow = [0] * dimension if table.raw(key, 0) == 0 else table.per_axis(key, dimension)

@@ -8,10 +8,13 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NoReturn
 
 from thermo_fd.errors import InputError, nearest
+from thermo_fd.inputs.units.conversion import UnitError, has_unit, in_base_units
+from thermo_fd.inputs.units.dimensions import Stated
 from thermo_fd.model.formulas.expressions import Expression
 from thermo_fd.model.formulas.parser import Vocabulary, parse
 from thermo_fd.model.geometry.given import GivenField
 from thermo_fd.model.settings.general import analysis_of
+from thermo_fd.model.units import Units
 
 REQUIRED: Any = object()
 # For these keys, the nearest name in the wrong table would mislead.
@@ -22,6 +25,11 @@ _BELONGS_ELSEWHERE = {
     "head": "A wall takes it once the case has a [flow] table.",
     **dict.fromkeys(("deposit_volume", "heat_capacity", "heat_dispersivity"), "It belongs in [medium]."),
 }
+_LIKE_A_UNIT = re.compile(r"(?<![\w.])[\d.]+(\s+1?|\s*)/?([kcmµμun]?[mgLl]|s|min|h|d|°[CF]|%)(?![A-Za-z_(])")
+_ON_UNITS = (
+    ' A unit needs [units.base], and follows a number and a space, as in "36 1/h". '
+    "To use it in a formula, give it to a parameter."
+)
 
 
 def describe(value: Any) -> str:
@@ -35,7 +43,10 @@ def formula(value: Any, key: str, names: Vocabulary | Collection[str]) -> Expres
     if isinstance(value, Expression):
         return value
     if isinstance(value, str):
-        return parse(value, names, key)
+        try:
+            return parse(value, names, key)
+        except InputError as error:
+            raise InputError(f"{error}{_ON_UNITS * bool(_LIKE_A_UNIT.search(value[:200]))}") from None
     if isinstance(value, GivenField):
         if not (isinstance(names, Vocabulary) and names.knows(value.leaf)):
             raise InputError(f"{key}: this must be one number, so it cannot be a Function or a UFL expression.")
@@ -67,6 +78,25 @@ class Scope:
         self.structural: dict[str, str] = {}
         self.in_analyses: list[tuple[str, str]] = []
         self.wells: Collection[str] = ()
+        self.units, self.stated = Units(), list[Stated]()
+
+    def converted(self, value: Any, key: str) -> Any:
+        """With each value that has a unit as a number in the base units. Those values are recorded in `stated`."""
+        if not self.units.base:
+            return value
+        if isinstance(value, Mapping):
+            return {name: self.converted(item, f"{key}.{name}") for name, item in value.items()}
+        if isinstance(value, list):
+            return [self.converted(item, key) for item in value]
+        if not has_unit(value):
+            return value
+        try:
+            number, dimension = in_base_units(value, self.units.base)
+        except UnitError as error:
+            hint = " To use a unit in a formula, give it to a parameter." * bool(re.search(r"[*+(]", value))
+            raise InputError(f"{key}: in {value!r}, {error}{hint}") from None
+        self.stated.append(Stated(key, value, dimension))
+        return number
 
     def fix(self, names: Collection[str], key: str) -> None:
         if analysis_of(key):
@@ -123,8 +153,11 @@ class Table:
         """A value as it was written, or None. It is neither checked nor recorded."""
         return self._data.get(name)
 
-    def raw(self, name: str, default: Any = REQUIRED) -> Any:
-        """A default is recorded in `resolved`, and so in fingerprints. A key added after a release must use None."""
+    def written(self, name: str, default: Any = REQUIRED) -> Any:
+        """A value as it was written, for a key that holds names or tables.
+
+        A default is recorded in `resolved`, and so in fingerprints. A key added after a release must use None.
+        """
         value = self._data.get(name, default)
         if value is REQUIRED:
             self.fail(name, "it is required, but missing.")
@@ -132,8 +165,14 @@ class Table:
             self.resolved[name] = value
         return value
 
+    def raw(self, name: str, default: Any = REQUIRED) -> Any:
+        """A value that may hold numbers and formulas, in the base units."""
+        if (value := self.scope.converted(self.written(name, default), self.key(name))) is not None:
+            self.resolved[name] = value
+        return value
+
     def table(self, name: str, keys: Collection[str] | None, required: bool = False) -> Table:
-        child = Table(self.raw(name, REQUIRED if required else {}), self.key(name), keys, self.scope)
+        child = Table(self.written(name, REQUIRED if required else {}), self.key(name), keys, self.scope)
         self.resolved.pop(name)
         if name in self:
             self.resolved[name] = child.resolved
@@ -162,13 +201,13 @@ class Table:
         return None if value is None else self.whole(name, value, least, most)
 
     def flag(self, name: str, default: bool) -> bool:
-        value = self.raw(name, default)
+        value = self.written(name, default)
         if not isinstance(value, bool):
             self.fail(name, f"expected true or false, but got {describe(value)}.")
         return value
 
     def text(self, name: str, default: Any = REQUIRED, choices: Collection[str] | None = None) -> Any:
-        value = self.raw(name, default)
+        value = self.written(name, default)
         if value is not None and not isinstance(value, str):
             self.fail(name, f"expected text in quotes, but got {describe(value)}.")
         if value is not None and choices is not None and value not in choices:
@@ -177,13 +216,13 @@ class Table:
 
     def label(self, name: str) -> str:
         """The name of a wall or a well, which may be written as a number where that leaves no doubt."""
-        value = self.raw(name)
+        value = self.written(name)
         if isinstance(value, float) and any(re.fullmatch(rf"{re.escape(str(value))}0+", n) for n in self.scope.wells):
             self.fail(name, f"a name is text, and {value} may have lost a zero. Write it in quotes.")
         return str(value)
 
     def names(self, name: str) -> tuple[str, ...] | None:
-        value = self.raw(name, None)
+        value = self.written(name, None)
         value = [value] if isinstance(value, str) else value
         if value is not None and not (value and isinstance(value, list) and all(isinstance(n, str) for n in value)):
             self.fail(name, f"expected a list of names in quotes, but got {describe(value)}.")

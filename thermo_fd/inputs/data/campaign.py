@@ -1,5 +1,6 @@
 """The experiments of a case: which rows each one has, and the case that it is solved with."""
 
+import itertools
 import math
 import re
 from collections import Counter, defaultdict
@@ -12,10 +13,14 @@ from thermo_fd.errors import InputError, nearest
 from thermo_fd.inputs.case.casefile import case_of, experiment, load_case
 from thermo_fd.inputs.case.curves import OWN_EXPERIMENT
 from thermo_fd.inputs.data.sheet import SAME_VALUE, SET, Layout, NoRows, Sheet, left_out, same_name, taken_for
+from thermo_fd.inputs.units.dimensions import dimension_observed
+from thermo_fd.inputs.units.headers import Expectation
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.flow import check_flow
 from thermo_fd.model.checks.values import check_values
+from thermo_fd.model.formulas.expressions import COORDINATES, Expression
 from thermo_fd.model.settings.observations import ObservationSource
+from thermo_fd.model.units import LENGTH, PURE, TIME
 
 
 class Part(NamedTuple):
@@ -55,9 +60,27 @@ def _layout(case: Case, source: ObservationSource, replicate: int) -> tuple[Any,
     return source.data, case.folder, formulas, case.parameters, case.vocabulary
 
 
+def _expected(case: Case, source: ObservationSource) -> dict[str, Expectation]:
+    """The dimension and the unit that the case has for each role."""
+    units, field = case.units, case.families.owners.get(source.value_text)
+
+    def shown(*labels: str | None) -> list[str]:
+        return [label for label in labels if label][:1]
+
+    time = Expectation(TIME, shown(units.labels.get("t"), units.labels.get("time"), source.data.time_unit))
+    labels = shown(source.unit, units.labels.get(source.value_text), field and units.labels.get(field[0].name))
+    measured = Expectation(dimension_observed(case, source), labels)
+    expected = {"time": time, "until": time, "measured": measured, "std": Expectation(PURE) if source.log else measured}
+    for end, (k, axis) in itertools.product(("at", "to"), enumerate(COORDINATES)):
+        expected[f"{end}[{k}]"] = Expectation(LENGTH, shown(units.labels.get(axis), units.labels.get("x")))
+    for name in source.conditions:
+        expected[SET + name] = Expectation(units.dimension_of(Expression(name)), shown(units.labels.get(name)))
+    return expected
+
+
 def sheet_of(case: Case, source: ObservationSource, group: str | None, replicate: int = 0) -> Sheet:
     layout, key = _layout(case, source, replicate), source.data.key
-    sheet = Sheet(*layout, group=group)
+    sheet = Sheet(*layout, group=group, units=case.units, expected=_expected(case, source))
     for role in (*layout[2], *(["where"] if source.data.where else [])):
         if role.removeprefix(SET) in sheet.parameters_in(role) and role.startswith(SET):
             raise InputError(f"{key}.{role}: {source.data.file} has no column '{role.removeprefix(SET)}'.")

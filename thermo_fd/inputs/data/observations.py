@@ -13,6 +13,8 @@ from thermo_fd.inputs.data.campaign import Part, Planned, naming, plan, sheet_of
 from thermo_fd.inputs.data.clock import described, on_one_clock
 from thermo_fd.inputs.data.sheet import Sheet, left_out
 from thermo_fd.inputs.data.tables import reading_once
+from thermo_fd.inputs.units.conversion import true_label
+from thermo_fd.inputs.units.dimensions import dimension_observed
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.values import require_water
 from thermo_fd.model.settings.observations import Observations, ObservationSource, ObservedFlux
@@ -94,6 +96,11 @@ def _observations(case: Case, source: ObservationSource, sheets: Sequence[Sheet]
     order = np.lexsort((rows["measured"], rows["times"], *rows["points"].T[::-1]))
     missing = sorted({line for sheet in sheets for line in sheet.lines[~sheet.complete].tolist()})
     remarks = [*left_out(missing, "with a missing cell"), *(remark for sheet in sheets for remark in sheet.remarks)]
+    if case.units.base:
+        converted = sheets[0].conversion_of("measured")
+        dimension = (converted and converted.dimension) or dimension_observed(case, source)
+        unit, remark = true_label(source.unit, dimension, case.units) if dimension else (source.unit, None)
+        source, remarks = replace(source, unit=unit), remarks + [f"{source.data.key}.unit: {remark}"] * bool(remark)
     return Observations(
         source=source,
         label=Path(source.data.file).name,

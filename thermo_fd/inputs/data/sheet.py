@@ -21,10 +21,13 @@ from thermo_fd.inputs.data.formats import Row
 from thermo_fd.inputs.data.tables import matches, once, place_of, read_columns
 from thermo_fd.inputs.data.timeline import Timeline
 from thermo_fd.inputs.data.times import SECONDS, TimeColumn, parse_moment, spelled
+from thermo_fd.inputs.units.conversion import UnitError, parse_unit
+from thermo_fd.inputs.units.headers import Conversion, Expectation, Heading, contradiction, conversion
 from thermo_fd.model.formulas.expressions import Expression, Origin
 from thermo_fd.model.formulas.parser import Vocabulary, parse, text_test
 from thermo_fd.model.formulas.separation import Terms, separated
 from thermo_fd.model.settings.observations import DataFile
+from thermo_fd.model.units import Units
 
 _TEXT_TEST = text_test("", "")
 # The role of a formula that gives a parameter starts with this. A row that lacks its cells is still used.
@@ -33,6 +36,9 @@ SET = "set."
 SAME_VALUE = 1e-9
 # Far fewer than what counts as a missing number, since a run may well be called "none" or "Na".
 _NO_NAME = ("", "NA", "N/A", "#N/A", "NaN", "nan")
+
+# Each of these roles is in the same unit as another.
+_SHARES_UNIT = {"std": "measured", "until": "time", **{f"to[{k}]": f"at[{k}]" for k in range(3)}}
 
 
 def listed(lines: Sequence[int]) -> str:
@@ -168,11 +174,17 @@ class Sheet(Layout):
 
     `origin` is what t = 0 stands for, if the role "time" reads clock times or dates.
     `guesses_of_durations` has the remarks which say that what may be times of day was read as durations.
+    Columns are converted to the base `units`, and checked against what is `expected` of a role that is just one column.
     """
 
-    def __init__(self, *layout: Any, group: str | None = None) -> None:
+    def __init__(
+        self, *layout: Any, group: str | None, units: Units, expected: Mapping[str, Expectation] | None = None
+    ) -> None:
         super().__init__(*layout)
-        self._group = group
+        self._group, self._units, self._expected = group, units, expected or {}
+        for column, _ in (pair for pair in self._data.column_units if not matches(self._found.header, pair[0])):
+            hint = nearest(column, map(as_written, self._found.header))
+            raise InputError(f"{self._data.key}.column_units.{column}: {self._data.file} has no such column. {hint}")
         self._take_rows()
 
     def counted_from(self, origin: Origin) -> Sheet:
@@ -189,7 +201,7 @@ class Sheet(Layout):
         data, found = self._data, self._found
         self.origin: Origin | None = None
         self.guesses_of_durations: list[str] = []
-        self._origin_text = data.time_origin
+        self._origin_text, self._conversions = data.time_origin, dict[str, Conversion]()
         rows = found.rows if self._group is None else self.groups[self._group]
         self.lines = np.array([line for line, _ in rows])
         self._cells = {name: [cells[k] for _, cells in rows] for k, name in enumerate(found.names)}
@@ -214,6 +226,10 @@ class Sheet(Layout):
         self.below = np.zeros(len(self.lines), dtype=bool)
         self.undetected = self.below.copy()
         self._columns = self._read([role for role in self._formulas if role != "where" and not role.startswith(SET)])
+        for role in (role for role in self._formulas if role.startswith(SET)):
+            for name in sorted(self._role(role).names & self._cells.keys()):
+                self._converted(name)
+        self._note_missing_units()
 
     def _role(self, role: str) -> Expression:
         return self._expression(role, list(self._cells))
@@ -240,6 +256,45 @@ class Sheet(Layout):
             zip(self.lines.tolist(), map(list, zip(*self._cells.values(), strict=True)), strict=True)
         )
 
+    def _heading(self, name: str) -> Heading:
+        header = self._found.header
+        stated = (unit for column, unit in self._data.column_units if matches(header, column) == matches(header, name))
+        return self._found.headings[name]._replace(stated=next(stated, None))
+
+    def _converted(self, name: str) -> Conversion:
+        """How a column of numbers gets into the base units. What is doubtful about that joins the remarks."""
+        if name not in self._conversions:
+            roles = (role for role in self._formulas if role in self._expected and self._role(role).head == name)
+            for expected in [self._expected[role] for role in roles] or [Expectation()]:
+                self._conversions.setdefault(name, self._conversion(name, expected))
+        return self._conversions[name]
+
+    def _conversion(self, name: str, expected: Expectation) -> Conversion:
+        heading, remedy = self._heading(name), f"{self._data.key}.column_units"
+        column = f"column {heading.title or name!r}"
+        if not self._units.base:
+            self.remarks += [f"{column}: {remark}"] if (remark := contradiction(heading, expected)) else []
+            return Conversion()
+        try:
+            own = conversion(heading, expected.dimension, self._units)
+        except UnitError as error:
+            raise InputError(f"{self.where}, {column}: {error} Or give its unit in {remedy}.") from None
+        self.remarks += [f"{column}: {own.remark} Its unit may be given in {remedy}."] if own.remark else []
+        return own
+
+    def conversion_of(self, role: str) -> Conversion | None:
+        """That of a role which is just one column of numbers."""
+        return self._conversions.get(str(self._role(role).head)) if role in self._formulas else None
+
+    def _note_missing_units(self) -> None:
+        for role, other in _SHARES_UNIT.items():
+            own, its = self.conversion_of(role), self.conversion_of(other)
+            if own == Conversion() and its and its.factor != 1 and self._expected[role] == self._expected[other]:
+                self.remarks.append(
+                    f"column {self._role(role).head!r} has no unit, so it was not converted as "
+                    f"{self._role(other).head!r} was. Give its unit in its header, or in {self._data.key}.column_units."
+                )
+
     def _numbers(self, name: str, limits_allowed: bool) -> np.ndarray:
         values = np.empty(len(self.lines))
         for row, cell in enumerate(self._cells[name]):
@@ -252,7 +307,7 @@ class Sheet(Layout):
                     f"{self._place(row, name)}: only a measured value can be written as a limit, like {cell!r}."
                 )
             self.below[row] |= below
-        return values
+        return self._converted(name).applied(values)
 
     def _time_column(self, name: str) -> tuple[np.ndarray, TimeColumn] | None:
         """The rows that have a value and those values, if the column holds times and not plain numbers."""
@@ -260,7 +315,7 @@ class Sheet(Layout):
         moments = [parse_moment(self._cells[name][row]) for row in rows[:50]]
         if 2 * sum(moment is not None for moment in moments) <= len(moments):
             return None
-        if self._data.time_unit is None:
+        if self._data.time_unit is None and not self._units.base:
             raise InputError(
                 f"{self._place(rows[0], name)}: {self._cells[name][rows[0]]!r} is a duration, a clock time or a date. "
                 f'Give {self._data.key}.time_unit = "s", "min", "h" or "d": the unit of time in the case.'
@@ -297,7 +352,8 @@ class Sheet(Layout):
             )
         if timeline.origin is not None:
             self.origin = timeline.origin._replace(certain=self._data.time_origin is not None)
-        return {name: seconds / SECONDS[str(data.time_unit)] for name, seconds in timeline.seconds.items()}
+        unit = SECONDS[data.time_unit] if data.time_unit else parse_unit(self._units.base["time"]).size
+        return {name: seconds / unit for name, seconds in timeline.seconds.items()}
 
     def _read(self, roles: Sequence[str]) -> dict[str, np.ndarray]:
         names = sorted({name for role in roles for name in self._role(role).names} & self._cells.keys())

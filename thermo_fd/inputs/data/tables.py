@@ -17,9 +17,10 @@ from thermo_fd.inputs.data.cells import Cell, as_written, is_missing, is_value, 
 from thermo_fd.inputs.data.comments import COMMENT, is_marked, sort_marked, without_mark
 from thermo_fd.inputs.data.formats import Row, Rows, readings_of
 from thermo_fd.inputs.data.times import parse_moment
+from thermo_fd.inputs.units.headers import Heading, without_unit
 from thermo_fd.model.settings.observations import DataFile, GivenTable
 
-_UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])\s*$")
+_UNIT = re.compile(r"\s*(\((?:[^()]|\([^()]*\))*\)|\[[^\[\]]*\])\s*$")
 _BY_POSITION = re.compile("column([1-9][0-9]{0,3})")
 _STATISTIC = re.compile(
     r"(mean|average|avg|median|sd|s_d|std|std_?dev|st_?dev|standard_(deviation|error)|sem?|variance|var|r?sd|cv"
@@ -57,7 +58,7 @@ def once(key: Hashable, read: Callable[[], Found]) -> Found:
 
 @dataclass(eq=False)
 class Columns:
-    """The wanted cells of each data row, with its line.
+    """The wanted cells of each data row, with its line. `headings` has what stands above each column's numbers.
 
     The other lists have the lines that were passed over: text, rows that are commented out, summaries such as a mean,
     and the header again.
@@ -65,6 +66,8 @@ class Columns:
 
     names: list[str]
     delimiter: str
+    header: Sequence[Cell]
+    headings: dict[str, Heading]
     rows: list[Row] = field(default_factory=list)
     notes: list[int] = field(default_factory=list)
     commented_out: list[int] = field(default_factory=list)
@@ -90,17 +93,21 @@ def plain_name(cell: Cell) -> str:
     return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", as_written(cell)).casefold()).strip("_")
 
 
+@lru_cache(4096)
 def _spellings(cell: Cell) -> list[str]:
     """From the strictest to the loosest. A number has only one, or 2.54 would pass for 254."""
     text = as_written(cell)
-    bare = plain_name(_UNIT.sub("", text))
-    return [text] * 4 if looks_numeric(cell) else [text, plain_name(text), bare, bare.replace("_", "")]
+    bare = plain_name(_UNIT.sub("", unicodedata.normalize("NFKC", text)))
+    if looks_numeric(cell):
+        return [text] * 5
+    return [text, plain_name(text), bare, bare.replace("_", ""), plain_name(without_unit(text)).replace("_", "")]
 
 
 def matches(header: Sequence[Cell], name: str) -> list[int]:
     """The columns that a name could mean, by the strictest spelling that finds any, or else by position."""
-    wanted, spelled = [name, *[plain_name(name)] * 2, plain_name(name).replace("_", "")], list(map(_spellings, header))
-    found = ([k for k, cell in enumerate(spelled) if cell[level] == wanted[level] != ""] for level in range(4))
+    wanted = [name, *[plain_name(name)] * 2, *[plain_name(name).replace("_", "")] * 2]
+    spelled = list(map(_spellings, header))
+    found = ([k for k, cell in enumerate(spelled) if cell[level] == wanted[level] != ""] for level in range(5))
     position = _BY_POSITION.fullmatch(name)
     return next(filter(None, found), [int(position[1]) - 1] if position and int(position[1]) <= len(header) else [])
 
@@ -175,24 +182,31 @@ def _positions(header: _Header, where: str) -> list[int]:
     return [columns[0] for columns in found.values()]
 
 
+def _is_row_of_units(cells: Sequence[Cell], width: int) -> bool:
+    """Whether a comment under the header has one word for each column, and no reading."""
+    return len(cells) == width and all(len(str(c).split()) < 2 and (c == "1" or not is_value(c)) for c in cells)
+
+
 def _data_rows(
-    header: _Header, rows: Sequence[Row], delimiter: str, where: str, file: Hashable, by: Sequence[str]
+    header: _Header, rows: Sequence[Row], delimiter: str, where: str, file: Hashable, source: DataFile
 ) -> Columns:
-    positions, width, columns = _positions(header, where), len(header.cells), Columns(header.names, delimiter)
-    data: list[Row] = []
+    positions, width = _positions(header, where), len(header.cells)
+    columns, data, above = Columns(header.names, delimiter, header.cells, {}), list[Row](), [header.cells]
 
     def wanted(cells: list[Cell]) -> list[Cell]:
         return [cells[k] if k < len(cells) else "" for k in positions]
 
     rows = [row for row in rows if row[0] > header.line]
-    read = [position for position, name in zip(positions, header.names, strict=True) if name not in by]
-    labelled, columns.commented_out = sort_marked(rows, header.cells, read)
+    read = [position for position, name in zip(positions, header.names, strict=True) if name not in source.by]
+    labelled, columns.commented_out = sort_marked(rows, header.cells, read) if source.comments else (set(), [])
     for (line, cells), (_, below) in itertools.pairwise([*rows, (0, [])]):
         filled = [cell for cell in cells if cell != ""]
         if filled and wanted(cells) == wanted(header.cells) and any(wanted(cells)):
             columns.repeated_headers += [line] * bool(data)
             continue
-        if not filled or (is_marked(cells) and line not in labelled):
+        if not filled or (source.comments and is_marked(cells) and line not in labelled):
+            if filled and line == header.line + 1 and _is_row_of_units(without_mark(cells), width):
+                above.append(without_mark(cells))
             continue
         cells = cells[: next((k for k, c in enumerate(cells) if k >= width and COMMENT.match(str(c))), len(cells))]
         numbers = [cell for cell in wanted(cells) if is_value(cell)]
@@ -211,12 +225,17 @@ def _data_rows(
         beside = not delimiter and all(cell == "" for cell in wanted(cells))
         if units or remark or (delimiter.startswith(" ") and str(cells[0])[:1].isalpha() and len(cells) != width):
             columns.notes += [line] * bool(data or not units)
+            above += [cells] * bool(units and (len(filled) > 1 or len(as_written(filled[0]).split()) < 2))
         elif not beside:
             _require_width((line, cells), width, delimiter, where)
             data.append((line, cells))
     if not data:
         but = " that are not commented out" * bool(columns.commented_out)
         raise InputError(f"{where}: there are no numbers{but} under the header on line {header.line}.")
+    for name, (title, *under) in zip(header.names, zip(*map(wanted, above), strict=True), strict=True):
+        columns.headings[name] = Heading(
+            as_written(title), [as_written(cell) for cell in under if not is_missing(cell)]
+        )
     first = next((k for k, cell in enumerate(header.cells) if cell != ""), 0)
     table = [(line, cells[max(0, first - 1) : width] or [""]) for line, cells in data]
     lines = tuple(line for line, _ in data)
@@ -296,8 +315,10 @@ def _given_columns(given: GivenTable, needed: Needed, where: str) -> Columns:
     header = _Header(0, list(given.header), needed(given.header))
     for name in header.absent:
         raise InputError(f"{where}: it has no column '{name}'. {nearest(name, given.header)}")
-    wanted = [given.columns[position] for position in _positions(header, where)]
-    return Columns(header.names, "", [(k + 1, [cells[k] for cells in wanted]) for k in range(len(given.columns[0]))])
+    positions = dict(zip(header.names, _positions(header, where), strict=True))
+    rows = [(k + 1, [given.columns[own][k] for own in positions.values()]) for k in range(len(given.columns[0]))]
+    headings = {name: Heading(given.header[own]) for name, own in positions.items()}
+    return Columns(header.names, "", given.header, headings, rows)
 
 
 def _columns_in_file(path: Path, data: DataFile, needed: Needed, where: str) -> Columns:
@@ -306,7 +327,7 @@ def _columns_in_file(path: Path, data: DataFile, needed: Needed, where: str) -> 
 
     def under(label: str, header: _Header) -> Columns:
         rows = once((file, label), lambda: list(readings[label]()))
-        return _data_rows(header, rows, "" if workbook else label, where, (file, label), data.by)
+        return _data_rows(header, rows, "" if workbook else label, where, (file, label), data)
 
     tried: list[_Header] = []
     errors = []
@@ -321,7 +342,9 @@ def _columns_in_file(path: Path, data: DataFile, needed: Needed, where: str) -> 
             found = iter(sheets.items())
         for label, header in found:
             try:
-                return once((file, label, header.line, *header.names, data.by), partial(under, label, header))
+                return once(
+                    (file, label, header.line, *header.names, data.by, data.comments), partial(under, label, header)
+                )
             except InputError as error:
                 errors.append(error)
                 if not label.startswith(" "):

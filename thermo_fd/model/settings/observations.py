@@ -25,6 +25,7 @@ class DataFile:
     """A table of data, and how to read it. `key` is the table of the case that names it. `where` filters its rows.
 
     If the table is `given`, `file` is only what to call it. The columns `by` name the experiment of each row.
+    Without `comments`, a line that starts with # is a row. `column_units` has units that replace those of headers.
     """
 
     key: str
@@ -39,6 +40,8 @@ class DataFile:
     time_unit: str | None
     time_origin: str | None
     date_order: str | None
+    comments: bool
+    column_units: tuple[tuple[str, str], ...]
 
 
 @dataclass(frozen=True)

@@ -69,6 +69,7 @@ def fingerprint(case: Case, *extras: Any) -> str:
         [repr(case.quantities), quantity_options(case)],
         [node.curve.name for quantity in case.quantities.values() for node in quantity.expression.walk() if node.curve],
         sorted(case.settings.solver.petsc.items()),
+        case.units.base,
         corrections(case),
         extras,
     )

@@ -1,10 +1,12 @@
 """The [[observations]] tables, and the keys that name a data file."""
 
 from collections.abc import Collection
+from typing import Any
 
 from thermo_fd.errors import InputError
 from thermo_fd.inputs.case.schema import Table, describe, formula
 from thermo_fd.inputs.data.frames import given_table
+from thermo_fd.inputs.units.conversion import parse_unit
 from thermo_fd.model import limits
 from thermo_fd.model.case import PLANE
 from thermo_fd.model.fields import HEAD
@@ -23,9 +25,14 @@ def _as_formula(value: object, key: str) -> str:
     return value if isinstance(value, str) else repr(formula(value, key, ()).head)
 
 
+def _columns(table: Table, name: str) -> Any:
+    """No constant is measured, so there a text such as "5 cm" is the name of a column."""
+    return table.written(name) if name in ("measured", "y") else table.raw(name)
+
+
 def column_formula(table: Table, name: str) -> str:
     """A column's name, a formula over the columns, or a number."""
-    return _as_formula(table.raw(name), table.key(name))
+    return _as_formula(_columns(table, name), table.key(name))
 
 
 def _lines(table: Table) -> tuple[int, int] | None:
@@ -37,10 +44,20 @@ def _lines(table: Table) -> tuple[int, int] | None:
     return first, table.whole("lines", written[1], first, 2**63)
 
 
+def _time_unit(table: Table) -> str | None:
+    text, base = table.text("time_unit", None, ("s", "min", "h", "d")), table.scope.units.base
+    if text and base and not parse_unit(text).equals(parse_unit(base["time"])):
+        cause = f"it is the case's own unit of time, which units.base gives as {base['time']}. Leave it out."
+        table.fail("time_unit", f"{cause} The unit of a column belongs in its header, or in column_units.")
+    return text
+
+
 def read_data_file(table: Table) -> DataFile:
-    origin, is_given = table.raw("time_origin", None), "data" in table
+    origin, is_given = table.written("time_origin", None), "data" in table
     for name in (name for name in ("file", "lines", "sheet", "encoding") if is_given and name in table):
         table.fail(name, "it is for a file, so it cannot go with `data`.")
+    if list(units := table.table("column_units", None)) and not table.scope.units.base:
+        table.fail("column_units", "there is nothing to convert to. Give [units.base].")
     return DataFile(
         key=table.path,
         file=table.key("data") if is_given else table.text("file"),
@@ -51,9 +68,11 @@ def read_data_file(table: Table) -> DataFile:
         sheet=table.text("sheet", None),
         decimal=table.text("decimal", None, (".", ",")),
         encoding=table.text("encoding", None),
-        time_unit=table.text("time_unit", None, ("s", "min", "h", "d")),
+        time_unit=_time_unit(table),
         time_origin=None if origin is None else str(origin),
         date_order=table.text("date_order", None, ("dmy", "mdy", "ymd")),
+        comments="comments" not in table or table.flag("comments", True),
+        column_units=tuple((name, units.text(name)) for name in units),
     )
 
 
@@ -88,7 +107,7 @@ def _observations(
         return column_formula(table, name) if name in table else None
 
     def several(name: str) -> tuple[str, ...]:
-        entries = table.raw(name)
+        entries = _columns(table, name)
         if entries == []:
             table.fail(name, "the list is empty.")
         return tuple(
@@ -139,7 +158,7 @@ def _observations(
 def read_observations(
     root: Table, dimension: int | None, names: Vocabulary, experiments: Collection[str]
 ) -> tuple[ObservationSource, ...]:
-    entries = root.raw("observations", None) or []
+    entries = root.written("observations", None) or []
     if not isinstance(entries, list):
         raise InputError("observations: write each as [[observations]], with double brackets.")
     sources = [Table(entry, f"observations.{k}", sorted(_KEYS), root.scope) for k, entry in enumerate(entries)]

@@ -8,7 +8,7 @@ from thermo_fd.model.settings.uq import SAMPLING_METHODS, Distribution, UqSettin
 
 
 def _correlations(table: Table, uncertain: dict[str, Distribution]) -> tuple[tuple[str, str, float], ...]:
-    entries, found = table.raw("correlations", []), []
+    entries, found = table.written("correlations", []), []
     for entry in entries if isinstance(entries, list) else [None]:
         if not (isinstance(entry, list) and len(entry) == 3 and all(isinstance(name, str) for name in entry[:2])):
             table.fail("correlations", 'expected a list such as [["A1", "B1", 0.8]].')
@@ -32,7 +32,7 @@ def read_uq(root: Table, dimension: int | None) -> UqSettings:
     uncertain = {name: read_uncertain(inputs, name, dimension) for name in inputs}
     keys = [name for name in UqSettings.__dataclass_fields__ if name not in ("uncertain", "fit_draws", "joint")]
     table = root.table("uq", [*keys, "experiment"])
-    if table.raw("experiment", None) is not None and "fit" not in table:
+    if table.written("experiment", None) is not None and "fit" not in table:
         table.fail("experiment", "it picks an experiment of uq.fit, so give that too.")
     thresholds = table.table("thresholds", None)
     settings = UqSettings(
