@@ -169,9 +169,10 @@ def test_the_labs_units_give_the_fit_of_the_same_case_in_si(tmp_path):
     for result, seconds in ((thermo_fd.estimate(in_si), 1), (fit := thermo_fd.estimate(lab(), tmp_path), 60)):
         for name, entry in result["estimates"].items():
             scale = 1 if name == "exponent" else seconds
-            # In other units the noise levels start elsewhere, and they settle only to a thousandth.
-            assert entry["value"] / scale == pytest.approx(expected[name]["value"], rel=1e-4 if seconds > 1 else 1e-9)
-            assert entry["std"] / scale == pytest.approx(expected[name]["std"], rel=1e-3 if seconds > 1 else 1e-9)
+            # In other units the search takes another path, so it stops elsewhere within its tolerance.
+            margin = expected[name]["std"] * (2e-3 if seconds > 1 else 1e-8)
+            assert entry["value"] / scale == pytest.approx(expected[name]["value"], rel=0, abs=margin), name
+            assert entry["std"] / scale == pytest.approx(expected[name]["std"], rel=0, abs=margin), name
     assert list(fit.tables()["estimates"]["unit"][:3]) == ["1/min"] * 3 and not fit.warnings
     labels = {(axes.get_xlabel(), axes.get_ylabel()) for axes in fit.figures()["fits"].axes}
     assert any("(min)" in x and "(mg/L)" in y for x, y in labels), labels
