@@ -123,14 +123,21 @@ def in_base_units(value: str, base: Mapping[str, str]) -> tuple[float, Dimension
     return scaled(float(number.replace("\N{MINUS SIGN}", "-")), factor_to_base(unit, base)), unit.dimension
 
 
+def _preferred(spelled: str | None, units: Units) -> str | None:
+    """The user's own name for this base unit, such as mg/L for µg/cm³, if a label has one."""
+    if not spelled or (base := known_unit(spelled)) is None:
+        return spelled
+    named = filter(None, map(known_unit, dict.fromkeys(units.labels.values())))
+    return next((unit.text for unit in named if unit.equals(base)), spelled)
+
+
 def true_label(label: str | None, dimension: Dimension | None, units: Units) -> tuple[str | None, str | None]:
     """The unit to show for a number in the base units, and a remark if that is not the one the user gave."""
-    usual = units.spelled(dimension)
+    usual = _preferred(units.spelled(dimension), units)
     if not label or (unit := known_unit(label)) is None:
         return label or usual, None
-    if (own := units.spelled(unit.dimension) if usual is None else usual) is None or unit.equals(
-        parse_unit(own or "1")
-    ):
+    own = units.spelled(unit.dimension) if usual is None else usual
+    if own is None or (base := known_unit(own or "1")) is None or unit.equals(base):
         return label, None
     return own, (
         f"{label!r} converts nothing. Bare numbers and results are in the base units, so it is shown as "
