@@ -23,6 +23,7 @@ from thermo_fd.analysis.uncertainty.uq import Calibrated, Sampled
 from thermo_fd.errors import ComputationError
 from thermo_fd.model.case import Case
 from thermo_fd.model.evaluation import on_vertices
+from thermo_fd.model.settings.uq import UqSettings
 from thermo_fd.workbench import Values
 
 # Fewer draws cannot tell their own error.
@@ -101,7 +102,7 @@ class Sampling:
         return list(map((self._settings.thresholds or {}).get, names))
 
     def _first_worth(self, own: Level) -> float:
-        if "tolerance" in self._stated:
+        if self._settings.tolerance != UqSettings.tolerance:  # the default means the same when it is written out
             return _LEAST_WORTH
         if self._settings.joint:  # the spread of a prediction is the whole answer, and is small beside its mean
             return _AMPLE_WORTH
