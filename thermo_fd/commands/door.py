@@ -13,6 +13,7 @@ from thermo_fd.errors import InputError, ResultWarning, require_type, warn
 from thermo_fd.inputs.case.casefile import CaseSource, load_case
 from thermo_fd.inputs.data.observations import read_experiments
 from thermo_fd.launcher import world_position
+from thermo_fd.model import limits
 from thermo_fd.model.checks.scales import dimensionless_numbers
 from thermo_fd.model.timing.timegrid import TimeGrid
 from thermo_fd.results.campaign import record_data
@@ -23,8 +24,8 @@ from thermo_fd.results.record import Record
 
 
 def _require_jobs(jobs: int) -> None:
-    if not isinstance(jobs, int) or not 1 <= jobs <= 1024:
-        raise InputError(f"--jobs: expected a whole number from 1 to 1024, but got {jobs}.")
+    if not isinstance(jobs, int) or not 1 <= jobs <= limits.JOBS:
+        raise InputError(f"--jobs: expected a whole number from 1 to {limits.JOBS}, but got {jobs}.")
 
 
 def _solving() -> ModuleType:

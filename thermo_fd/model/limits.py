@@ -1,4 +1,4 @@
-"""Sizes above real use, refused before time or memory is spent on them."""
+"""Sizes above real use, refused before time or memory is spent on them. docs/case-file.md lists them all."""
 
 from thermo_fd.errors import InputError
 
@@ -13,6 +13,8 @@ ROWS = 1_000_000
 FIELD_NODES = 2_500
 CASE_BYTES = 2**20
 TABLE_BYTES = 50 * 2**20
+UNPACKED_BYTES = 4 * TABLE_BYTES
+LINE_CHARACTERS = 20_000
 MESH_BYTES = 2 * 2**30
 EXPRESSION_CHARACTERS = 50_000
 EXPRESSION_CHARACTERS_OVER_SPECIES = 500_000
@@ -21,10 +23,19 @@ EXPRESSION_PARTS = 60_000
 DEPTH_WITH_DEFINITIONS = 200
 FAMILIES = 100
 WELLS = 100
+EXPERIMENTS = 5_000
 CURVE_TERMS = 200
 GRADING = 30
+REFINEMENTS = 30
 STRETCH = 1e8
 MODES = 100
+ORDER = 20
+EFFECTIVE_DRAWS = SAMPLES // 20
+STARTS = 1_000
+EVALUATIONS = 100_000
+RANK = 10_000
+JOBS = 1_024
+RANKS_PER_SAMPLE = 1_000_000
 SEED = 2**32 - 1  # the greatest that NumPy's older generators take
 
 

@@ -221,7 +221,7 @@ def _read_mesh(table: Table, folder: Path, fields: int, chosen_later: bool) -> M
     if table.peek("shape") == VESSEL:
         table.text("shape")
         return Lattice([1.0], [1])
-    levels = table.integer("refine", 0, 0, 30)
+    levels = table.integer("refine", 0, 0, limits.REFINEMENTS)
 
     def require_small(cells: float, dimension: int, key: str) -> None:
         key = "mesh.refine" if levels and cells <= limits.CELLS else key
@@ -278,6 +278,7 @@ def case_of(tables: dict[str, Any], folder: Path) -> Case:
     for name in (labels := root.table("labels", None)):
         labels.text(name)
     experiments = root.table("experiments", None)
+    limits.require_at_most(len(list(experiments)), limits.EXPERIMENTS, "experiments", "tables")
     for name in experiments:
         Table(experiments.written(name), experiments.key(name), _TABLES, scope)
     mesh = None

@@ -15,6 +15,7 @@ from thermo_fd.inputs.case.curves import OWN_EXPERIMENT
 from thermo_fd.inputs.data.sheet import SAME_VALUE, SET, Layout, NoRows, Sheet, left_out, same_name, taken_for
 from thermo_fd.inputs.units.dimensions import dimension_observed
 from thermo_fd.inputs.units.headers import Expectation
+from thermo_fd.model import limits
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.flow import check_flow
 from thermo_fd.model.checks.values import check_values
@@ -109,6 +110,7 @@ def _groups(case: Case, source: ObservationSource, notes: list[str]) -> tuple[li
                 unnamed = sheet.lines[sheet.complete].tolist()
             elif sheet.complete.any() or any(other.complete.any() for other in replicates):
                 kept.append(group)
+                limits.require_at_most(len(kept), limits.EXPERIMENTS, f"{source.data.key}.by", "experiments")
             else:
                 notes.append(f"left out {group} in {source.data.file}, as each of its rows has a missing cell.")
     if 2 * len(unnamed) > count:
@@ -141,6 +143,7 @@ def _parts(case: Case, notes: list[str]) -> dict[str | None, list[Part]]:
     for source in case.settings.observations:
         if (asked := source.experiment) is not None and asked not in known:
             raise InputError(f"{source.data.key}.experiment: '{asked}' is unknown. {nearest(asked, known)}")
+    limits.require_at_most(len(found), limits.EXPERIMENTS, "observations", "experiments")
     if in_files:
         idle = [name for name in known if name not in found and same_name(name, in_files) is None]
         notes += [f"experiments.{name} is ignored, as no row has that name. {nearest(name, in_files)}" for name in idle]

@@ -87,7 +87,7 @@ def _sheets(path: Path, key: str, sheet: str | None) -> dict[str, list[Row]]:
     try:
         with zipfile.ZipFile(path) as archive:
             unpacked = sum(member.file_size for member in archive.infolist())
-            limits.require_at_most(unpacked, 4 * limits.TABLE_BYTES, f"{key}: {path}", "bytes once unpacked")
+            limits.require_at_most(unpacked, limits.UNPACKED_BYTES, f"{key}: {path}", "bytes once unpacked")
             stale = _asks_for_recalculation(archive)
         with path.open("rb") as first, path.open("rb") as second:
             book = openpyxl.load_workbook(first, read_only=True, data_only=True)
@@ -123,5 +123,7 @@ def readings_of(path: Path, data: DataFile) -> tuple[bool, dict[str, Rows]]:
     lines = [(number, line) for number, line in _logical_lines(text, first, last) if line.strip()]
     if data.lines and not lines:
         raise InputError(f"{data.key}.lines: {path} has nothing from line {first} to line {last}.")
-    limits.require_at_most(max((len(line) for _, line in lines), default=0), 20_000, where, "characters on a line")
+    limits.require_at_most(
+        max((len(line) for _, line in lines), default=0), limits.LINE_CHARACTERS, where, "characters on a line"
+    )
     return False, {delimiter: partial(_rows, lines, delimiter) for delimiter in _DELIMITERS}

@@ -67,7 +67,7 @@ def read_estimate(root: Table, dimension: int | None) -> EstimateSettings:
             )
     posterior, effective = (
         table.flag("posterior", False),
-        table.integer("effective_draws", 800, 50, limits.SAMPLES // 20),
+        table.integer("effective_draws", 800, 50, limits.EFFECTIVE_DRAWS),
     )
     fields = list(table.table("fields", None)) if "fields" in table else []
     on_grids = [name for name in fields if not unknowns[name].is_gaussian_field]
@@ -78,9 +78,9 @@ def read_estimate(root: Table, dimension: int | None) -> EstimateSettings:
     return EstimateSettings(
         unknowns=unknowns,
         derived=() if table.peek("derived") == [] else table.names("derived") or (),
-        starts=table.integer("starts", 1, 1, 1000),
+        starts=table.integer("starts", 1, 1, limits.STARTS),
         seed=table.integer("seed", 0, 0, limits.SEED),
-        max_evaluations=table.integer("max_evaluations", 100, 1, 10**5),
+        max_evaluations=table.integer("max_evaluations", 100, 1, limits.EVALUATIONS),
         refine=table.flag("refine", True),
         regularisation=table.number("weight", None, above=0),
         level_for_each_file=table.text("noise_levels", "shared", ("shared", "each")) == "each",
@@ -89,5 +89,5 @@ def read_estimate(root: Table, dimension: int | None) -> EstimateSettings:
         max_draws=table.integer(
             "max_draws", min(_SOLVES_TO_LEARN + 20 * effective, limits.SAMPLES), 100, limits.SAMPLES
         ),
-        max_rank=table.integer("max_rank", 500, 1, 10**4),
+        max_rank=table.integer("max_rank", 500, 1, limits.RANK),
     )
