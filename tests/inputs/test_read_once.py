@@ -71,6 +71,15 @@ def test_a_name_may_be_in_its_own_distribution_and_in_that_of_another_analysis()
     assert changed(CASE, uncertain__B1__mean="0.2 * a", estimate__parameters__a={}).variable_parameters()[0] == "a"
 
 
+def test_the_prior_of_each_experiments_value_cannot_follow_its_conditions():
+    data = {"run": ["x", "y"], "guess": [1, 2], "t": [0.1, 0.2], "c": [0.3, 0.4]}
+    prior = {"distribution": "lognormal", "median": "a", "sigma": 0.1}
+    source = DATA | {"data": data, "by": "run", "set": {"a": "guess"}}
+    case = changed(CASE, observations=[source], estimate={"parameters": {"B1": {"each": True, "prior": prior}}})
+    with pytest.raises(InputError, match="estimate.parameters.B1.prior.median: it is fixed for all experiments"):
+        thermo_fd.check(case)
+
+
 def fed(curve, **overrides):
     tables = {
         "parameters": {"a": 0.5, "b": 0.5},

@@ -243,6 +243,10 @@ def _check_starts(case: Case, own: Case, name: str | None) -> None:
                 f"experiments.{name}: it sets '{parameter}', which is estimated for all experiments together. "
                 "Give it each = true, or give this experiment a parameter of its own."
             )
+        for used, key in case.in_analyses if unknown.each else ():
+            is_its_own = key.startswith(f"estimate.parameters.{parameter}.") and used != parameter
+            if is_its_own and own.parameters.get(used, case.parameters[used]) != case.parameters[used]:
+                raise InputError(f"{key}: it is fixed for all experiments, so it cannot follow each one's '{used}'.")
         if not unknown.lower <= start <= unknown.upper:
             raise InputError(
                 f"estimate.{'fields' if unknown.nodes else 'parameters'}.{parameter}: the start, which is the case's "
