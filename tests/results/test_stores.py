@@ -92,6 +92,19 @@ def test_a_released_fingerprint_is_not_used_where_it_left_the_order_out():
     assert released.of_case(changed(COLUMN, solutes={"salt": SOLUTES["salt"]}))
 
 
+def test_a_curve_whose_values_now_vary_keeps_its_released_fingerprint():
+    tables = {
+        "parameters": {"a": 1, "b": 2},
+        "mesh": {"shape": "vessel"},
+        "time": {"end": 3, "step": 0.1, "scheme": "bdf2"},
+        "model": {"species": 1},
+        "curves": {"f": {"points": [[0, "a"], [1, "b"], [2, 0]], "interpolation": "linear"}},
+        "source": {"u": "f(t)"},
+        "quantities": {"q": {"value": "u1*f(t)"}},
+    }
+    assert released.of_case(changed(tables)) == "a25aba3d201c31d30fa2"  # as d91ce71 gives it
+
+
 def test_a_vessel_is_not_a_column_of_one_cell():
     vessel = changed(VESSEL, model__D=1)
     assert fingerprint(vessel) != fingerprint(changed(vessel, mesh=box(1)))

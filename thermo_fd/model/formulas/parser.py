@@ -91,10 +91,11 @@ def _balanced(head: str, terms: list[Expression]) -> Expression:
     return terms[0] if len(terms) == 1 else call(head, _balanced(head, terms[:middle]), _balanced(head, terms[middle:]))
 
 
-def _curve_at(curve: Curve, argument: Expression) -> Expression:
+def curve_at(curve: Curve, argument: Expression) -> Expression:
+    """The curve's value as a formula, in which the parameters of its values appear by name."""
     if not curve.terms:
         return Expression("curve", (argument,), curve=curve)
-    return _balanced("+", [call("*", factor, _curve_at(basis, argument)) for factor, basis in curve.terms])
+    return _balanced("+", [call("*", factor, curve_at(basis, argument)) for factor, basis in curve.terms])
 
 
 class _Parser:
@@ -240,7 +241,7 @@ class _Parser:
         if name in self.known.curves:
             argument = self.sum()
             self.close()
-            return _curve_at(self.known.curves[name], argument)
+            return curve_at(self.known.curves[name], argument)
         if name == "region":
             return self.region()
         if name == SUM and self.known.species:

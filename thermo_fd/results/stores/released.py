@@ -5,12 +5,14 @@ They left some things out. Where two problems could share one, it is None, and t
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from thermo_fd.model.case import Case
-from thermo_fd.model.formulas.expressions import ZERO, region_of
+from thermo_fd.model.formulas.expressions import ZERO, Expression, region_of
+from thermo_fd.model.formulas.parser import curve_at
 from thermo_fd.model.releases import corrections, quantity_options
 from thermo_fd.model.settings.observations import Observations
 from thermo_fd.model.timing.edges import all_edges, pulse_edges
@@ -19,6 +21,24 @@ from thermo_fd.results.stores.store import entry_name
 _FORMAT = 1
 _FIRST_TABLES = ("parameters", "time", "model", "mollifier", "aggregation", "initial", "source", "boundary")
 _LATER_TABLES = ("definitions", "medium", "sites", "solutes", "flow", "wells", "sizes")
+
+
+def _with_whole_curves(case: Case) -> Case:
+    """The case with each curve in a quantity as one node. The releases did not write a curve out by its terms."""
+    wholes = {basis: curve for curve in case.vocabulary.curves.values() for _, basis in curve.terms}
+
+    def whole(node: Expression) -> Expression | None:
+        last = node
+        while last.curve is None and last.head in ("+", "*") and last.arguments:
+            last = last.arguments[-1]
+        if last.curve in wholes and node == curve_at(curve := wholes[last.curve], last.arguments[0]):
+            return Expression("curve", (last.arguments[0].rewritten(whole),), node.key, curve)
+        return None
+
+    if not wholes:
+        return case
+    quantities = {name: replace(q, expression=q.expression.rewritten(whole)) for name, q in case.quantities.items()}
+    return replace(case, quantities=quantities)
 
 
 def _later_features(case: Case) -> dict[str, Any]:
@@ -62,7 +82,7 @@ def of_case(case: Case, *extras: Any) -> str | None:
     """The released fingerprint of a run's checkpoints or, with `extras`, of a sweep's samples."""
     if _is_ambiguous(case):
         return None
-    tables = [case.resolved.get(table) for table in _FIRST_TABLES]
+    case, tables = _with_whole_curves(case), [case.resolved.get(table) for table in _FIRST_TABLES]
     about = [_FORMAT, tables, list(case.boundaries), repr(case.quantities), extras]
     cells = (piece.cells for piece in case.mesh.pieces())
     walls = [case.mesh.exterior[0][wall.facets] for wall in case.walls]
