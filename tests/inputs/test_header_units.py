@@ -131,6 +131,7 @@ def test_without_base_units_a_header_that_contradicts_a_label_is_warned_of(case_
     result = thermo_fd.check(case := case_of("Time (h),Conc (g/L)|0.5,0.01", labels))
     assert said(result, "'Time (h)': it is in h, but the case says min") and said(result, "g/L", "mg/L", "units.base")
     assert (rows(case).times, rows(case).measured) == (0.5, 0.01)
+    assert said(thermo_fd.check(case_of("Time (h),conc|1.5,0.01", labels, time="time - 1")), "it is in h")
     curve = {"data": {"Time [h]": [0, 1], "Warmth (°C)": [1, 2]}, "x": "time", "y": "warmth"}
     assert len(said(thermo_fd.check(changed(case, curves__w=curve, model__A="w(t)", estimate={})), "curves.w")) == 1
     for text, keys in (("Time (minutes),Conc (µg/ml)", {}), ("Time (h),Conc (NTU)", {"time": "60 * time"})):

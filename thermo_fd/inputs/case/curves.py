@@ -14,7 +14,7 @@ from thermo_fd.errors import InputError, nearest
 from thermo_fd.inputs.case.schema import Table, describe, require_name
 from thermo_fd.inputs.case.settings.observations import FILE_KEYS, column_formula, read_data_file
 from thermo_fd.inputs.data.clock import on_one_clock, stated_origins
-from thermo_fd.inputs.data.sheet import Layout, Sheet, left_out, same_name
+from thermo_fd.inputs.data.sheet import Layout, Sheet, left_out, same_name, taken_for
 from thermo_fd.inputs.data.tables import reading_once
 from thermo_fd.inputs.units.headers import Expectation
 from thermo_fd.model import limits
@@ -50,6 +50,7 @@ def _sheet(table: Table, folder: Path, experiment: str | None) -> Sheet:
     # Nothing says what a curve's columns measure, so each is compared with every label of its dimension.
     expected = dict.fromkeys(formulas, Expectation(None, list(table.scope.units.labels.values()), is_certain=False))
     sheet = Sheet(*layout, group=group, units=table.scope.units, expected=expected)
+    sheet.remarks += taken_for(group, experiment) if group and experiment else []
     for role, key in (("time", "x"), *[("where", "where")] * bool(data.where)):
         table.scope.fix(sheet.parameters_in(role), table.key(key))
     return sheet

@@ -36,7 +36,6 @@ SET = "set."
 SAME_VALUE = 1e-9
 # Far fewer than what counts as a missing number, since a run may well be called "none" or "Na".
 _NO_NAME = ("", "NA", "N/A", "#N/A", "NaN", "nan")
-
 # Each of these roles is in the same unit as another.
 _SHARES_UNIT = {"std": "measured", "until": "time", **{f"to[{k}]": f"at[{k}]" for k in range(3)}}
 
@@ -76,6 +75,13 @@ def taken_for(name: str, other: str) -> list[str]:
     is_whole_number = len({re.sub(r"^(\d+)[.,]0*$", r"\1", spelled) for spelled in (name, other)}) == 1
     text = f"'{name}' was taken for the experiment '{other}', which is the same number. If they are two, rename one."
     return [] if is_whole_number else [text]
+
+
+def _adds(formula: Expression, name: str) -> bool:
+    """Whether the formula is this column, or has it as a term, so that the two have one unit."""
+    if not formula.arguments:
+        return formula.head == name
+    return formula.head in ("+", "negate") and any(_adds(term, name) for term in formula.arguments)
 
 
 class Layout:
@@ -174,7 +180,7 @@ class Sheet(Layout):
 
     `origin` is what t = 0 stands for, if the role "time" reads clock times or dates.
     `guesses_of_durations` has the remarks which say that what may be times of day was read as durations.
-    Columns are converted to the base `units`, and checked against what is `expected` of a role that is just one column.
+    Columns are converted to the base `units`, and checked against what is `expected` of a role that has them as terms.
     """
 
     def __init__(
@@ -264,7 +270,7 @@ class Sheet(Layout):
     def _converted(self, name: str) -> Conversion:
         """How a column of numbers gets into the base units. What is doubtful about that joins the remarks."""
         if name not in self._conversions:
-            roles = (role for role in self._formulas if role in self._expected and self._role(role).head == name)
+            roles = (role for role in self._formulas if role in self._expected and _adds(self._role(role), name))
             for expected in [self._expected[role] for role in roles] or [Expectation()]:
                 self._conversions.setdefault(name, self._conversion(name, expected))
         return self._conversions[name]
