@@ -211,8 +211,9 @@ def test_taylor_rate_of_each_parameter(everything, slopes, name):
 
 @pytest.mark.parametrize("functional", ["passed", "heat", lambda f: f["salt"] * f["strained"][1] * fd.dx])
 def test_hessians_give_third_order_remainders(everything, functional):
+    # With smaller moves, the last remainder would be under the linear solver's tolerance.
     first, second = taylor_rates(
-        everything.reduced_functional(functional, everything.case.variable_parameters()), size=0.5
+        everything.reduced_functional(functional, everything.case.variable_parameters()), size=2.0
     )
     assert first >= 1.9 and second >= 2.9
 

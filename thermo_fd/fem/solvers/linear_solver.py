@@ -228,7 +228,8 @@ class LinearSolver:
         self._rhs.scale(1 / whole)
         wanted = tolerance * (1 if self._options else _OVERSOLVED)
         # Relative, since a user's method may measure the preconditioned residual, which has other units.
-        self._ksp().setTolerances(rtol=wanted / share, atol=float(self._options.get("ksp_atol", 0)) / whole)
+        relative = wanted / share if share > wanted else 0.0  # the share is NaN once a run has blown up
+        self._ksp().setTolerances(rtol=relative, atol=float(self._options.get("ksp_atol", 0)) / whole)
         self._solve()
         if self._options:
             self._require_solved(max(_LARGEST_TRUE_RESIDUAL, 100 * self._tolerance))
