@@ -64,7 +64,7 @@ def rates():
     field = {"kappa": 1 + flowing.case.mesh.points[:, 0]}
     flow = flowing.reduced_functional("mixed", flowing.case.variable_parameters(), field)
     return np.min(
-        [taylor_rates(reduced, size=1.0), taylor_rates(other, size=2.0), taylor_rates(flow, size=0.5)], axis=0
+        [taylor_rates(reduced, size=1.0), taylor_rates(other, size=4.0), taylor_rates(flow, size=0.5)], axis=0
     )
 
 

@@ -213,7 +213,7 @@ def test_taylor_rate_of_each_parameter(everything, slopes, name):
 def test_hessians_give_third_order_remainders(everything, functional):
     # With smaller moves, the last remainder would be under the linear solver's tolerance.
     first, second = taylor_rates(
-        everything.reduced_functional(functional, everything.case.variable_parameters()), size=2.0
+        everything.reduced_functional(functional, everything.case.variable_parameters()), size=4.0
     )
     assert first >= 1.9 and second >= 2.9
 

@@ -10,6 +10,7 @@ from thermo_fd.analysis.run import mass_doubts
 from thermo_fd.analysis.run import run as find_course
 from thermo_fd.analysis.sensitivity import sensitivity as find_gradients
 from thermo_fd.commands.job import Job
+from thermo_fd.doubts import Kind
 from thermo_fd.inputs.case.casefile import with_resolution
 from thermo_fd.model.case import Case
 from thermo_fd.model.checks.resolution import resolution_warnings
@@ -38,7 +39,12 @@ def run(job: Job, case: Case) -> RunKeeper | None:
     """Returns the checkpoints, which are kept until the result is saved."""
     bench = Workbench(case := resolved(job, case), job.comm)
     is_a_copy = bench.comm.size < job.comm.size and job.comm.rank > 0  # each rank solves a vessel alone
-    keeper = RunKeeper(job.folder, bench, job.result.warn) if job.folder and not is_a_copy else None
+
+    def warn_at_once(kind: Kind, key: str, text: str) -> None:
+        job.result.warn(kind, key, text)
+        job.announce()
+
+    keeper = RunKeeper(job.folder, bench, warn_at_once) if job.folder and not is_a_copy else None
     for course in find_course(bench, keeper):
         record_course(job.result, case, course)
     if case.settings.accuracy.check:
