@@ -23,7 +23,7 @@ from thermo_fd.arrays.operations import Sparse
 from thermo_fd.arrays.stage import Stage
 from thermo_fd.errors import InputError, require_type
 from thermo_fd.fem.exchange.importing import Importer
-from thermo_fd.fem.parallel import Comm
+from thermo_fd.fem.parallel import Comm, allgather
 from thermo_fd.launcher import require_compiler
 from thermo_fd.model.case import Case, Quantity, Time
 from thermo_fd.model.checks.health import Ailment, Gauge, Health, Peaks
@@ -57,6 +57,7 @@ __all__ = [
     "Stretch",
     "Values",
     "Workbench",
+    "allgather",
     "comm_for",
     "observable_of",
     "picking",

@@ -3,11 +3,14 @@
 import chaospy
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.stats import qmc
 from support import changed, column, fault, linear_amplitudes, linear_case, said
 
 import thermo_fd
 from thermo_fd import InputError, ResultWarning
+from thermo_fd.analysis.uncertainty.marginals import Marginal
+from thermo_fd.model.settings.uq import Distribution
 
 
 def sweep(uncertain, out=None, **settings):
@@ -132,3 +135,30 @@ def test_a_distribution_of_lambdas_reaches_other_processes():
     given = chaospy.UserDistribution(cdf=lambda x: x**2, ppf=lambda q: q**0.5, lower=lambda: 0, upper=lambda: 1)
     case = linear_case(uncertain={"A1": given}, uq={"error_bound": False, "samples": 6})
     assert thermo_fd.uq(case, jobs=2)["statistics"] == thermo_fd.uq(case)["statistics"]
+
+
+def test_inputs_that_depend_on_each_other_are_refused():
+    p = chaospy.Uniform(0.1, 0.5)
+    with pytest.raises(InputError, match=r"uncertain\.B1: it depends on uncertain\.A1"):
+        sweep({"A1": p, "B1": 0.6 - p})
+    assert set(linear_case(uncertain={"A1": p, "B1": p}).settings.uq.uncertain) == {"A1", "B1"}
+
+
+def test_a_distribution_with_no_quantile_function_finds_its_stored_samples(tmp_path):
+    own = chaospy.UserDistribution(cdf=lambda x: x**2, lower=lambda: 0, upper=lambda: 1)
+    case = linear_case(uncertain={"A1": own}, uq={"error_bound": False, "samples": 8})
+    samples = [thermo_fd.uq(case, tmp_path, overwrite=True)["samples"] for _ in range(2)][-1]
+    assert samples["reused"] == 8
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        Distribution("beta", {"alpha": 480, "beta": 720, "min": 0, "max": 1}),
+        Distribution("chaospy", {}, chaospy.Beta(480, 720)),
+    ],
+)
+def test_a_narrow_beta_has_its_density(given):
+    values = np.linspace(0.35, 0.45, 9)
+    logs = Marginal.of("key", given).log_density(values) - stats.beta(480, 720).logpdf(values)
+    assert np.ptp(logs) < 1e-5

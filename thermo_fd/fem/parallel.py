@@ -9,9 +9,15 @@ from typing import Any, TypeAlias
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 Comm: TypeAlias = Any
 Vec: TypeAlias = Any
+
+
+def allgather(comm: Comm, share: Any) -> list[Any]:
+    """Each rank's share, of any size. mpi4py's plain messages end at 2 GiB, and one rank needs no copy at all."""
+    return [share] if comm.size == 1 else pkl5.Intracomm(comm).allgather(share)
 
 
 def total(comm: Comm, share: np.ndarray, operation: Any = MPI.SUM) -> np.ndarray:

@@ -16,6 +16,28 @@ from thermo_fd.errors import InputError
 from thermo_fd.model.settings.uq import Distribution
 
 _FAR_TAIL = 9.0
+# As a share of the interquartile range.
+_DIFFERENCE_STEP = 1e-4
+
+
+def _quantiles(distribution: Any, shares: Any) -> Any:
+    """With no formula for them, chaospy searches from a random start. That is seeded, so a sweep finds its samples."""
+    state = np.random.get_state()
+    np.random.seed(0)
+    try:
+        return distribution.inv(shares)
+    finally:
+        np.random.set_state(state)
+
+
+def _density(distribution: Any, values: Any) -> Any:
+    """chaospy gives zero where a normalising constant underflows, as a narrow beta's does. Its CDF is still right."""
+    low, median, high = _quantiles(distribution, [0.25, 0.5, 0.75])
+    with np.errstate(all="ignore"):
+        if 0 < distribution.pdf(median) < np.inf:
+            return distribution.pdf(values)
+    step = _DIFFERENCE_STEP * (high - low)
+    return (distribution.fwd(values + step) - distribution.fwd(values - step)) / (2 * step)
 
 
 @dataclass(frozen=True)
@@ -57,7 +79,7 @@ class Marginal:
 
     def value(self, germ: Any) -> Any:
         if self.given is not None:
-            values = self.given.inv(np.clip(self.germ.fwd(germ), 1e-12, 1 - 1e-12))
+            values = _quantiles(self.given, np.clip(self.germ.fwd(germ), 1e-12, 1 - 1e-12))
             return np.round(values) if self.given.interpret_as_integer else values  # chaospy smooths a discrete one
         with np.errstate(over="ignore"):
             return np.exp(self.centre + self.spread * germ) if self.logarithmic else self.centre + self.spread * germ
@@ -70,17 +92,17 @@ class Marginal:
 
     def slope(self, germ: Any) -> Any:
         if self.given is not None:
-            return self.germ.pdf(germ) / np.maximum(self.given.pdf(self.value(germ)), 1e-300)
+            return self.germ.pdf(germ) / np.maximum(_density(self.given, self.value(germ)), 1e-300)
         return self.spread * (self.value(germ) if self.logarithmic else 1)
 
     def log_density(self, values: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             if self.given is not None:
-                return np.log(self.given.pdf(values))
+                return np.log(_density(self.given, values))
             germs = np.nan_to_num(self.germ_of(values), nan=-1e9, neginf=-1e9)
             # A normal density is taken in logarithms, since data may pull a value far into its tail.
             normal = isinstance(self.germ, chaospy.Normal)
-            found = (-(germs**2) / 2 if normal else np.log(self.germ.pdf(germs))) - (
+            found = (-(germs**2) / 2 if normal else np.log(_density(self.germ, germs))) - (
                 np.log(values) if self.logarithmic else 0
             )
         return np.where(np.isnan(found), -np.inf, found)

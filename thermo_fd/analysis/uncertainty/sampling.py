@@ -26,7 +26,7 @@ from thermo_fd.model.checks.resolution import coarse_mesh_warnings, missed_data
 from thermo_fd.model.checks.values import check_values
 from thermo_fd.model.evaluation import on_vertices
 from thermo_fd.progress import track
-from thermo_fd.workbench import AllFields, Comm, Quantities, Values, Workbench, quantity_request, split_ranks
+from thermo_fd.workbench import AllFields, Comm, Quantities, Values, Workbench, allgather, quantity_request, split_ranks
 
 _FINE_DIVISIONS = 48
 # Fewer steps, or fewer cells along an axis, are not halved for a sketch of C4 and C5.
@@ -303,11 +303,11 @@ class Sampler:
             mine = [
                 (k, self._evaluate(tasks[k])) for k in track(range(members.rank, len(tasks), members.size), "Samples")
             ]
-            yield from (pair for share in members.allgather(mine) for pair in share)
+            yield from (pair for share in allgather(members, mine) for pair in share)
 
     def __call__(self, tasks: Sequence[Any]) -> list[Sample]:
         stored = [self._store.load(task) if self._store else None for task in tasks] if self._comm.rank == 0 else None
-        samples = self._comm.bcast(stored)
+        samples = allgather(self._comm, stored)[0]
         missing = [k for k, sample in enumerate(samples) if sample is None]
         self.reused += sum(task.size for task, sample in zip(tasks, samples, strict=True) if sample is not None)
         for k, sample in self._compute([tasks[k] for k in missing]):

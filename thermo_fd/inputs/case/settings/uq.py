@@ -1,5 +1,8 @@
 """The tables [uncertain] and [uq]."""
 
+import itertools
+from collections.abc import Mapping
+
 from thermo_fd.errors import nearest
 from thermo_fd.inputs.case.schema import Table
 from thermo_fd.inputs.case.settings.distributions import read_uncertain
@@ -27,9 +30,28 @@ def _correlations(table: Table, uncertain: dict[str, Distribution]) -> tuple[tup
     return tuple(found)
 
 
+def _are_dependent(*distributions: object) -> bool:
+    import chaospy  # a case with none of its objects must not pay for importing it
+
+    try:
+        return bool(chaospy.J(*distributions).stochastic_dependent)
+    except chaospy.StochasticallyDependentError:
+        return True
+
+
+def _require_independent(inputs: Table, uncertain: Mapping[str, Distribution]) -> None:
+    """One object under two names stands for two inputs with one law. Two that are built on one variable depend."""
+    given = {name: own.given for name, own in uncertain.items() if own.given is not None}
+    for (first, one), (second, other) in itertools.combinations(given.items(), 2):
+        if one is not other and _are_dependent(one, other):
+            remedy = "Make one of them uncertain and the other a formula of it, or see uq.correlations."
+            inputs.fail(second, f"it depends on uncertain.{first}, but inputs are drawn independently. {remedy}")
+
+
 def read_uq(root: Table, dimension: int | None) -> UqSettings:
     inputs = root.table("uncertain", None)
     uncertain = {name: read_uncertain(inputs, name, dimension) for name in inputs}
+    _require_independent(inputs, uncertain)
     keys = [name for name in UqSettings.__dataclass_fields__ if name not in ("uncertain", "fit_draws", "joint")]
     table = root.table("uq", [*keys, "experiment"])
     if table.written("experiment", None) is not None and "fit" not in table:
