@@ -136,3 +136,61 @@ def test_without_base_units_a_header_that_contradicts_a_label_is_warned_of(case_
     assert len(said(thermo_fd.check(changed(case, curves__w=curve, model__A="w(t)", estimate={})), "curves.w")) == 1
     for text, keys in (("Time (minutes),Conc (µg/ml)", {}), ("Time (h),Conc (NTU)", {"time": "60 * time"})):
         assert not rows(case_of(f"{text}|0.5,0.01", labels, **keys)).remarks
+
+
+BY_POSITION = {"time": "column1", "measured": "column2"}
+
+
+@pytest.mark.parametrize(
+    ("text", "keys"),
+    [
+        ("t (h),c (g/L)|1,2", BY_POSITION),
+        ("t,c|h,g/L|1,2", BY_POSITION),
+        ("time conc|(h) (g/L)|1 2", {}),
+        ("no,time,conc|#,h,g/L|1,1,2", {}),
+        ("conc,time|%,h|200000,1", {}),
+        ('time (h),"conc, CFU/100 mL"|1,200000', {}),
+    ],
+)
+def test_a_unit_is_read_wherever_it_stands(text, keys, case_of):
+    data = rows(case_of(text, **keys))
+    assert (data.times.tolist(), data.measured.tolist(), data.remarks) == ([60], [2000], ())
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "words"),
+    [
+        ("time,conc (g/L),again|1,2,2", {"measured": ["conc", "again"]}, "'again' has no unit"),
+        ("time,conc (g/L),blank|1,2,1", {"measured": "conc - blank"}, "'blank' has no unit"),
+        ("time,salt_uM|1,2", {"measured": "salt_uM"}, "suggests uM"),
+        ("time,conc 10^6 cells/L|1,2", {"measured": "conc 10^6 cells/L"}, "taken as they are"),
+        ("time (min:s),conc|1:30,2|3:00,1", {"time_origin": "0:00"}, "hours and minutes"),
+        ("time,conc|#1,1|2,2", {}, "marked as a comment"),
+    ],
+)
+def test_a_unit_that_is_in_doubt_is_remarked_on(text, keys, words, case_of):
+    assert any(words in remark for remark in rows(case_of(text, **keys)).remarks)
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "words"),
+    [
+        ("time,conc|h,g/L|1,2|time,conc|min,mg/L|90,1", {}, "line 5: the units here differ"),
+        ("time,conc (mg/L),sd (%)|1,10,5", {"std": "sd"}, "must be alike"),
+    ],
+)
+def test_units_that_disagree_are_refused(text, keys, words, case_of):
+    with pytest.raises(InputError, match=words):
+        rows(case_of(text, **keys))
+
+
+def test_the_columns_of_a_curve_are_judged_by_their_names(tmp_path):
+    def curve(text, x):
+        (tmp_path / "a.csv").write_text(text, "utf-8")
+        case = column(units={"base": BASE}, curves={"f": {"file": tmp_path / "a.csv", "x": x, "y": "c"}})
+        return case.vocabulary.curves["f"]
+
+    assert curve("TIME (H),c\n1,1\n2,1\n", "time").knots.tolist() == [60, 120]
+    assert "suggests hours" in curve("hours,c\n1,1\n2,1\n", "hours").remarks[0]
+    with pytest.raises(InputError, match="time is needed"):
+        curve("Time (m),c\n1,1\n2,1\n", "time")

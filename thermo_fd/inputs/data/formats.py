@@ -30,7 +30,10 @@ Rows = Callable[[], Iterator[Row]]
 
 def _split(line: str, delimiter: str) -> list[Cell]:
     if delimiter.startswith(" "):
-        pattern = r'"[^"]*"|\S+(?: \S+)*' if delimiter == "  " else r'"[^"]*"|(?:[<≤] )?\S+(?: [(\[][^()\[\]]*[)\]])?'
+        unit = r"[(\[][^()\[\]]*[)\]]"
+        # A unit in brackets belongs to the name before it, unless the row has nothing but units.
+        word = unit if re.fullmatch(rf"(\s*{unit})+\s*", line) else rf"(?:[<≤] )?\S+(?: {unit})?"
+        pattern = r'"[^"]*"|' + (r"\S+(?: \S+)*" if delimiter == "  " and word != unit else word)
         return [cell.strip('"') for cell in re.findall(pattern, line)]
     if delimiter not in line and '"' not in line:
         return [line.strip()]

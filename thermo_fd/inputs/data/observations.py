@@ -90,6 +90,7 @@ def _rows(case: Case, source: ObservationSource, sheet: Sheet) -> dict[str, np.n
 
 
 def _observations(case: Case, source: ObservationSource, sheets: Sequence[Sheet], notes: Sequence[str]) -> Observations:
+    sheets[0].require_alike({name: own for sheet in sheets for name, own in sheet.terms_in("measured").items()})
     parts = [_rows(case, source, sheet) for sheet in sheets]
     rows = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     rows["replicates"] = np.repeat(range(len(parts)), [len(part["times"]) for part in parts])

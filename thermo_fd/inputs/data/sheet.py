@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import itertools
 import re
 import unicodedata
 from collections import defaultdict
@@ -22,7 +23,7 @@ from thermo_fd.inputs.data.tables import matches, once, place_of, read_columns
 from thermo_fd.inputs.data.timeline import Timeline
 from thermo_fd.inputs.data.times import SECONDS, TimeColumn, parse_moment, spelled
 from thermo_fd.inputs.units.conversion import UnitError, parse_unit
-from thermo_fd.inputs.units.headers import Conversion, Expectation, Heading, contradiction, conversion
+from thermo_fd.inputs.units.headers import Conversion, Expectation, Heading, contradiction, conversion, has_a_unit
 from thermo_fd.model.formulas.expressions import Expression, Origin
 from thermo_fd.model.formulas.parser import Vocabulary, parse, text_test
 from thermo_fd.model.formulas.separation import Terms, separated
@@ -229,13 +230,17 @@ class Sheet(Layout):
                 f"the header comes again ({listed(found.repeated_headers)}), and the rows under it were merged with "
                 "those above. If that is another run, give it a file and an experiment of its own."
             )
+        for line, cells in found.later_headings if self._units.base else ():
+            if line < self.lines[-1] and any(has_a_unit(as_written(cell)) for cell in cells):
+                remedy = f"Read each part in a table of its own, with {data.key}.lines."
+                raise InputError(f"{self.where}, line {line}: the units here differ from those above. {remedy}")
         self.below = np.zeros(len(self.lines), dtype=bool)
         self.undetected = self.below.copy()
         self._columns = self._read([role for role in self._formulas if role != "where" and not role.startswith(SET)])
         for role in (role for role in self._formulas if role.startswith(SET)):
             for name in sorted(self._role(role).names & self._cells.keys()):
                 self._converted(name)
-        self._note_missing_units()
+        self._compare_units()
 
     def _role(self, role: str) -> Expression:
         return self._expression(role, list(self._cells))
@@ -292,14 +297,29 @@ class Sheet(Layout):
         """That of a role which is just one column of numbers."""
         return self._conversions.get(str(self._role(role).head)) if role in self._formulas else None
 
-    def _note_missing_units(self) -> None:
-        for role, other in _SHARES_UNIT.items():
-            own, its = self.conversion_of(role), self.conversion_of(other)
-            if own == Conversion() and its and its.factor != 1 and self._expected[role] == self._expected[other]:
-                self.remarks.append(
-                    f"column {self._role(role).head!r} has no unit, so it was not converted as "
-                    f"{self._role(other).head!r} was. Give its unit in its header, or in {self._data.key}.column_units."
+    def terms_in(self, role: str) -> dict[str, Conversion]:
+        """The columns of numbers that a role adds up, which must have one unit."""
+        names = self._conversions if role in self._formulas else ()
+        return {name: self._conversions[name] for name in names if _adds(self._role(role), name)}
+
+    def require_alike(self, columns: Mapping[str, Conversion]) -> None:
+        """Refuse columns of one meaning whose dimensions differ, and remark on one that was left as it is."""
+        remedy = f"in its header, or in {self._data.key}.column_units"
+        for (name, own), (other, its) in itertools.permutations(columns.items(), 2):
+            if own.dimension and its.dimension and own.dimension != its.dimension:
+                raise InputError(
+                    f"{self.where}: column {name!r} is {own.dimension}, but {other!r} is {its.dimension}. "
+                    "They must be alike. For a relative error, multiply by the measured column."
                 )
+            if own == Conversion() and its.factor != 1:
+                text = f"column {name!r} has no unit, so it was not converted as {other!r} was. Give its unit {remedy}."
+                self.remarks += [text] * (text not in self.remarks)
+
+    def _compare_units(self) -> None:
+        for role in self._formulas:
+            other = _SHARES_UNIT.get(role, role)
+            is_shared = self._expected.get(role) == self._expected.get(other)
+            self.require_alike(self.terms_in(role) | (self.terms_in(other) if is_shared else {}))
 
     def _numbers(self, name: str, limits_allowed: bool) -> np.ndarray:
         values = np.empty(len(self.lines))
@@ -350,6 +370,12 @@ class Sheet(Layout):
         data = replace(self._data, time_origin=self._origin_text)
         timeline = Timeline(columns, read, len(self.lines), data)
         self.remarks += timeline.remarks
+        for heading in map(self._heading, columns):
+            if re.search(r"[(\[]\s*(min|(min|mm?)\s*:\s*(s|ss|sec))\s*[)\]]", heading.title, re.IGNORECASE):
+                self.remarks.append(
+                    f"column {heading.title!r}: a time such as 1:30 is read as hours and minutes. For minutes and "
+                    "seconds, write 0:01:30."
+                )
         self.guesses_of_durations = timeline.remarks * timeline.guessed_durations
         if overlong := self.lines[timeline.overlong_rows()].tolist():
             self.remarks.append(

@@ -61,7 +61,7 @@ class Columns:
     """The wanted cells of each data row, with its line. `headings` has what stands above each column's numbers.
 
     The other lists have the lines that were passed over: text, rows that are commented out, summaries such as a mean,
-    and the header again.
+    and the header again. `later_headings` has the rows of words among the data that differ from those above them.
     """
 
     names: list[str]
@@ -73,6 +73,7 @@ class Columns:
     commented_out: list[int] = field(default_factory=list)
     summaries: list[int] = field(default_factory=list)
     repeated_headers: list[int] = field(default_factory=list)
+    later_headings: list[Row] = field(default_factory=list)
 
 
 class _Header(NamedTuple):
@@ -187,11 +188,30 @@ def _is_row_of_units(cells: Sequence[Cell], width: int) -> bool:
     return len(cells) == width and all(len(str(c).split()) < 2 and (c == "1" or not is_value(c)) for c in cells)
 
 
+def _without_its_mark(cells: list[Cell], width: int) -> list[Cell]:
+    """A # or a % that has a column to itself is a unit."""
+    return without_mark(cells) if len(without_mark(cells)) >= width else cells
+
+
+def _rows_above(header: _Header, rows: Sequence[Row]) -> list[list[Cell]]:
+    """The header. Where the columns are named by position, the row of words above the numbers, or the two."""
+    if any(header.cells):
+        return [header.cells]
+    width, above = len(header.cells), list[list[Cell]]()
+    for cells in reversed([_without_its_mark(cells, width) for line, cells in rows if line <= header.line and cells]):
+        if len(cells) != width or all(map(is_value, cells)):
+            break
+        above.insert(0, cells)
+        if len(above) == 2 or not _is_row_of_units(cells, width):
+            break
+    return above or [header.cells]
+
+
 def _data_rows(
     header: _Header, rows: Sequence[Row], delimiter: str, where: str, file: Hashable, source: DataFile
 ) -> Columns:
     positions, width = _positions(header, where), len(header.cells)
-    columns, data, above = Columns(header.names, delimiter, header.cells, {}), list[Row](), [header.cells]
+    columns, data, above = Columns(header.names, delimiter, header.cells, {}), list[Row](), _rows_above(header, rows)
 
     def wanted(cells: list[Cell]) -> list[Cell]:
         return [cells[k] if k < len(cells) else "" for k in positions]
@@ -205,8 +225,8 @@ def _data_rows(
             columns.repeated_headers += [line] * bool(data)
             continue
         if not filled or (source.comments and is_marked(cells) and line not in labelled):
-            if filled and line == header.line + 1 and _is_row_of_units(without_mark(cells), width):
-                above.append(without_mark(cells))
+            if filled and line == header.line + 1 and _is_row_of_units(cells := _without_its_mark(cells, width), width):
+                above += [cells] * any(cells[k] != "1" for k in read)
             continue
         cells = cells[: next((k for k, c in enumerate(cells) if k >= width and COMMENT.match(str(c))), len(cells))]
         numbers = [cell for cell in wanted(cells) if is_value(cell)]
@@ -225,6 +245,8 @@ def _data_rows(
         beside = not delimiter and all(cell == "" for cell in wanted(cells))
         if units or remark or (delimiter.startswith(" ") and str(cells[0])[:1].isalpha() and len(cells) != width):
             columns.notes += [line] * bool(data or not units)
+            if data and len(cells) == width and wanted(cells) not in map(wanted, above):
+                columns.later_headings.append((line, wanted(cells)))
             above += [cells] * bool(units and (len(filled) > 1 or len(as_written(filled[0]).split()) < 2))
         elif not beside:
             _require_width((line, cells), width, delimiter, where)

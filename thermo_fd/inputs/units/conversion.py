@@ -49,6 +49,7 @@ def _registry() -> Any:
 def _in_pints_spelling(text: str) -> str:
     """'mg L⁻¹', 'mg·l-1' and 'CFU per mL' become products such as mg*L^-1."""
     text = unicodedata.normalize("NFKC", text.replace("º", "°")).replace("\N{MINUS SIGN}", "-").strip()
+    text = re.sub(r"(?<![\w.])100\s*m[lL]\b", "dL", text)  # as microbes are counted
     text = re.sub(rf"(?<!\w)(?:{COUNTED})(?!\w)", "1", text.replace("**", "^").replace(" per ", "/"))
     text = re.sub(r"(?<=[^\W\d])\^?(-?\d)|\^\((-?[\d.]+)\)", lambda power: f"^{power[1] or power[2]}", text)
     text = re.sub(r"\s*([/^])\s*", r"\1", re.sub(r"°\s+", "°", text))

@@ -73,7 +73,12 @@ def _written(heading: Heading) -> tuple[list[str], str | None]:
         return [heading.stated], None
     title = unicodedata.normalize("NFKC", heading.title[:200])
     texts = [text.strip().removeprefix("in ") for text in re.findall(_IN_BRACKETS, title)]
+    texts.sort(key=lambda text: not re.fullmatch(_UNIT, text))  # pint would read the [Cl] of a name too
+    if not texts and ", " in title:
+        texts = [title.rpartition(", ")[2].strip().removeprefix("in ")]
     if not texts and (parts := re.fullmatch(_TRAILING, title, re.IGNORECASE)):
+        if multiple := re.search(r"\b(10\^?-?\d+|1e-?\d+)$", parts["name"]):
+            return [title[multiple.start() :]], None
         if parts["joint"] == "/":
             return [parts["unit"]], parts["name"]
         texts = [parts["unit"]] * bool(parts["joint"].strip() or "/" in parts["unit"])
@@ -117,24 +122,39 @@ def _unit_of(heading: Heading, expected: Dimension | None) -> Unit | str | None:
         return str(error)
 
 
+def has_a_unit(text: str) -> bool:
+    """Whether a cell is a common unit, or a header with one."""
+    return any(re.fullmatch(_UNIT, own) for own in [text, *_written(Heading(text))[0]])
+
+
 def _unit_in_name(title: str, expected: Dimension | None) -> Unit | None:
     """The unit that a name such as hours, top_cm or conc_mg_l suggests. It is too doubtful to convert by."""
     words = [word for word in re.split(r"[\s_]+", title) if word != "per"]
-    text = "/".join(words[-1:] if expected in (TIME, LENGTH) else words[-2:])
-    if expected and expected != PURE and re.fullmatch(_UNIT, text, re.IGNORECASE):
-        return next((unit for unit in _readings([text], expected) if expected.admits(unit.dimension)), None)
-    return None
+    texts = [joint.join(words[-count:]) for count in (3, 2, 1) for joint in "/ "]
+    # Where nothing is expected, a lone letter is more often an index than a unit.
+    texts = [text for text in texts if re.fullmatch(_UNIT, text, re.IGNORECASE) and (expected or len(text) > 1)]
+    return next((unit for unit in _readings(texts, expected) if not expected or expected.admits(unit.dimension)), None)
+
+
+def _is_a_base_unit(unit: Unit, units: Units) -> bool:
+    try:
+        return unit.dimension == TEMPERATURE or factor_to_base(unit, units.base) == 1
+    except UnitError:
+        return False
 
 
 def conversion(heading: Heading, expected: Dimension | None, units: Units) -> Conversion:
     """How a column gets into the base units, or UnitError. `expected` is the dimension that it must have, if known."""
+    if expected is None and re.match(r"(time|duration|elapsed)\s*[(\[/,]", heading.title, re.IGNORECASE):
+        expected = None if heading.stated else TIME
     unit = _unit_of(heading, expected)
     if isinstance(unit, str):
         return Conversion(remark=f"{unit} So its numbers were taken as they are.")
     if unit is None:
         hinted = None if heading.stated else _unit_in_name(heading.title, expected)
-        if hinted and (own := units.spelled(hinted.dimension)) and not hinted.equals(parse_unit(own)):
-            return Conversion(remark=f"its name suggests {hinted.text}, but its numbers were taken to be in {own}.")
+        if hinted and not _is_a_base_unit(hinted, units):
+            taken = f"to be in {own}" if (own := units.spelled(hinted.dimension)) else "as they are"
+            return Conversion(remark=f"its name suggests {hinted.text}, but its numbers were taken {taken}.")
         return Conversion()
     if expected and not expected.admits(unit.dimension):
         raise UnitError(f"{unit.text!r} is {unit.dimension}, but {expected} is needed here.")
