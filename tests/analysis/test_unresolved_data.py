@@ -198,3 +198,40 @@ def test_the_plan_of_a_vessel_can_be_applied():
         "set"
     ]
     assert thermo_fd.load_case(case, keys).time.step < 0.02
+
+
+SIZES = np.arange(1, 21)
+SIZED = {
+    "mesh": {"shape": "interval", "size": [1], "cells": [40]},
+    "time": {"end": 1, "step": 0.05, "scheme": "bdf2"},
+    "sizes": {"largest": 20},
+    "model": {"D": 0.01},
+    "boundary": {"left": {"u": "no-flux"}, "right": {"u": "no-flux"}},
+    "quantities": {"number": {"integral": "sum(u)"}},
+}
+
+
+@pytest.mark.parametrize(
+    ("overrides", "each_size"),
+    [
+        ({"source__u": "exp(-i / 2) * pulse(t, 0, 0.02 * i + 0.1)"}, np.exp(-SIZES / 2) * (0.02 * SIZES + 0.1)),
+        ({"initial__u": "exp(-i / 2 - ((x - 0.51) / 0.005)^2)"}, np.exp(-SIZES / 2) * 0.005 * np.sqrt(np.pi)),
+        (
+            {"initial__u": "exp(-i / 4) * exp(-((x - 0.5125) * i^2 / 0.1)^2) * i^3"},
+            np.exp(-SIZES / 4) * SIZES * 0.1 * np.sqrt(np.pi),
+        ),
+    ],
+)
+def test_data_whose_edges_move_with_the_size_are_covered(overrides, each_size):
+    assert 1 < ratio(thermo_fd.run(changed(SIZED, **overrides)), "number", each_size.sum()) < 20
+
+
+def test_a_short_event_inside_a_function_of_a_field_is_covered():
+    decay = "100 * exp(1 - 1 / theta - ((t - 0.52) / 0.002)^2)"
+    case = changed(SIZED, model__decay=decay, initial={"theta": 1, "u": "step(1.5 - i)"})
+    assert 1 < ratio(thermo_fd.run(case), "number", np.exp(-0.2 * np.sqrt(np.pi))) < 2
+
+
+def test_a_source_that_is_wholly_lost_is_warned_of():
+    source = "step(1.5 - i) * pulse(x, 0.51, 0.52) * exp(-((t - 0.52) / 0.002)^2)"
+    assert said(thermo_fd.run(changed(SIZED, source__u=source)), "number is zero at all times, but it may reach")

@@ -149,7 +149,7 @@ BY_POSITION = {"time": "column1", "measured": "column2"}
         ("time conc|(h) (g/L)|1 2", {}),
         ("no,time,conc|#,h,g/L|1,1,2", {}),
         ("conc,time|%,h|200000,1", {}),
-        ('time (h),"conc, CFU/100 mL"|1,200000', {}),
+        ("time (h),conc (CFU/100 mL)|1,200000", {}),
     ],
 )
 def test_a_unit_is_read_wherever_it_stands(text, keys, case_of):

@@ -161,3 +161,10 @@ def test_the_log_of_a_peak_is_not_judged_before_the_peak():
     case = column(top={"concentration": "u1", "through": "right", "time": "peak"}, logs={"formula": "-log10(top)"})
     result = thermo_fd.run(changed(case, time__step=0.01))
     assert result["quantity_errors"]["logs"]["since"] == 4 and not result.warnings
+
+
+def test_a_formula_that_is_not_yet_defined_spoils_no_gradient():
+    quantities = {"late": {"value": "u1", "time": "peak", "after": 0.5}, "early": {"value": "u1", "time": 0.25}}
+    case = {"mesh": {"shape": "vessel"}, "time": {"end": 1, "step": 0.005, "scheme": "bdf2"}, "initial": {"u": 1}}
+    case |= {"model": {"species": 1, "decay": 1.0}, "quantities": quantities | {"ratio": {"formula": "late / early"}}}
+    assert thermo_fd.sensitivity(case)["gradient"]["ratio"]["decay1"] == pytest.approx(-0.25 * np.exp(-0.25), rel=1e-3)

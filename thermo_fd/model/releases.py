@@ -32,6 +32,12 @@ def corrections(case: Case) -> list[str]:
         "porosity in time": case.porosity_drives_flow,
         "implicit wall flux": any(wall.conditions["theta"][0].is_robin("theta") for wall in case.walls),
         "reading after a jump": any(follows_jumps(case, *reading) for reading in _readings(case)),
+        "pulse that depends on the size": any(
+            node.jumps and "t" in node.names and node.reads_whole_size
+            for expression in case.driving_expressions()
+            if expression.has_sums
+            for node in expression.walk()
+        ),
         "peak beside a jump": any(q.is_peak for q in case.quantities.values()) and _jumps_within_steps(case),
     }
     return [name for name in applies if applies[name]]

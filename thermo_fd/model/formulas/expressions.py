@@ -186,6 +186,11 @@ class Expression:
         return any(self.head in (SUM, GATHERED) or argument.has_sums for argument in self.arguments)
 
     @cached_property
+    def reads_whole_size(self) -> bool:
+        """Whether it is a part of a GATHERED node that differs from size to size."""
+        return self == WHOLE_SIZE or (self.head != GATHERED and any(part.reads_whole_size for part in self.arguments))
+
+    @cached_property
     def depth(self) -> int:
         return 1 + max((argument.depth for argument in self.arguments), default=0)
 
@@ -273,14 +278,15 @@ class Expression:
         return value
 
     @cached_property
-    def _in_whole_sizes(self) -> Expression:
+    def in_whole_sizes(self) -> Expression:
+        """With the size within a GATHERED node called i."""
         return with_whole_size_named(self)
 
     def _gathered(self, values: Mapping[str, Any]) -> Any:
         """The sizes go along a new first axis."""
         sizes, weights = self.over.nodes()
         shape = (-1,) + (1,) * max((np.ndim(values[name]) for name in self.names), default=0)
-        terms = self.arguments[0]._in_whole_sizes.evaluate({**values, "i": sizes.reshape(shape)})
+        terms = self.arguments[0].in_whole_sizes.evaluate({**values, "i": sizes.reshape(shape)})
         return (weights.reshape(shape) * terms).sum(axis=0)
 
     def evaluate(self, values: Mapping[str, Any]) -> Any:

@@ -10,7 +10,7 @@ from thermo_fd.model.case import Case, Time
 from thermo_fd.model.evaluation import Values
 from thermo_fd.model.formulas.expressions import COORDINATES, Expression
 from thermo_fd.model.quadrature.intervals import Interval
-from thermo_fd.model.quadrature.references import numbers_in, references, whole_ranges
+from thermo_fd.model.quadrature.references import initial_fields, numbers_in, references, whole_ranges
 from thermo_fd.model.quadrature.subdivision import ON_THE_END, Judge, Pieces, boxes_of, functions_in, subdivided
 from thermo_fd.model.timing.edges import PULSE_TIME, with_pulse_time
 from thermo_fd.model.timing.timegrid import TimeGrid
@@ -37,7 +37,8 @@ def rough_in_time(
 ) -> tuple[list[Expression], int]:
     """The functions that some step does not resolve, and how many steps are such. A `wall` is given by its corners."""
     timed = [with_pulse_time(formula, case.families.readable) for formula in formulas if "t" in formula.names]
-    functions = functions_in(timed, "t", {*numbers_in(case, values), *COORDINATES, str(PULSE_TIME.head)})
+    known = {*numbers_in(case, values), *COORDINATES, *case.families.readable, str(PULSE_TIME.head)}
+    functions = functions_in(timed, "t", known)
     if not functions:
         return [], 0
     times = TimeGrid.of(case, values).times
@@ -49,7 +50,9 @@ def rough_in_time(
 
 def pieces_of_steps(case: Case, values: Values, functions: Sequence[Expression], budget: int = _MORE_STEPS) -> Pieces:
     times = TimeGrid.of(case, values).times
-    judge = Judge(functions, "t", whole_ranges(case) | numbers_in(case, values))
+    judge = Judge(
+        functions, "t", whole_ranges(case) | numbers_in(case, values) | initial_fields(case, values, functions)
+    )
     return subdivided(_as_pieces(times), judge, budget, _HALVINGS_OF_A_STEP, _within_steps(times))
 
 

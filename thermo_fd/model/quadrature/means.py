@@ -14,7 +14,7 @@ import numpy as np
 from thermo_fd.model.case import Case
 from thermo_fd.model.data import Site, data_of, with_data
 from thermo_fd.model.evaluation import Values
-from thermo_fd.model.formulas.expressions import COORDINATES, MEAN, ONE, Expression, call
+from thermo_fd.model.formulas.expressions import COORDINATES, GATHERED, MEAN, ONE, Expression, call
 from thermo_fd.model.geometry.mesh import Mesh
 from thermo_fd.model.jumps import is_fixed_in_space, ramped
 from thermo_fd.model.quadrature.intervals import Interval
@@ -231,7 +231,8 @@ class _Means:
 
     def _is_rough(self, node: Expression) -> bool:
         if node not in self._has_rough:
-            self._has_rough[node] = node.varies_in_space and any(map(self._is_rough, node.arguments))
+            parts = [node.arguments[0].in_whole_sizes] if node.head == GATHERED else node.arguments
+            self._has_rough[node] = node.varies_in_space and any(map(self._is_rough, parts))
         return self._has_rough[node]
 
     def of(self, formula: Expression) -> Expression:
@@ -241,12 +242,8 @@ class _Means:
             factor, rest = split_product(node, self._is_rough)
             # A mean that reads the fields is not local to a vertex, as the implicit terms must be.
             reads_fields = self._case.families.used_by([rest]) and not self._site.conducts
-            if (
-                reads_fields
-                or (node.head == "+" and not self._is_harmonic)
-                or (rest.has_sums and not self._site.conducts)
-            ):
-                return None
+            if reads_fields or (node.head == "+" and not self._is_harmonic):
+                return node if node.head == GATHERED else None
             if rest not in self._known:
                 self._known[rest] = self._mean(rest)
             return self._known[rest] if factor == ONE else call("*", factor, self._known[rest])

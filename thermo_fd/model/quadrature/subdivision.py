@@ -29,13 +29,16 @@ _ALWAYS_SPLIT = 16
 
 
 def functions_in(formulas: Iterable[Expression], axes: Collection[str], known: Collection[str]) -> list[Expression]:
-    """The parts that are nonlinear functions of these axes, and that read no other names but the `known` ones."""
-    pending, met, functions, usable = list(formulas), set(), [], {*axes, *known}
+    """The parts that are nonlinear functions of these axes, and that read no other names but the `known` ones.
+
+    In data that are gathered into size classes, they may also read the size i.
+    """
+    pending, met, functions, usable = list(formulas), set(), [], {*axes, *known, "i"}
     while pending:
         node = pending.pop()
         if node.arguments and not node.names.isdisjoint(axes) and node not in met:
             met.add(node)
-            pending += node.arguments
+            pending += [node.arguments[0].in_whole_sizes] if node.head == GATHERED else node.arguments
             is_linear = node.head in _LINEAR or (node.head == "/" and node.arguments[1].names.isdisjoint(axes))
             functions += [node] * (not is_linear and node.names <= usable)
     return functions

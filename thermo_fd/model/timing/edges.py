@@ -42,7 +42,7 @@ def _once_per_case(function: Callable[[Case], Found]) -> Callable[[Case], Found]
 
 def is_time_pulse(node: Expression, fields: Iterable[str] = ()) -> bool:
     """Whether this is a pulse or a stepwise curve whose edges are instants that can be computed in advance."""
-    if not node.jumps or node.varies_in_space or not node.names.isdisjoint(fields):
+    if not node.jumps or node.varies_in_space or node.reads_whole_size or not node.names.isdisjoint(fields):
         return False
     clock, *levels = node.arguments
     return "t" in clock.names and clock.is_affine_in(_TIME) and not any("t" in level.names for level in levels)

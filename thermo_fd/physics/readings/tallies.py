@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 
 from thermo_fd.arrays.graph import SCALAR, UNIFORM, ZERO, Expr, Shape, Symbol
-from thermo_fd.arrays.operations import join, rows_of
+from thermo_fd.arrays.operations import frozen, join, rows_of
 from thermo_fd.fem.formulas import Formulas
 from thermo_fd.model.case import quantity_leaf
 from thermo_fd.model.formulas.expressions import Expression
@@ -61,6 +61,8 @@ class Tallies:
 
         operands = {quantity_leaf(other): operand(other) for other in quantity.operands}
         value = formulas.with_fields(operands).one(quantity.expression, self._space.vertices)
+        # Where it is not finite, neither is its slope, which would spoil the derivatives of other quantities.
+        value = ufl.conditional(ufl.lt(abs(value), np.inf), value, frozen(value))
         if since := self._case.known_from(name):
             time = formulas.one(Expression("t"), self._space.vertices)
             value = ufl.conditional(ufl.gt(time, since * (1 - SAME_INSTANT)), value, np.nan)

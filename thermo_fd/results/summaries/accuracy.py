@@ -69,6 +69,12 @@ def _unknown_errors(errors: Mapping[str, QuantityError]) -> Iterator[Doubt]:
                 "then, check the mass balance, and refine the mesh and time.step."
             )
             yield Doubt(Kind.ACCURACY, f"quantities.{name}", text)
+        elif error.worst.known and not error.greatest:
+            text = (
+                f"{name} is zero at all times, but it may reach {error.worst.known:.2g}: the mesh or the steps miss "
+                "what would move it. Refine them, or set accuracy.tolerance, which chooses for you."
+            )
+            yield Doubt(Kind.ACCURACY, f"quantities.{name}", text)
 
 
 def record_errors(result: Record, case: Case, found: QuantityErrors) -> None:
