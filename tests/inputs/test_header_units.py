@@ -194,3 +194,34 @@ def test_the_columns_of_a_curve_are_judged_by_their_names(tmp_path):
     assert "suggests hours" in curve("hours,c\n1,1\n2,1\n", "hours").remarks[0]
     with pytest.raises(InputError, match="time is needed"):
         curve("Time (m),c\n1,1\n2,1\n", "time")
+
+
+@pytest.mark.parametrize(
+    ("text", "keys"),
+    [
+        ("t (h),c (g/L)|0,NA|1,2", BY_POSITION),
+        ("t (h),c (g/L)|# a remark|1,2", BY_POSITION),
+        ("# Sand column|# Time Conc|60 2000", BY_POSITION),
+        ("time,conc|# a remark|#h,g/L|1,2", {}),
+        ("time (h),conc (g/L)|0,NA|flush at 2 mL/min,|1,2", {}),
+        ('"time, elapsed";"conc, outlet in g/L"|60;2', {"time": "time_elapsed", "measured": "conc_outlet"}),
+        ("time conc|---- ----|60 2000", {}),
+    ],
+)
+def test_remarks_and_gaps_neither_hide_a_unit_nor_pass_for_one(text, keys, case_of):
+    data = rows(case_of(text, **keys))
+    assert (data.times.tolist(), data.measured.tolist()) == ([60], [2000])
+
+
+def test_units_under_only_some_columns_are_refused(case_of):
+    with pytest.raises(InputError, match="not one for each column"):
+        rows(case_of("time conc other|(g/L) (mg/L)|1 2 3"))
+
+
+def test_percentages_in_a_workbook_must_be_told_apart(tmp_path):
+    pd.DataFrame({"time": [1, 2], "conc (%)": [0.2, 0.3]}).to_excel(tmp_path / "a.xlsx", index=False)
+    source = SOURCE | {"file": tmp_path / "a.xlsx"}
+    with pytest.raises(InputError, match="shows as 20%"):
+        rows(column(units={"base": BASE}, observations=[source]))
+    stated = column(units={"base": BASE}, observations=[source | {"column_units": {"conc": "1"}}])
+    assert rows(stated).measured.tolist() == [0.2, 0.3]

@@ -76,6 +76,8 @@ def _require_field_draws(case: Case, fit: Record) -> None:
 
 def _require_same_units(case: Case, fit: Record) -> None:
     theirs = fit["case"].get("units", {}).get("base")
+    if isinstance(theirs, dict) and not case.units.base:
+        raise InputError(f"uq.fit: its estimates are in the base units {theirs}. Give this case the same [units.base].")
     for name in (name for name in case.units.base if isinstance(theirs, dict) and name in theirs):
         if not parse_unit(theirs[name]).equals(parse_unit(case.units.base[name])):
             raise InputError(

@@ -23,7 +23,7 @@ from thermo_fd.inputs.data.tables import matches, once, place_of, read_columns
 from thermo_fd.inputs.data.timeline import Timeline
 from thermo_fd.inputs.data.times import SECONDS, TimeColumn, parse_moment, spelled
 from thermo_fd.inputs.units.conversion import UnitError, parse_unit
-from thermo_fd.inputs.units.headers import Conversion, Expectation, Heading, contradiction, conversion, has_a_unit
+from thermo_fd.inputs.units.headers import Conversion, Expectation, Heading, contradiction, conversion
 from thermo_fd.model.formulas.expressions import Expression, Origin
 from thermo_fd.model.formulas.parser import Vocabulary, parse, text_test
 from thermo_fd.model.formulas.separation import Terms, separated
@@ -230,10 +230,11 @@ class Sheet(Layout):
                 f"the header comes again ({listed(found.repeated_headers)}), and the rows under it were merged with "
                 "those above. If that is another run, give it a file and an experiment of its own."
             )
-        for line, cells in found.later_headings if self._units.base else ():
-            if line < self.lines[-1] and any(has_a_unit(as_written(cell)) for cell in cells):
-                remedy = f"Read each part in a table of its own, with {data.key}.lines."
-                raise InputError(f"{self.where}, line {line}: the units here differ from those above. {remedy}")
+        for line in (line for line in found.stray_units if self._units.base and line < self.lines[-1]):
+            raise InputError(
+                f"{self.where}, line {line}: the units here differ from those above, or are not one for each column. "
+                f"Give every column a unit or a dash, or read each part in a table of its own with {data.key}.lines."
+            )
         self.below = np.zeros(len(self.lines), dtype=bool)
         self.undetected = self.below.copy()
         self._columns = self._read([role for role in self._formulas if role != "where" and not role.startswith(SET)])
@@ -333,7 +334,16 @@ class Sheet(Layout):
                     f"{self._place(row, name)}: only a measured value can be written as a limit, like {cell!r}."
                 )
             self.below[row] |= below
-        return self._converted(name).applied(values)
+        conversion, heading = self._converted(name), self._heading(name)
+        is_in_percent = (
+            conversion.factor == 0.01 and "%" in "".join([heading.title, *heading.below]) and not heading.stated
+        )
+        if is_in_percent and not (self._found.delimiter or self._data.given) and np.nanmax(values, initial=0) <= 2:
+            raise InputError(
+                f"{self.where}, column {heading.title!r}: a workbook holds 0.2 for a cell that it shows as 20%, and "
+                f'these numbers may be such. Say which they are in {self._data.key}.column_units: "1" or "%".'
+            )
+        return conversion.applied(values)
 
     def _time_column(self, name: str) -> tuple[np.ndarray, TimeColumn] | None:
         """The rows that have a value and those values, if the column holds times and not plain numbers."""

@@ -17,7 +17,7 @@ from thermo_fd.inputs.data.cells import Cell, as_written, is_missing, is_value, 
 from thermo_fd.inputs.data.comments import COMMENT, is_marked, sort_marked, without_mark
 from thermo_fd.inputs.data.formats import Row, Rows, readings_of
 from thermo_fd.inputs.data.times import parse_moment
-from thermo_fd.inputs.units.headers import Heading, without_unit
+from thermo_fd.inputs.units.headers import Heading, has_a_unit, is_a_unit, without_unit
 from thermo_fd.model.settings.observations import DataFile, GivenTable
 
 _UNIT = re.compile(r"\s*(\((?:[^()]|\([^()]*\))*\)|\[[^\[\]]*\])\s*$")
@@ -61,7 +61,7 @@ class Columns:
     """The wanted cells of each data row, with its line. `headings` has what stands above each column's numbers.
 
     The other lists have the lines that were passed over: text, rows that are commented out, summaries such as a mean,
-    and the header again. `later_headings` has the rows of words among the data that differ from those above them.
+    and the header again. `stray_units` has those with units that come among the data, or under only some columns.
     """
 
     names: list[str]
@@ -73,7 +73,7 @@ class Columns:
     commented_out: list[int] = field(default_factory=list)
     summaries: list[int] = field(default_factory=list)
     repeated_headers: list[int] = field(default_factory=list)
-    later_headings: list[Row] = field(default_factory=list)
+    stray_units: list[int] = field(default_factory=list)
 
 
 class _Header(NamedTuple):
@@ -194,17 +194,28 @@ def _without_its_mark(cells: list[Cell], width: int) -> list[Cell]:
 
 
 def _rows_above(header: _Header, rows: Sequence[Row]) -> list[list[Cell]]:
-    """The header. Where the columns are named by position, the row of words above the numbers, or the two."""
+    """The header. Where the columns are named by position, the nearest row of words, by preference one with units."""
     if any(header.cells):
         return [header.cells]
-    width, above = len(header.cells), list[list[Cell]]()
-    for cells in reversed([_without_its_mark(cells, width) for line, cells in rows if line <= header.line and cells]):
-        if len(cells) != width or all(map(is_value, cells)):
-            break
-        above.insert(0, cells)
-        if len(above) == 2 or not _is_row_of_units(cells, width):
-            break
-    return above or [header.cells]
+    width = len(header.cells)
+    earlier = [_without_its_mark(cells, width) for line, cells in rows if line <= header.line and cells]
+    worded = [
+        cells for cells in reversed(earlier) if len(cells) >= width and not all(map(_is_a_reading, cells[:width]))
+    ]
+    worded = [cells for cells in worded if not any(is_value(cell) and cell != "1" for cell in cells)]
+    nearest_row = next((cells for cells in worded if _has_units(cells)), worded[0] if worded else header.cells)
+    is_bare = any(is_a_unit(as_written(cell)) for cell in nearest_row) and _is_row_of_units(
+        nearest_row, len(nearest_row)
+    )
+    return [header.cells, nearest_row] if is_bare else [nearest_row]
+
+
+def _is_a_reading(cell: Cell) -> bool:
+    return is_value(cell) or is_missing(cell)
+
+
+def _has_units(cells: Sequence[Cell]) -> bool:
+    return any(has_a_unit(as_written(cell)) for cell in cells)
 
 
 def _data_rows(
@@ -225,8 +236,10 @@ def _data_rows(
             columns.repeated_headers += [line] * bool(data)
             continue
         if not filled or (source.comments and is_marked(cells) and line not in labelled):
-            if filled and line == header.line + 1 and _is_row_of_units(cells := _without_its_mark(cells, width), width):
-                above += [cells] * any(cells[k] != "1" for k in read)
+            if filled and not data and _is_row_of_units(cells := _without_its_mark(cells, width), width):
+                above += [cells] * (
+                    (line == header.line + 1 or _has_units(cells)) and any(cells[k] != "1" for k in read)
+                )
             continue
         cells = cells[: next((k for k, c in enumerate(cells) if k >= width and COMMENT.match(str(c))), len(cells))]
         numbers = [cell for cell in wanted(cells) if is_value(cell)]
@@ -245,8 +258,10 @@ def _data_rows(
         beside = not delimiter and all(cell == "" for cell in wanted(cells))
         if units or remark or (delimiter.startswith(" ") and str(cells[0])[:1].isalpha() and len(cells) != width):
             columns.notes += [line] * bool(data or not units)
-            if data and len(cells) == width and wanted(cells) not in map(wanted, above):
-                columns.later_headings.append((line, wanted(cells)))
+            is_shifted = delimiter.startswith(" ") and len(cells) != width
+            is_new = data and _has_units(wanted(cells)) and wanted(cells) not in map(wanted, above)
+            if all(is_a_unit(as_written(cell)) for cell in filled) if is_shifted else is_new:
+                columns.stray_units.append(line)
             above += [cells] * bool(units and (len(filled) > 1 or len(as_written(filled[0]).split()) < 2))
         elif not beside:
             _require_width((line, cells), width, delimiter, where)

@@ -74,15 +74,16 @@ def _written(heading: Heading) -> tuple[list[str], str | None]:
     title = unicodedata.normalize("NFKC", heading.title[:200])
     texts = [text.strip().removeprefix("in ") for text in re.findall(_IN_BRACKETS, title)]
     texts.sort(key=lambda text: not re.fullmatch(_UNIT, text))  # pint would read the [Cl] of a name too
-    if not texts and ", " in title:
-        texts = [title.rpartition(", ")[2].strip().removeprefix("in ")]
     if not texts and (parts := re.fullmatch(_TRAILING, title, re.IGNORECASE)):
         if multiple := re.search(r"\b(10\^?-?\d+|1e-?\d+)$", parts["name"]):
             return [title[multiple.start() :]], None
         if parts["joint"] == "/":
             return [parts["unit"]], parts["name"]
         texts = [parts["unit"]] * bool(parts["joint"].strip() or "/" in parts["unit"])
-    return texts + [re.sub(f"^{_IN_BRACKETS}$", r"\1", cell).strip() for cell in heading.below if cell], None
+    if not texts and (rest := re.fullmatch(r".*, (pp[mbt]|\S*/[^,]*)", title)):
+        texts = [rest[1]]
+    below = (cell for cell in heading.below if not re.fullmatch(r"([-–—=_]{2,})?", cell))  # a rule is no unit
+    return texts + [re.sub(f"^{_IN_BRACKETS}$", r"\1", cell).strip() for cell in below], None
 
 
 def _readings(texts: Sequence[str], expected: Dimension | None) -> Iterator[Unit]:
@@ -122,9 +123,15 @@ def _unit_of(heading: Heading, expected: Dimension | None) -> Unit | str | None:
         return str(error)
 
 
+def is_a_unit(text: str) -> bool:
+    """Whether a cell is a common unit, with brackets or without."""
+    return bool(re.fullmatch(_UNIT, re.sub(f"^{_IN_BRACKETS}$", r"\1", text)))
+
+
 def has_a_unit(text: str) -> bool:
-    """Whether a cell is a common unit, or a header with one."""
-    return any(re.fullmatch(_UNIT, own) for own in [text, *_written(Heading(text))[0]])
+    """Whether a cell is a common unit or a header with one. A remark that gives an amount is neither."""
+    is_an_amount = re.search(r"(^|\s)[\d.]+\s", text)
+    return is_a_unit(text) or (not is_an_amount and any(map(is_a_unit, _written(Heading(text))[0])))
 
 
 def _unit_in_name(title: str, expected: Dimension | None) -> Unit | None:
