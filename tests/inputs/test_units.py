@@ -178,6 +178,8 @@ def test_the_labs_units_give_the_fit_of_the_same_case_in_si(tmp_path):
     assert any("(min)" in x and "(mg/L)" in y for x, y in labels), labels
     with pytest.raises(InputError, match="uq.fit: its estimates have the base unit µg for mass"):
         thermo_fd.uq(changed(in_si, uq__fit=str(tmp_path)))
+    with pytest.raises(InputError, match="uq.fit: its estimates are in the base units"):
+        thermo_fd.uq(column(uq__fit=str(tmp_path)))
 
 
 def test_results_get_their_units():
