@@ -36,7 +36,7 @@ def _solving() -> ModuleType:
 
 
 def check(case: CaseSource) -> Result:
-    """Validate a case and its data files, without _solving().
+    """Validate a case and its data files, without solving.
 
     Args:
         case: A Case, the path of a case file, or a dict of its tables.
