@@ -20,7 +20,7 @@ from thermo_fd.model.checks.sizes import order_of_gathering
 from thermo_fd.model.evaluation import on_vertices, stays_uniform
 from thermo_fd.model.geometry.mesh import Mesh
 from thermo_fd.model.quadrature.grids import resolving_sizes, resolving_steps
-from thermo_fd.model.quadrature.means import rough_on_cells
+from thermo_fd.model.quadrature.means import jumping_inside_cells
 from thermo_fd.workbench import Values, Workbench
 
 _RUNS_FOR_AN_ORDER = 3
@@ -118,8 +118,7 @@ class _Comparison:
 
     def _cuts_cells(self, mesh: Mesh) -> bool:
         """Whether a coefficient that is constant on each cell jumps inside the cells of this mesh."""
-        rough = rough_on_cells(replace(self._case, mesh=mesh), self._values)
-        return any(node.jumps for nodes in rough.values() for node in nodes)
+        return bool(jumping_inside_cells(replace(self._case, mesh=mesh), self._values))
 
     def _coarser_meshes(self, rough: bool) -> list[int]:
         """Those that are like the case's own: halved along the same axes, and with faces where it has them on jumps."""

@@ -16,7 +16,7 @@ from thermo_fd.model.evaluation import Values, coefficient_range, evaluate_at
 from thermo_fd.model.fields import HEAD
 from thermo_fd.model.formulas.expressions import ZERO, Expression
 from thermo_fd.model.geometry.mesh import Mesh
-from thermo_fd.model.quadrature.means import rough_on_cells
+from thermo_fd.model.quadrature.means import jumping_inside_cells
 
 _ONLY_AN_ESTIMATE = "C4 and C5 still hold, but the space and time parts are then estimates from the observed orders."
 # If one of these fails, the refined runs share the fault, so the bound may be far under the true error.
@@ -116,7 +116,7 @@ def _order(name: str, order: float | None, expected: int, remedy: str) -> Hypoth
 
 
 def _decisive(case: Case, values: Values, ailments: Sequence[Ailment]) -> Iterator[Hypothesis]:
-    cut = [key for key, nodes in rough_on_cells(case, values).items() if any(node.jumps for node in nodes)]
+    cut = jumping_inside_cells(case, values)
     jumps = (
         f"{', '.join(dict.fromkeys(cut))} jumps inside cells, "
         "and refined meshes may put the jump in the same wrong place."

@@ -67,6 +67,10 @@ def without_unit(title: str) -> str:
     return parts["name"] if parts and (parts["joint"].strip() or "/" in parts["unit"]) and parts["name"] else title
 
 
+def _without_brackets(text: str) -> str:
+    return re.sub(f"^{_IN_BRACKETS}$", r"\1", text)
+
+
 def _written(heading: Heading) -> tuple[list[str], str | None]:
     """The texts that may be the column's unit. If that follows a slash, which may mean per, also the name before it."""
     if heading.stated is not None:
@@ -83,7 +87,7 @@ def _written(heading: Heading) -> tuple[list[str], str | None]:
     if not texts and (rest := re.fullmatch(r".*, (pp[mbt]|\S*/[^,]*)", title)):
         texts = [rest[1]]
     below = (cell for cell in heading.below if not re.fullmatch(r"([-–—=_]{2,})?", cell))  # a rule is no unit
-    return texts + [re.sub(f"^{_IN_BRACKETS}$", r"\1", cell).strip() for cell in below], None
+    return texts + [_without_brackets(cell).strip() for cell in below], None
 
 
 def _readings(texts: Sequence[str], expected: Dimension | None) -> Iterator[Unit]:
@@ -125,7 +129,7 @@ def _unit_of(heading: Heading, expected: Dimension | None) -> Unit | str | None:
 
 def is_a_unit(text: str) -> bool:
     """Whether a cell is a common unit, with brackets or without."""
-    return bool(re.fullmatch(_UNIT, re.sub(f"^{_IN_BRACKETS}$", r"\1", text)))
+    return bool(re.fullmatch(_UNIT, _without_brackets(text)))
 
 
 def has_a_unit(text: str) -> bool:

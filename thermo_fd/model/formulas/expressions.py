@@ -278,15 +278,15 @@ class Expression:
         return value
 
     @cached_property
-    def in_whole_sizes(self) -> Expression:
-        """With the size within a GATHERED node called i."""
-        return with_whole_size_named(self)
+    def named_arguments(self) -> tuple[Expression, ...]:
+        """The arguments. In that of a GATHERED node, the size is called i."""
+        return (_with_whole_size_named(self.arguments[0]),) if self.head == GATHERED else self.arguments
 
     def _gathered(self, values: Mapping[str, Any]) -> Any:
         """The sizes go along a new first axis."""
         sizes, weights = self.over.nodes()
         shape = (-1,) + (1,) * max((np.ndim(values[name]) for name in self.names), default=0)
-        terms = self.arguments[0].in_whole_sizes.evaluate({**values, "i": sizes.reshape(shape)})
+        terms = self.named_arguments[0].evaluate({**values, "i": sizes.reshape(shape)})
         return (weights.reshape(shape) * terms).sum(axis=0)
 
     def evaluate(self, values: Mapping[str, Any]) -> Any:
@@ -326,7 +326,7 @@ def zero_of(affine: Expression, name: str, level: Expression) -> Expression:
     return call("/", subtract(level, origin), subtract(affine.substitute(name, ONE), origin))
 
 
-def with_whole_size_named(formula: Expression) -> Expression:
+def _with_whole_size_named(formula: Expression) -> Expression:
     """The argument of a GATHERED node as a formula in i. Another such node within it keeps its own size."""
 
     def named(node: Expression) -> Expression | None:

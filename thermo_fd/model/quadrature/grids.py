@@ -10,7 +10,7 @@ from thermo_fd.model.case import Case, Time
 from thermo_fd.model.evaluation import Values
 from thermo_fd.model.formulas.expressions import COORDINATES, Expression
 from thermo_fd.model.quadrature.intervals import Interval
-from thermo_fd.model.quadrature.references import initial_fields, numbers_in, references, whole_ranges
+from thermo_fd.model.quadrature.references import numbers_in, references, throughout
 from thermo_fd.model.quadrature.subdivision import ON_THE_END, Judge, Pieces, boxes_of, functions_in, subdivided
 from thermo_fd.model.timing.edges import PULSE_TIME, with_pulse_time
 from thermo_fd.model.timing.timegrid import TimeGrid
@@ -50,9 +50,7 @@ def rough_in_time(
 
 def pieces_of_steps(case: Case, values: Values, functions: Sequence[Expression], budget: int = _MORE_STEPS) -> Pieces:
     times = TimeGrid.of(case, values).times
-    judge = Judge(
-        functions, "t", whole_ranges(case) | numbers_in(case, values) | initial_fields(case, values, functions)
-    )
+    judge = Judge(functions, "t", throughout(case, values, functions))
     return subdivided(_as_pieces(times), judge, budget, _HALVINGS_OF_A_STEP, _within_steps(times))
 
 
@@ -86,7 +84,7 @@ def rough_in_size(case: Case, values: Values) -> dict[str, list[Expression]]:
 
 def sizes_for(case: Case, values: Values, functions: Sequence[Expression]) -> np.ndarray:
     """The classes' sizes, and as many more as resolve these functions."""
-    judge, sizes = Judge(functions, "i", whole_ranges(case) | numbers_in(case, values)), case.classes.sizes
+    judge, sizes = Judge(functions, "i", throughout(case, values, functions)), case.classes.sizes
     budget = min(_MORE_CLASSES, (limits.SPECIES - len(sizes)) // 2)
     return np.unique(
         subdivided(_as_pieces(sizes), judge, budget, int(np.log2(np.diff(sizes).max())) + 1).corners.round()

@@ -18,7 +18,7 @@ from thermo_fd.model.formulas.expressions import COORDINATES, GATHERED, MEAN, ON
 from thermo_fd.model.geometry.mesh import Mesh
 from thermo_fd.model.jumps import is_fixed_in_space, ramped
 from thermo_fd.model.quadrature.intervals import Interval
-from thermo_fd.model.quadrature.references import numbers_in, references, whole_ranges
+from thermo_fd.model.quadrature.references import numbers_in, references, throughout
 from thermo_fd.model.quadrature.subdivision import (
     ON_THE_END,
     Judge,
@@ -124,6 +124,11 @@ def rough_on_cells(case: Case, values: Values) -> dict[str, list[Expression]]:
     return rough
 
 
+def jumping_inside_cells(case: Case, values: Values) -> list[str]:
+    """The keys of the coefficients that are constant on each cell, but jump inside some."""
+    return [key for key, nodes in rough_on_cells(case, values).items() if any(node.jumps for node in nodes)]
+
+
 def _sizes(corners: np.ndarray) -> np.ndarray:
     """In proportion to the simplices' lengths, areas or volumes."""
     edges = corners[:, 1:] - corners[:, :1]
@@ -135,8 +140,7 @@ def _quadrature(
 ) -> Quadrature:
     """Fitted to a formula on these simplices."""
     functions = _functions(case, values, [formula])
-    # One that also moves in time is resolved wherever it is at any time.
-    judge = Judge(functions, COORDINATES[: case.mesh.dimension], whole_ranges(case) | numbers_in(case, values))
+    judge = Judge(functions, COORDINATES[: case.mesh.dimension], throughout(case, values, functions))
     budget = _MORE_PIECES_IN_EVERY_STEP if case.changes([formula]) else _MORE_PIECES
     pieces = subdivided(corners, judge, budget + len(cells), _HALVINGS[corners.shape[1] - 1])
     points, count = gauss_points(pieces).reshape(-1, case.mesh.dimension), corners.shape[1]
@@ -231,8 +235,7 @@ class _Means:
 
     def _is_rough(self, node: Expression) -> bool:
         if node not in self._has_rough:
-            parts = [node.arguments[0].in_whole_sizes] if node.head == GATHERED else node.arguments
-            self._has_rough[node] = node.varies_in_space and any(map(self._is_rough, parts))
+            self._has_rough[node] = node.varies_in_space and any(map(self._is_rough, node.named_arguments))
         return self._has_rough[node]
 
     def of(self, formula: Expression) -> Expression:

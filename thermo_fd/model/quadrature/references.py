@@ -22,7 +22,7 @@ def numbers_in(case: Case, values: Values) -> dict[str, Interval]:
     return {name: Interval(np.float64(value), np.float64(value)) for name, value in numbers.items()}
 
 
-def initial_fields(case: Case, values: Values, nodes: Sequence[Expression]) -> dict[str, Interval]:
+def _initial_fields(case: Case, values: Values, nodes: Sequence[Expression]) -> dict[str, Interval]:
     """The fields that these nodes read, as they start out in one cell."""
     names = case.families.readable & frozenset().union(*(node.names for node in nodes))
     whole, point = on_vertices(case, values) if names else {}, case.mesh.sample.centres[:1] if names else np.zeros(0)
@@ -30,10 +30,15 @@ def initial_fields(case: Case, values: Values, nodes: Sequence[Expression]) -> d
     return {name: Interval(start, start) for name, start in starts.items()}
 
 
-def whole_ranges(case: Case) -> dict[str, Interval]:
+def _whole_ranges(case: Case) -> dict[str, Interval]:
     places = map(Interval, case.mesh.points.min(axis=0), case.mesh.points.max(axis=0))
     ranges = {"t": Interval(0.0, case.time.end), "i": Interval(1.0, float(case.classes.largest))}
     return ranges | dict(zip(COORDINATES, places, strict=False))
+
+
+def throughout(case: Case, values: Values, nodes: Sequence[Expression]) -> dict[str, Interval]:
+    """Intervals with which these nodes are resolved at all times, places and sizes at once."""
+    return _whole_ranges(case) | numbers_in(case, values) | _initial_fields(case, values, nodes)
 
 
 def _liveliest(nodes: Sequence[Expression], names: Sequence[str], boxes: Interval, rest: dict[str, Interval]) -> list:
@@ -51,14 +56,14 @@ def references(
 
     The places are in the pieces with these `corners`, by default the cells.
     """
-    others = numbers_in(case, values) | initial_fields(case, values, nodes)
+    others = numbers_in(case, values) | _initial_fields(case, values, nodes)
     coordinates = [name for name in COORDINATES[: case.mesh.dimension] if name not in axes]
     mixed = [node for node in nodes if not node.names.isdisjoint({"t", "i", *coordinates}.difference(axes))]
     if not mixed:
         return others
     mesh, times = case.mesh.sample, np.linspace(0, case.time.end, _SLICES_OF_THE_RUN + 1)
     rest = dict.fromkeys(frozenset().union(*(node.names for node in mixed)), Interval(0.0, case.time.end))
-    rest |= whole_ranges(case) | others
+    rest |= _whole_ranges(case) | others
     candidates = [
         (["t"] * ("t" not in axes), np.column_stack([times[:-1], times[1:]])[..., None]),
         (coordinates, mesh.points[mesh.cells] if corners is None else corners),

@@ -38,7 +38,7 @@ def functions_in(formulas: Iterable[Expression], axes: Collection[str], known: C
         node = pending.pop()
         if node.arguments and not node.names.isdisjoint(axes) and node not in met:
             met.add(node)
-            pending += [node.arguments[0].in_whole_sizes] if node.head == GATHERED else node.arguments
+            pending += node.named_arguments
             is_linear = node.head in _LINEAR or (node.head == "/" and node.arguments[1].names.isdisjoint(axes))
             functions += [node] * (not is_linear and node.names <= usable)
     return functions

@@ -10,7 +10,7 @@ from thermo_fd.arrays.operations import mix_rows, stack
 from thermo_fd.arrays.stage import Parameter
 from thermo_fd.fem.formulas import Formulas, Meaning, applied, to_ufl
 from thermo_fd.fem.space import Points, Space
-from thermo_fd.model.formulas.expressions import GATHERED, MEAN, SUM, Expression, with_whole_size_named
+from thermo_fd.model.formulas.expressions import GATHERED, MEAN, SUM, Expression
 from thermo_fd.model.formulas.expressions import ZERO as NO_DATA
 from thermo_fd.model.sizes.species import Species
 from thermo_fd.model.timing.edges import with_pulse_time
@@ -79,7 +79,7 @@ class Translation:
         rule = nodes[0].over.rule
         sizes, weights = constant(rule.sizes[:, None]), np.array([rule.weights_of(node.over.row) for node in nodes])
         inner = Translation(lambda name: sizes if name == "i" else self._meaning(name), self._arrays)
-        values = inner.one(with_whole_size_named(nodes[0].arguments[0]))
+        values = inner.one(nodes[0].named_arguments[0])
         matrix = constant(weights, IndexSet("whole sizes", len(rule.sizes)))
         return mix_rows(matrix, matrix.layout, values, Shape(len(rule.sizes), shape_of(values).columns))
 
